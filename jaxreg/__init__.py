@@ -1,0 +1,1 @@
+"""Regularized solutions of linear ill-posed problems, in JAX."""

@@ -1,0 +1,61 @@
+"""Array arithmetic that keeps full precision, survives any scale and has finite derivatives."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+HIGHEST = lax.Precision.HIGHEST
+
+
+def matmul(a: Any, b: Any) -> Array:
+    """`a @ b` at full precision: GPUs would otherwise multiply float32 in TF32."""
+    return jnp.matmul(a, b, precision=HIGHEST)
+
+
+def adjoint(matrix: Array) -> Array:
+    """The conjugate transpose."""
+    return jnp.swapaxes(matrix, -1, -2).conj()
+
+
+def real_dtype(dtype: Any) -> Any:
+    """float32 for complex64, and so on."""
+    return jnp.finfo(dtype).dtype
+
+
+def eps(dtype: Any) -> float:
+    """The machine epsilon, as a Python float so that it promotes nothing."""
+    return float(jnp.finfo(dtype).eps)
+
+
+def abs2(x: Array) -> Array:
+    """|x|², smooth at zero."""
+    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
+
+
+def sqrt(x: Array) -> Array:
+    """√x, with value and derivative zero where x ≤ 0. NaN passes through."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def divide(a: Any, b: Array) -> Array:
+    """a / b, with value and derivative zero where b = 0."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def magnitude(x: Array) -> Array:
+    """The largest |xᵢ| (1 if all are zero), as a constant by which to rescale."""
+    largest = lax.stop_gradient(jnp.max(jnp.abs(x)))
+    return jnp.where(largest == 0, 1, largest)
+
+
+def norm(x: Array) -> Array:
+    """The 2-norm of all entries, without overflow or underflow, with derivative zero at zero."""
+    scale = magnitude(x)
+    return scale * sqrt(jnp.sum(abs2(x / scale)))
+
+
+def all_finite(tree: Any) -> Array:
+    """Whether no leaf holds a NaN or an infinity."""
+    return jnp.all(jnp.array([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(tree)], bool))
