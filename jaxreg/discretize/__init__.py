@@ -1,0 +1,1 @@
+"""From the kernel of an integral equation to a matrix."""

@@ -1,0 +1,31 @@
+"""Test problems with known solutions, and noise to add to their data."""
+
+from jaxreg.problems._classic import (
+    baart,
+    deriv2,
+    foxgood,
+    gravity,
+    heat,
+    inverse_laplace,
+    phillips,
+    shaw,
+    ursell,
+    wing,
+)
+from jaxreg.problems._noise import add_noise
+from jaxreg.problems._problem import Problem
+
+__all__ = [
+    "Problem",
+    "add_noise",
+    "baart",
+    "deriv2",
+    "foxgood",
+    "gravity",
+    "heat",
+    "inverse_laplace",
+    "phillips",
+    "shaw",
+    "ursell",
+    "wing",
+]
