@@ -1,0 +1,1 @@
+"""Golub–Kahan bidiagonalization and its derivative, on which the Krylov methods are built."""

@@ -1,0 +1,177 @@
+"""The derivative of a finished bidiagonalization, as a linear recurrence beside its bases.
+
+Each half step is γ q = z, with z = Aᴴuⱼ − βⱼvⱼ₋₁ or z = Avⱼ − αⱼuⱼ, so that
+
+    dγ = Re⟨q, dz⟩,    dq = (dz − dγ q) / γ.
+
+Only the latest du and dv are carried, so JAX's transpose of the scan stores nothing per step.
+
+Rounding errors along earlier basis vectors grow here just as orthogonality is lost in the
+bidiagonalization itself. Where that matters they are removed, by imposing the derivative of
+orthogonality: ⟨qᵢ, dqⱼ⟩ = −⟨dqᵢ, qⱼ⟩ for i < j. The right side was recorded at step i.
+
+At a breakdown γ = 0, and q is arbitrary: it turns only as orthogonality demands. The components of
+dz along q and the later vectors then belong to d(UᴴAV), outside its two diagonals.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
+
+from jaxreg._krylov.basis import combine, inner, row, scatter, zeros
+from jaxreg._linalg import divide, eps
+
+
+class Factors(NamedTuple):
+    """The parts of a bidiagonalization that have a derivative."""
+
+    U: Array
+    V: Array
+    alpha: Array
+    beta: Array
+    fill: Array  # Uᴴ[b, AV] less its two diagonals: zero, but not its derivative at a breakdown
+
+
+class _Side(NamedTuple):
+    """What the recurrence carries for one basis."""
+
+    vector: Array  # the tangent of the latest vector
+    length: Array  # the tangent of its coefficient
+    turns: Array  # turns[j, i] = ⟨qᵢ, dqⱼ⟩ for i > j
+
+
+@jax.custom_jvp
+def attach(A: Any, b: Array, factors: Factors, steps: Array) -> Factors:
+    """`factors`, with the derivative of the `steps` steps on A and b that produced them."""
+    return factors
+
+
+@partial(attach.defjvp, symbolic_zeros=True)
+def _attach_jvp(primals: Any, tangents: Any) -> tuple[Factors, Factors]:
+    A, b, _, steps = primals
+    dA, db, *_ = tangents
+    # Read through `attach`, the factors have their derivative when this rule is differentiated.
+    factors = attach(*primals)
+    db = jnp.zeros_like(b) if isinstance(db, SymbolicZero) else db
+    return factors, _recurrence(partial(_product_tangent, A, dA), db, factors, steps)
+
+
+def _product_tangent(A: Any, dA: Any, method: str, x: Array, dx: Array) -> Array:
+    """The tangent of `A.apply(x)` or `A.adjoint(x)`, with no work for leaves that are constant."""
+    leaves, structure = jax.tree.flatten(A)
+    tangents = {i: d for i, d in enumerate(jax.tree.leaves(dA)) if not isinstance(d, SymbolicZero)}
+
+    def product(varied: dict[int, Array], x: Array) -> Array:
+        operator = structure.unflatten([varied.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return getattr(operator, method)(x)
+
+    return jax.jvp(product, ({i: leaves[i] for i in tangents}, x), (tangents, dx))[1]
+
+
+def _recurrence(
+    product: Callable[..., Array], db: Array, factors: Factors, steps: Array
+) -> Factors:
+    U, V, alpha, beta, _ = factors
+    unstable = _is_unstable(lax.stop_gradient(alpha), lax.stop_gradient(beta), steps)
+    last = _batch_max(steps)
+
+    def step(left: _Side, right: _Side, j: Array) -> Any:
+        u, v = row(U, j), row(V, j)
+        dz = product("adjoint", u, left.vector) - beta[j] * right.vector
+        dz -= jnp.where(j > 0, left.length, 0) * row(V, j - 1)
+        right, fill_row = _normalize(V, j, alpha[j], dz, right.turns, unstable)
+        dz = product("apply", v, right.vector) - alpha[j] * left.vector - right.length * u
+        left, fill_column = _normalize(U, j + 1, beta[j + 1], dz, left.turns, unstable)
+        return left, right, fill_column, fill_row
+
+    def skip(left: _Side, right: _Side, j: Array) -> Any:
+        return jax.tree.map(jnp.zeros_like, (left, right, left.turns[0], right.turns[0]))
+
+    # Without the checkpoint, reverse mode would stack what each step derives from its u and v.
+    @partial(jax.checkpoint, prevent_cse=False)
+    def body(sides: tuple[_Side, _Side], j: Array) -> Any:
+        left, right, *fill = lax.cond(j < last, step, skip, *sides, j)
+        return (left, right), (left.vector, right.vector, right.length, left.length, *fill)
+
+    def no_turns(basis: Array) -> Array:
+        return zeros(len(basis), inner(basis, basis[0]))
+
+    left, fill_b = _normalize(U, jnp.int32(0), beta[0], db, no_turns(U), unstable)
+    right = _Side(jnp.zeros_like(V[0]), jnp.zeros_like(alpha[0]), no_turns(V))
+    _, outputs = lax.scan(body, (left, right), jnp.arange(len(V), dtype=jnp.int32))
+    dU, dV, dalpha, dbeta, fill_columns, fill_rows = outputs
+    fill = fill_columns.T + jnp.pad(fill_rows.conj(), ((0, 1), (0, 0)))
+    return Factors(
+        jnp.concatenate([left.vector[None], dU]),
+        dV,
+        dalpha,
+        jnp.concatenate([left.length[None], dbeta]),
+        jnp.concatenate([fill_b[:, None], fill], axis=1),
+    )
+
+
+def _normalize(
+    basis: Array, j: Array, length: Array, dz: Array, turns: Array, unstable: Array
+) -> tuple[_Side, Array]:
+    """The tangents in `length * basis[j] = z`, and the components of dz that they cannot absorb."""
+    q = row(basis, j)
+    index = jnp.arange(len(basis))
+    inverse = divide(1, length)
+
+    def reproject(dq: Array, dz: Array, turns: Array) -> tuple[Array, Array]:
+        components = inner(basis, dz)
+        excess = jnp.where(index < j, inverse * components + turns[:, j].conj(), 0)
+        return dq - combine(basis, excess), components
+
+    def keep(dq: Array, dz: Array, turns: Array) -> tuple[Array, Array]:
+        return dq, jnp.zeros_like(turns[0])
+
+    dlength = jnp.where(length == 0, 0, inner(q[None], dz)[0].real)
+    dq, components = lax.cond(unstable, reproject, keep, inverse * (dz - dlength * q), dz, turns)
+    turns = jnp.where((index == j)[:, None], inverse * components[None], turns)
+    return _Side(dq, dlength, turns), jnp.where((length == 0) & (index >= j), components, 0)
+
+
+def _is_unstable(alpha: Array, beta: Array, steps: Array) -> Array:
+    """Whether the plain recurrence would lose over a third of the digits, or meets a breakdown.
+
+    This runs the recurrence for the errors along the basis vectors, where A acts as B does, with a
+    rounding error of unit size added at each half step.
+    """
+    first = beta[0]
+    scale = jnp.maximum(jnp.max(alpha), jnp.max(beta[1:]))
+    alpha, beta = jnp.append(alpha, 0) / scale, beta.at[0].set(0) / scale
+    index = jnp.arange(len(beta))
+
+    def step(errors: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
+        u, v = errors
+        v = alpha * u + jnp.roll(beta * u, -1) - beta[j] * v + scatter(index, 2 * j, u.dtype)
+        v = jnp.where(index < j, v, 0) / alpha[j]
+        u = alpha * v + beta * jnp.roll(v, 1) - alpha[j] * u + scatter(index, 2 * j + 1, u.dtype)
+        u = jnp.where(index <= j, u, 0) / beta[j + 1]
+        # A breakdown leaves NaN, which fails the comparison.
+        return (u, v), (j >= steps) | jnp.all(jnp.abs(u) + jnp.abs(v) < eps(u.dtype) ** (-1 / 3))
+
+    _, stable = lax.scan(step, (jnp.zeros_like(beta), jnp.zeros_like(beta)), index[:-1])
+    return (first == 0) | ~jnp.all(stable)
+
+
+@custom_vmap
+def _batch_max(steps: Array) -> Array:
+    """The largest value in any enclosing `vmap`.
+
+    A `cond` on a batched predicate skips nothing and copies A for every member of the batch.
+    Running a member past its last step is harmless: its factors are zero, and so are the tangents.
+    """
+    return steps
+
+
+@_batch_max.def_vmap
+def _batch_max_vmap(size: int, batched: Any, steps: Array) -> tuple[Array, bool]:
+    return _batch_max(jnp.max(steps, initial=0)), False
