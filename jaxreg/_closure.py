@@ -53,7 +53,7 @@ class Hoisted:
 
 
 def hoist(fn: Callable[..., Any], *example_args: Any) -> Hoisted:
-    """`fn` as a callable pytree, which can cross `jit` and be differentiated in what it closes over.
+    """`fn` as a callable pytree, to pass through `jit` and differentiate in its closure.
 
     Args:
         fn: a function of pytrees of arrays.

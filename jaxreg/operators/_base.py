@@ -80,13 +80,7 @@ class Operator:
 
     def to_dense(self, dtype: Any = None) -> Array:
         """The (m, n) matrix. An operator with no numbers of its own gives the default float."""
-        if dtype is None:
-            typed = any(
-                jnp.issubdtype(t.dtype, jnp.inexact) and not t.weak_type
-                for t in map(jax.typeof, jax.tree.leaves(self))
-            )
-            dtype = self.dtype if typed else jnp.result_type(self.dtype, jnp.result_type(float))
-        dtype = jax.dtypes.canonicalize_dtype(dtype)
+        dtype = jax.dtypes.canonicalize_dtype(natural_dtype(self) if dtype is None else dtype)
         if is_complex(self.dtype) and not is_complex(dtype):
             raise TypeError(f"dtype is {dtype}, but the operator is complex. Pass a complex dtype.")
         return self._dense(jnp.result_type(self.dtype, dtype)).astype(dtype)
@@ -178,6 +172,13 @@ def _convert() -> ModuleType:
     from jaxreg.operators import _convert
 
     return _convert
+
+
+def natural_dtype(A: Operator) -> np.dtype:
+    """The operator's dtype, or the default precision if none of its numbers has one."""
+    types = map(jax.typeof, jax.tree.leaves(A))
+    typed = any(jnp.issubdtype(t.dtype, jnp.inexact) and not t.weak_type for t in types)
+    return A.dtype if typed else jnp.result_type(A.dtype, jnp.result_type(float))
 
 
 def is_complex(dtype: Any) -> bool:

@@ -5,20 +5,16 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxreg._pytree import pytree, static
 from jaxreg.operators._base import WEAKEST, Operator, Shape, as_count, as_shape
+from jaxreg.operators._boundary import pad
 
 
 def _diff_adjoint(y: Array, axis: int) -> Array:
     """The transpose of `diff` along `axis`: yᵢ₋₁ − yᵢ, with zeros beyond the ends."""
-
-    def padded(before: int, after: int) -> Array:
-        widths = [(before, after, 0) if a == axis else (0, 0, 0) for a in range(y.ndim)]
-        return lax.pad(y, np.zeros((), y.dtype), widths)
-
-    return padded(1, 0) - padded(0, 1)
+    return pad(y, axis, 1, 0) - pad(y, axis, 0, 1)
 
 
 @pytree

@@ -1,0 +1,61 @@
+"""Continue an array beyond its edges, and sum what lies beyond them back in."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+BOUNDARIES = ("zero", "periodic", "reflect")
+
+
+def pad(x: Array, axis: int, before: int, after: int) -> Array:
+    """Add zeros at the ends of `axis`. A negative count removes entries."""
+    widths = [(before, after, 0) if a == axis else (0, 0, 0) for a in range(x.ndim)]
+    return lax.pad(x, np.zeros((), x.dtype), widths)
+
+
+def _tiles(n: int, before: int, after: int, boundary: str) -> list[tuple[int, int, bool]]:
+    """The pieces `x[start:stop]`, mirrored or not, that make up the continued line in order."""
+    tiles = []
+    for tile in range(-before // n, (n + after - 1) // n + 1):
+        start, stop = max(-before - tile * n, 0), min(n + after - tile * n, n)
+        mirrored = boundary == "reflect" and tile % 2 == 1
+        tiles.append((n - stop, n - start, True) if mirrored else (start, stop, False))
+    return tiles
+
+
+def extend(x: Array, axis: int, before: int, after: int, boundary: str) -> Array:
+    """Continue `x` along `axis` by any number of entries."""
+    if boundary == "zero":
+        return pad(x, axis, before, after)
+    pieces = []
+    for start, stop, mirrored in _tiles(x.shape[axis], before, after, boundary):
+        piece = lax.slice_in_dim(x, start, stop, axis=axis)
+        pieces.append(jnp.flip(piece, axis) if mirrored else piece)
+    return jnp.concatenate(pieces, axis)
+
+
+def fold(y: Array, axis: int, before: int, after: int, boundary: str) -> Array:
+    """The transpose of `extend`."""
+    if boundary == "zero":
+        return pad(y, axis, -before, -after)
+    n, position, terms = y.shape[axis] - before - after, 0, []
+    for start, stop, mirrored in _tiles(n, before, after, boundary):
+        piece = lax.slice_in_dim(y, position, position + stop - start, axis=axis)
+        terms.append(pad(jnp.flip(piece, axis) if mirrored else piece, axis, start, n - stop))
+        position += stop - start
+    return functools.reduce(jnp.add, terms)
+
+
+def reach(size: int) -> tuple[int, int]:
+    """How far before and after a pixel a convolution reads, with its centre at `size // 2`."""
+    return (size - 1) // 2, size // 2
+
+
+def wrap(psf: Array, axis: int, period: int) -> Array:
+    """`psf` laid around a circle of `period` entries along `axis`, with its centre at index 0."""
+    size = psf.shape[axis]
+    before = size // 2
+    after = max(size - before - period, 0)
+    return fold(pad(psf, axis, 0, before + period + after - size), axis, before, after, "periodic")

@@ -1,0 +1,111 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from jaxreg._arrays import as_array
+from jaxreg.operators import as_operator
+
+M = np.array([[1.0, 0, 2], [0, 3, 4]])
+x = np.array([1.0, -2.0, 3.0])
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+def test_array_forms():
+    pandas = pytest.importorskip("pandas")
+    forms = M.tolist(), M.astype("uint8"), np.matrix(M), np.asfortranarray(M), M.astype(">f8")
+    tables = pandas.DataFrame(M), pandas.DataFrame(M).convert_dtypes()
+    for form in *forms, *tables, np.ma.array(M), jnp.asarray(M, int):
+        array = as_array(form, "b")
+        assert array.dtype == "float64"
+        assert_allclose(array, M)
+    assert as_array([True], "b").dtype == "float64"
+    for narrow in M.astype("float16"), M.astype(jnp.bfloat16), M.astype("float32"):
+        assert as_array(narrow, "b").dtype == "float32"
+
+
+def test_concrete_arrays_stay_concrete_in_a_trace():
+    integers = jnp.arange(3)
+
+    def traced(t):
+        assert np.asarray(as_array([1, 2], "b")).tolist() == [1, 2]
+        assert np.asarray(as_array(integers, "b")).dtype == "float64"
+        return as_array([t, 2], "b")
+
+    assert_allclose(jax.jit(traced)(1), [1, 2])
+
+
+@pytest.mark.parametrize(
+    ("value", "message"),
+    [
+        (None, "is None"),
+        ([], "empty"),
+        ([[1, 2], [3]], "ragged"),
+        (["1"], "numbers"),
+        ([[1, None]], "NoneType"),
+        (np.ma.array(M, mask=M == 0), "masked"),
+        (x, "2-D matrix"),
+        (jnp.cumsum, "from_function"),
+        (scipy.sparse.csr_array((0, 3)), "empty"),
+        (LinearOperator((3, 3), np.fft.fft), "cannot trace.*from_function"),
+    ],
+)
+def test_errors_name_the_argument(value, message):
+    with pytest.raises((TypeError, ValueError), match=f"^L .*{message}"):
+        as_operator(value, "L")
+
+
+def test_sparse_matrix_with_a_full_row_and_column_stays_small():
+    n = 2000
+    arrow = scipy.sparse.eye_array(n, format="lil")
+    arrow[0], arrow[:, 5], arrow[7] = 2.0, 3.0, 0.0
+    A, v = as_operator(arrow), np.sin(np.arange(n))
+    assert sum(leaf.size for leaf in jax.tree.leaves(A)) < 12 * arrow.nnz
+    forward, backward = jax.jit(lambda A: (A @ v, A.H @ v))(A)
+    assert_allclose(forward, arrow @ v, atol=1e-12)
+    assert_allclose(backward, arrow.T @ v, atol=1e-12)
+
+
+def test_sparse_duplicates_zeros_and_gradient():
+    repeated = scipy.sparse.coo_matrix(([1, 2, 5], ([0, 0, 1], [2, 2, 0])), shape=(2, 3))
+    A = as_operator(repeated)
+    dense = jax.jit(lambda A: A.to_dense())
+    assert_allclose(dense(A), [[0, 0, 3], [5, 0, 0]])
+    assert_allclose(dense(as_operator(scipy.sparse.csr_array((2, 3)))), np.zeros((2, 3)))
+    gradient = jax.jit(jax.grad(lambda A: (A.prepared() @ x).sum(), allow_int=True))(A)
+    assert_allclose(gradient.values, [x[2], x[0]])
+
+
+def test_lineax():
+    lineax = pytest.importorskip("lineax")
+    matrix = lineax.MatrixLinearOperator(jnp.asarray(M))
+
+    def loss(d):
+        return (as_operator(matrix @ lineax.DiagonalLinearOperator(d)).H @ np.ones(2)) @ x
+
+    assert_allclose(as_operator(matrix).to_dense(), M)
+    assert_allclose(jax.jit(jax.grad(loss))(x), M.sum(0) * x)
+    structure = {"a": jax.ShapeDtypeStruct((2,), float), "b": jax.ShapeDtypeStruct((), float)}
+    tree = lineax.FunctionLinearOperator(lambda v: (v["a"] * 2, v["b"] - v["a"][0]), structure)
+    assert_allclose(
+        jax.jit(lambda A: A.to_dense())(as_operator(tree)), [[2, 0, 0], [0, 2, 0], [-1, 0, 1]]
+    )
+
+
+def test_scipy_linear_operators():
+    assert_allclose(as_operator(aslinearoperator(M)).to_dense(), M)
+    traceable = as_operator(LinearOperator((2, 3), lambda x: jnp.dot(M, x)))
+    assert_allclose(traceable.H @ x[:2], M.T @ x[:2])
+
+
+def test_pylops():
+    pylops = pytest.importorskip("pylops")
+    derivative = pylops.FirstDerivative((3, 2), axis=0)
+    A = as_operator(derivative)
+    assert A.in_shape == A.out_shape == (3, 2)
+    assert_allclose(jax.jit(lambda A: A.to_dense())(A), derivative.todense())
+    with pytest.raises(TypeError, match="cannot trace"):
+        as_operator(pylops.FunctionOperator(lambda x: np.asarray(x), 3))
