@@ -12,6 +12,8 @@ from jaxreg.problems._classic import (
     ursell,
     wing,
 )
+from jaxreg.problems._imaging import blur, tomography
+from jaxreg.problems._kitagawa import kitagawa
 from jaxreg.problems._noise import add_noise
 from jaxreg.problems._problem import Problem
 
@@ -19,13 +21,16 @@ __all__ = [
     "Problem",
     "add_noise",
     "baart",
+    "blur",
     "deriv2",
     "foxgood",
     "gravity",
     "heat",
     "inverse_laplace",
+    "kitagawa",
     "phillips",
     "shaw",
+    "tomography",
     "ursell",
     "wing",
 ]
