@@ -36,7 +36,7 @@ class Problem:
 
     A: Any
     x: Any
-    b: Array
+    b: Any
     s: Any = None
     t: Any = None
     L: Any = None

@@ -64,15 +64,16 @@ def test_galerkin_is_exact_for_a_greens_function():
     np.testing.assert_allclose(values, 7 * np.diff(np.exp(np.arange(8) / 7))[[0, 3, 6]])
 
 
-@pytest.mark.parametrize(("s_interval", "m"), [((-0.3, 1.4), 3), ((0.1, 0.8), 9)])
-def test_galerkin_with_a_jump_across_unequal_boxes(s_interval, m):
-    @jax.jit
-    def run():
-        d = galerkin(lambda s, t: (s > t) * 1j, (0, 1), 5, s_interval=s_interval, m=m)
-        return d.A, d.data(lambda s: 2 * s)
+@jax.jit
+def volterra(s_interval):
+    d = galerkin(lambda s, t: (s > t) * 1j, (0, 1), 5, s_interval=s_interval, m=4)
+    return d.A, d.data(lambda s: 2 * s)
 
-    A, b = run()
-    s, t = np.linspace(*s_interval, m + 1), np.linspace(0, 1, 6)
+
+@pytest.mark.parametrize("s_interval", [(-0.3, 1.4), (0.1, 0.45), (0.0, 0.8)])
+def test_galerkin_with_a_jump_across_unequal_boxes(s_interval):
+    A, b = volterra(s_interval)
+    s, t = np.linspace(*s_interval, 5), np.linspace(0, 1, 6)
     h_s, h_t = s[1] - s[0], t[1] - t[0]
     antiderivative = -(np.maximum(np.subtract.outer(s, t), 0) ** 2) / 2
     areas = np.diff(np.diff(antiderivative, axis=0), axis=1)
