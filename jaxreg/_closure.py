@@ -25,7 +25,8 @@ class _Program:
             )
         )(*(variable.aval for variable in inputs))
         self.dtypes = [variable.aval.dtype for variable in inputs]
-        self.in_tree, self.out_tree = jax.tree.structure(example_args), jax.tree.structure(result)
+        self.in_tree: Any = jax.tree.structure(example_args)
+        self.out_tree: Any = jax.tree.structure(result)
         self._key = (_jaxpr_key(jaxpr), self.in_tree, self.out_tree)
         self._hash = hash(self._key)
 
@@ -117,7 +118,7 @@ def _array_key(value: Any) -> Hashable:
     return array.dtype, array.shape, array.tobytes()
 
 
-def _key(value: Any) -> Hashable:
+def _key(value: Any) -> Any:
     """The key of a primitive's parameter."""
     if isinstance(value, core.ClosedJaxpr):
         return _jaxpr_key(value.jaxpr), tuple(map(_array_key, value.consts))

@@ -1,6 +1,7 @@
 """Continue an array beyond its edges, and sum what lies beyond them back in."""
 
 import functools
+import itertools
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +29,9 @@ def _tiles(n: int, before: int, after: int, boundary: str) -> list[tuple[int, in
 def extend(x: Array, axis: int, before: int, after: int, boundary: str) -> Array:
     """Continue `x` along `axis` by any number of entries."""
     if boundary == "zero":
-        return pad(x, axis, before, after)
+        # XLA would fuse a pad into its consumer, and test the bounds again for each term of a sum.
+        ends = [(*x.shape[:axis], count, *x.shape[axis + 1 :]) for count in (before, after)]
+        return jnp.concatenate([jnp.zeros(ends[0], x.dtype), x, jnp.zeros(ends[1], x.dtype)], axis)
     pieces = []
     for start, stop, mirrored in _tiles(x.shape[axis], before, after, boundary):
         piece = lax.slice_in_dim(x, start, stop, axis=axis)
@@ -40,12 +43,21 @@ def fold(y: Array, axis: int, before: int, after: int, boundary: str) -> Array:
     """The transpose of `extend`."""
     if boundary == "zero":
         return pad(y, axis, -before, -after)
-    n, position, terms = y.shape[axis] - before - after, 0, []
-    for start, stop, mirrored in _tiles(n, before, after, boundary):
+    position, pieces = 0, []
+    for start, stop, mirrored in _tiles(y.shape[axis] - before - after, before, after, boundary):
         piece = lax.slice_in_dim(y, position, position + stop - start, axis=axis)
-        terms.append(pad(jnp.flip(piece, axis) if mirrored else piece, axis, start, n - stop))
+        pieces.append((start, stop, jnp.flip(piece, axis) if mirrored else piece))
         position += stop - start
-    return functools.reduce(jnp.add, terms)
+    # Summing between the pieces' ends leaves the long middle stretch a plain copy.
+    cuts, stretches = sorted({end for piece in pieces for end in piece[:2]}), []
+    for low, high in itertools.pairwise(cuts):
+        terms = (
+            lax.slice_in_dim(piece, low - start, high - start, axis=axis)
+            for start, stop, piece in pieces
+            if start <= low and high <= stop
+        )
+        stretches.append(functools.reduce(jnp.add, terms))
+    return jnp.concatenate(stretches, axis)
 
 
 def reach(size: int) -> tuple[int, int]:

@@ -83,7 +83,7 @@ def _from_lineax(value: Any, name: str) -> Operator:
     def apply(x: Array) -> Array:
         parts = jnp.split(x.ravel(), np.cumsum(sizes[:-1], dtype=int))
         shaped = (part.reshape(leaf.shape) for part, leaf in zip(parts, inputs, strict=True))
-        outputs = jax.tree.leaves(value.mv(tree.unflatten(shaped)))
+        outputs = jax.tree.leaves(value.mv(jax.tree.unflatten(tree, shaped)))
         return outputs[0] if len(outputs) == 1 else jnp.concatenate([y.ravel() for y in outputs])
 
     in_shape = inputs[0].shape if len(inputs) == 1 and inputs[0].shape else (sum(sizes),)

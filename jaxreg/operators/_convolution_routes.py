@@ -14,7 +14,7 @@ from scipy.fft import next_fast_len
 from jaxreg._linalg import eps
 from jaxreg._pytree import pytree, static
 from jaxreg.operators._base import Operator, Shape, by_parts, is_complex
-from jaxreg.operators._boundary import extend, fold, pad, reach, wrap
+from jaxreg.operators._boundary import extend, fold, reach, wrap
 
 # An FFT and its inverse on N points cost as much as this many multiply-adds, times N log₂ N.
 # Measured with XLA on a CPU.
@@ -81,7 +81,7 @@ class Direct(_Route):
         folds = adjoint and self.boundary == "reflect"
         for axis, (before, after) in margins.items():
             if folds:
-                x = pad(x, axis, before + after, before + after)
+                x = extend(x, axis, before + after, before + after, "zero")
             else:
                 x = extend(
                     x, axis, *((after, before) if adjoint else (before, after)), self.boundary
@@ -230,7 +230,8 @@ def _shortcut_jvp(adjoint: bool, primals: Any, tangents: Any) -> tuple[Array, Ar
     }
 
     def general(moved: dict[int, Array]) -> Array:
-        return _in_general(adjoint, *tree.unflatten(moved.get(i, v) for i, v in enumerate(leaves)))
+        route, x = jax.tree.unflatten(tree, [moved.get(i, v) for i, v in enumerate(leaves)])
+        return _in_general(adjoint, route, x)
 
     return jax.jvp(general, ({i: leaves[i] for i in moving},), (moving,))
 
