@@ -8,13 +8,15 @@ vector w have mean square ‖Qᴴw‖², which measures the loss of orthogonalit
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxreg._linalg import abs2, eps, norm, real_dtype
+from jaxreg._linalg import HIGHEST, abs2, eps, norm, real_dtype
 
 # The loss of orthogonality, in units of eps, that a new vector may have without being corrected.
-_DRIFT = 16
+_DRIFT = 32
 # A pass that leaves less of a unit vector than this has cancelled digits, and is repeated.
 _RETAINED = 0.99
 # Two passes to find that nothing is left, two for a fresh direction, two if that is unlucky too.
@@ -23,18 +25,26 @@ _BLOCK = 8
 
 
 def inner(rows: Array, w: Array) -> Array:
-    """⟨rows[i], w⟩ for each i. Unlike a dot, a sum needs no annotation to cross a sharded axis."""
-    return jnp.sum(rows.conj() * w[None], axis=tuple(range(1, rows.ndim)))
+    """⟨rows[i], w⟩ for each i."""
+    # A sum across an Explicit mesh axis has to be told where its result goes.
+    sharding = jax.typeof(rows).sharding
+    replicated = NamedSharding(sharding.mesh, PartitionSpec()) if any(sharding.spec) else None
+    return jnp.tensordot(rows, w.conj(), w.ndim, precision=HIGHEST, out_sharding=replicated).conj()
 
 
 def combine(rows: Array, weights: Array) -> Array:
     """Σ weights[i] rows[i]."""
-    return jnp.sum(_outer(weights, rows), axis=0)
+    return jnp.tensordot(weights, rows, 1, precision=HIGHEST)
+
+
+def cleared(x: Array) -> Array:
+    """Zeros of the type of x. `zeros_like` drops an Explicit sharding outside `jax.set_mesh`."""
+    return jnp.where(False, x, 0)
 
 
 def zeros(count: int, like: Array) -> Array:
     """Room for `count` vectors with the shape, dtype and sharding of `like`."""
-    return lax.broadcast(jnp.zeros_like(like), (count,))
+    return lax.broadcast(cleared(like), (count,))
 
 
 def row(rows: Array, index: Array) -> Array:
@@ -51,20 +61,22 @@ def begin(capacity: int, w: Array) -> tuple[Array, Array, Array]:
 
 
 def extend(
-    basis: Array, probes: Array, count: Array, w: Array, negligible: Array
-) -> tuple[Array, Array, Array]:
+    basis: Array, probes: Array, count: Array, w: Array, negligible: Array, force: Array
+) -> tuple[Array, Array, Array, Array]:
     """Append the direction of w, less its part along the first `count` vectors of the basis.
 
-    Returns the basis, its probes and the length of what was left of w. A length of `negligible` or
-    less becomes zero, and a fresh direction is appended instead: the zero vector, if none is left.
+    That part is removed only if it is above rounding level, or if `force` is set. Returns the
+    basis, its probes, the length of what was left of w, and whether w had drifted. A length of
+    `negligible` or less becomes zero, and a fresh direction is appended instead: the zero vector,
+    if none is left.
     """
     precision = eps(w.dtype)
 
-    def unfinished(carry: tuple[Array, ...]) -> Array:
+    def unfinished(carry: Any) -> Array:
         *_, again, passes = carry
         return again & (passes < _MAX_PASSES)
 
-    def reorthogonalize(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def reorthogonalize(carry: Any) -> Any:
         w, length, vanished, _, passes = carry
         w = jnp.where(vanished, _fresh(w, count * _MAX_PASSES + passes), w)
         length = jnp.where(vanished, 0, length)
@@ -79,9 +91,10 @@ def extend(
     vanished = length <= negligible
     drifted = jnp.sum(abs2(inner(probes, w))) > (_DRIFT * precision) ** 2
     full = count >= w.size
-    carry = (w, length, vanished, (vanished | drifted) & ~full, jnp.int32(0))
+    carry = (w, length, vanished, (vanished | drifted | force) & ~full, jnp.int32(0))
     w, length, *_ = lax.while_loop(unfinished, reorthogonalize, carry)
-    return *_store(basis, probes, count, jnp.where(full, 0, w)), jnp.where(full, 0, length)
+    basis, probes = _store(basis, probes, count, jnp.where(full, 0, w))
+    return basis, probes, jnp.where(full, 0, length), drifted
 
 
 def scatter(index: Array, seed: Any, dtype: Any) -> Array:
@@ -116,11 +129,8 @@ def _project_out(basis: Array, count: Array, w: Array) -> Array:
 def _store(basis: Array, probes: Array, index: Array, w: Array) -> tuple[Array, Array]:
     angle = math.pi * scatter(index, 0, real_dtype(w.dtype))
     weights = jnp.stack([jnp.cos(angle), jnp.sin(angle)]).astype(w.dtype)
-    return lax.dynamic_update_index_in_dim(basis, w, index, 0), probes + _outer(weights, w[None])
-
-
-def _outer(weights: Array, rows: Array) -> Array:
-    return lax.expand_dims(weights, range(1, rows.ndim)) * rows
+    probes += lax.expand_dims(weights, range(1, probes.ndim)) * w[None]
+    return lax.dynamic_update_index_in_dim(basis, w, index, 0), probes
 
 
 def _unit(w: Array, length: Array) -> Array:

@@ -41,6 +41,7 @@ class Bidiagonalization:
     breakdown: Array
     _fill: Array  # see `tangent.Factors`
     _probes: tuple[Array, Array]  # of U and of V; see `basis`
+    _drifted: Array  # whether the latest u had to be reorthogonalized
 
     @property
     def B(self) -> Array:
@@ -123,7 +124,7 @@ def start(A: Any, b: Array, capacity: int) -> Bidiagonalization:
     """The state before the first step, with room for `capacity` ≥ 1 steps."""
     b = b.astype(jnp.result_type(A.dtype, b.dtype))
     U, left_probes, length = basis.begin(capacity + 1, b)
-    v = A.adjoint(b)  # only its type and sharding are used, so the compiler drops the product
+    v = A.adjoint(b)  # only its type is used, so the compiler drops the product
     return Bidiagonalization(
         U=U,
         V=basis.zeros(capacity, v),
@@ -133,6 +134,7 @@ def start(A: Any, b: Array, capacity: int) -> Bidiagonalization:
         breakdown=jnp.where(length == 0, jnp.int32(0), capacity + 1),
         _fill=jnp.zeros((capacity + 1, capacity + 1), b.dtype),
         _probes=(left_probes, basis.zeros(2, v)),
+        _drifted=jnp.zeros_like(length, bool),
     )
 
 
@@ -159,11 +161,17 @@ def _step(A: Any, state: Bidiagonalization) -> Bidiagonalization:
 
     u = basis.row(state.U, j)
     w = A.adjoint(u) - state.beta[j] * basis.row(state.V, j - 1)  # V is still zero at j = 0
-    V, right_probes, alpha = basis.extend(state.V, right_probes, j, w, tolerance * scale)
+    # Each vector inherits the drift of the two before it, so a correction lasts only if the next
+    # vector is corrected too.
+    V, right_probes, alpha, drifted = basis.extend(
+        state.V, right_probes, j, w, tolerance * scale, force=state._drifted
+    )
 
     w = A.apply(basis.row(V, j)) - alpha * u
     scale = jnp.maximum(scale, alpha)
-    U, left_probes, beta = basis.extend(state.U, left_probes, j + 1, w, tolerance * scale)
+    U, left_probes, beta, drifted = basis.extend(
+        state.U, left_probes, j + 1, w, tolerance * scale, force=drifted
+    )
 
     exhausted = (alpha == 0) | (beta == 0) | (j + 1 == V[0].size)
     dimension = jnp.where(exhausted, j + (alpha != 0), state.breakdown)
@@ -176,4 +184,5 @@ def _step(A: Any, state: Bidiagonalization) -> Bidiagonalization:
         steps=j + 1,
         breakdown=jnp.minimum(state.breakdown, dimension),
         _probes=(left_probes, right_probes),
+        _drifted=drifted,
     )

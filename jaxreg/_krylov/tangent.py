@@ -24,8 +24,11 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
-from jaxreg._krylov.basis import combine, inner, row, scatter, zeros
+from jaxreg._krylov.basis import cleared, combine, inner, row, scatter, zeros
 from jaxreg._linalg import divide, eps
+
+# Reverse mode would otherwise store, for every step, whatever that step derives from the bases.
+_recomputed = partial(jax.checkpoint, prevent_cse=False)
 
 
 class Factors(NamedTuple):
@@ -58,52 +61,48 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Factors, Factors]:
     dA, db, *_ = tangents
     # Read through `attach`, the factors have their derivative when this rule is differentiated.
     factors = attach(*primals)
-    db = jnp.zeros_like(b) if isinstance(db, SymbolicZero) else db
-    return factors, _recurrence(partial(_product_tangent, A, dA), db, factors, steps)
+    db = cleared(b) if isinstance(db, SymbolicZero) else db
+    dA = {i: d for i, d in enumerate(jax.tree.leaves(dA)) if not isinstance(d, SymbolicZero)}
+    return factors, _recurrence(A, dA, db, factors, steps)
 
 
-def _product_tangent(A: Any, dA: Any, method: str, x: Array, dx: Array) -> Array:
-    """The tangent of `A.apply(x)` or `A.adjoint(x)`, with no work for leaves that are constant."""
+def _product_tangent(A: Any, dA: dict[int, Array], method: str, x: Array, dx: Array) -> Array:
+    """The tangent of `A.apply(x)` or `A.adjoint(x)`. `dA` holds only the leaves that vary."""
     leaves, structure = jax.tree.flatten(A)
-    tangents = {i: d for i, d in enumerate(jax.tree.leaves(dA)) if not isinstance(d, SymbolicZero)}
 
     def product(varied: dict[int, Array], x: Array) -> Array:
-        operator = structure.unflatten([varied.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return getattr(operator, method)(x)
+        merged = [varied.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return getattr(jax.tree.unflatten(structure, merged), method)(x)
 
-    return jax.jvp(product, ({i: leaves[i] for i in tangents}, x), (tangents, dx))[1]
+    return jax.jvp(product, ({i: leaves[i] for i in dA}, x), (dA, dx))[1]
 
 
-def _recurrence(
-    product: Callable[..., Array], db: Array, factors: Factors, steps: Array
-) -> Factors:
+def _recurrence(A: Any, dA: dict[int, Array], db: Array, factors: Factors, steps: Array) -> Factors:
     U, V, alpha, beta, _ = factors
     unstable = _is_unstable(lax.stop_gradient(alpha), lax.stop_gradient(beta), steps)
     last = _batch_max(steps)
 
-    def step(left: _Side, right: _Side, j: Array) -> Any:
+    def step(j: Array, tangents: Any) -> Any:
+        dA, left, right = tangents
         u, v = row(U, j), row(V, j)
-        dz = product("adjoint", u, left.vector) - beta[j] * right.vector
+        dz = _product_tangent(A, dA, "adjoint", u, left.vector) - beta[j] * right.vector
         dz -= jnp.where(j > 0, left.length, 0) * row(V, j - 1)
         right, fill_row = _normalize(V, j, alpha[j], dz, right.turns, unstable)
-        dz = product("apply", v, right.vector) - alpha[j] * left.vector - right.length * u
+        dz = _product_tangent(A, dA, "apply", v, right.vector)
+        dz -= alpha[j] * left.vector + right.length * u
         left, fill_column = _normalize(U, j + 1, beta[j + 1], dz, left.turns, unstable)
         return left, right, fill_column, fill_row
 
-    def skip(left: _Side, right: _Side, j: Array) -> Any:
-        return jax.tree.map(jnp.zeros_like, (left, right, left.turns[0], right.turns[0]))
-
-    # Without the checkpoint, reverse mode would stack what each step derives from its u and v.
-    @partial(jax.checkpoint, prevent_cse=False)
+    @_recomputed
     def body(sides: tuple[_Side, _Side], j: Array) -> Any:
-        left, right, *fill = lax.cond(j < last, step, skip, *sides, j)
+        left, right, *fill = _linear_if(j < last, partial(step, j), (dA, *sides))
         return (left, right), (left.vector, right.vector, right.length, left.length, *fill)
 
     def no_turns(basis: Array) -> Array:
         return zeros(len(basis), inner(basis, basis[0]))
 
     left, fill_b = _normalize(U, jnp.int32(0), beta[0], db, no_turns(U), unstable)
-    right = _Side(jnp.zeros_like(V[0]), jnp.zeros_like(alpha[0]), no_turns(V))
+    right = _Side(cleared(V[0]), cleared(alpha[0]), no_turns(V))
     _, outputs = lax.scan(body, (left, right), jnp.arange(len(V), dtype=jnp.int32))
     dU, dV, dalpha, dbeta, fill_columns, fill_rows = outputs
     fill = fill_columns.T + jnp.pad(fill_rows.conj(), ((0, 1), (0, 0)))
@@ -124,18 +123,30 @@ def _normalize(
     index = jnp.arange(len(basis))
     inverse = divide(1, length)
 
-    def reproject(dq: Array, dz: Array, turns: Array) -> tuple[Array, Array]:
+    def reproject(tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+        dz, turn = tangents
         components = inner(basis, dz)
-        excess = jnp.where(index < j, inverse * components + turns[:, j].conj(), 0)
-        return dq - combine(basis, excess), components
+        excess = jnp.where(index < j, inverse * components + turn.conj(), 0)
+        return combine(basis, excess), components
 
-    def keep(dq: Array, dz: Array, turns: Array) -> tuple[Array, Array]:
-        return dq, jnp.zeros_like(turns[0])
-
+    turn = jnp.sum(jnp.where((index == j)[None], turns, 0), axis=1)
+    excess, components = _linear_if(unstable, reproject, (dz, turn))
     dlength = jnp.where(length == 0, 0, inner(q[None], dz)[0].real)
-    dq, components = lax.cond(unstable, reproject, keep, inverse * (dz - dlength * q), dz, turns)
+    dq = inverse * (dz - dlength * q) - excess
     turns = jnp.where((index == j)[:, None], inverse * components[None], turns)
     return _Side(dq, dlength, turns), jnp.where((length == 0) & (index >= j), components, 0)
+
+
+def _linear_if(condition: Array, linear: Callable[[Any], Any], x: Any) -> Any:
+    """`linear(x)` if the condition holds, and otherwise zeros at no cost.
+
+    Reverse mode in JAX 0.10 returns from a `cond` every constant that a branch reads, here the
+    bases and A, and they are copied unless both branches return the same. So the idle branch also
+    calls `linear`, between masks that let the compiler delete the call and its transpose.
+    """
+    linear = _recomputed(linear)
+    mask = partial(jax.tree.map, cleared)
+    return lax.cond(condition, linear, _recomputed(lambda x: mask(linear(mask(x)))), x)
 
 
 def _is_unstable(alpha: Array, beta: Array, steps: Array) -> Array:

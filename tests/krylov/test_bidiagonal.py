@@ -34,9 +34,7 @@ def check(A, b, factors):
     assert np.abs(float(factors.beta[0]) * U[:, 0] - b.ravel()).max() <= tolerance * abs(b).max()
 
 
-@pytest.mark.parametrize(
-    ("shape", "dtype"), [((10, 10), "f8"), ((14, 5), "c16"), ((5, 14), "c8"), ((1, 1), "f4")]
-)
+@pytest.mark.parametrize(("shape", "dtype"), [((10, 10), "f8"), ((14, 1), "c16"), ((5, 14), "c8")])
 def test_any_shape_with_more_steps_than_dimensions(shape, dtype):
     A, b = random(shape, dtype), random(shape[:1], dtype, seed=1)
     factors = bidiagonalize(A, b, 12)
@@ -45,16 +43,15 @@ def test_any_shape_with_more_steps_than_dimensions(shape, dtype):
 
 
 @pytest.mark.parametrize(
-    ("dtype", "scale_A", "scale_b"),
-    [("f8", 1, 1), *(("f4", a, b) for a in (1e-12, 1e12) for b in (1e-12, 1e12))],
+    ("scale_A", "scale_b"), [(1, 1), (1e-12, 1e-12), (1e-12, 1e12), (1e12, 1e-12), (1e12, 1e12)]
 )
-def test_shaw_far_past_its_numerical_rank(dtype, scale_A, scale_b):
+def test_shaw_far_past_its_numerical_rank(scale_A, scale_b):
     p = problems.shaw(64)
-    A = np.asarray(scale_A * p.A, dtype)
-    b = np.asarray(scale_b * (p.b + 0.01 * random((64,))), dtype)
+    A = np.asarray(scale_A * p.A, "f4")
+    b = np.asarray(scale_b * (p.b + 0.01 * random((64,))), "f4")
     factors = bidiagonalize(A, b, 64)
     check(A, b, factors)
-    assert 10 <= factors.breakdown <= 24
+    assert 10 <= factors.breakdown <= 14
 
 
 def test_blur_keeps_images_in_shape():
