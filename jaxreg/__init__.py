@@ -1,1 +1,33 @@
 """Regularized solutions of linear ill-posed problems, in JAX."""
+
+from jaxreg import discretize, methods, operators, problems, rules
+from jaxreg._decompositions.gsvd import GSVD
+from jaxreg._factorizations import StandardForm, gsvd, standard_form
+from jaxreg._inputs import Decomposition
+from jaxreg._krylov.bidiagonal import Bidiagonalization, bidiagonalize
+from jaxreg._solution import RegularizationWarning, Solution, Status
+from jaxreg._solve import decompose, solve, surrogate
+from jaxreg._tuning import Tuned, tune
+
+__all__ = [
+    "GSVD",
+    "Bidiagonalization",
+    "Decomposition",
+    "RegularizationWarning",
+    "Solution",
+    "StandardForm",
+    "Status",
+    "Tuned",
+    "bidiagonalize",
+    "decompose",
+    "discretize",
+    "gsvd",
+    "methods",
+    "operators",
+    "problems",
+    "rules",
+    "solve",
+    "standard_form",
+    "surrogate",
+    "tune",
+]

@@ -41,6 +41,13 @@ def pytree(cls: type[T]) -> type[T]:
     return cls
 
 
+def updated(node: T, changes: dict[str, Any]) -> T:
+    """`dataclasses.replace`, for values that are not the user's and must skip validation."""
+    copy = object.__new__(type(node))
+    vars(copy).update(vars(node) | changes)
+    return copy
+
+
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a tracer, so that its value cannot be checked here."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

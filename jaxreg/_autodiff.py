@@ -1,0 +1,82 @@
+"""Derivatives that come from a different computation than the value."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+T = TypeVar("T")
+
+
+def _moves(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+def _sparse_jvp(fn: Callable[..., T], args: tuple[Any, ...], tangents: tuple[Any, ...]) -> T:
+    """The tangent of fn(*args), doing no work for the leaves that do not move."""
+    leaves, structure = jax.tree.flatten(args)
+    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if _moves(t)}
+
+    def of_moving(values: dict[int, Array]) -> T:
+        return fn(*structure.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _attach(fn: Callable[..., T], value: T, args: tuple[Any, ...]) -> T:
+    return value
+
+
+def _attach_jvp(fn: Callable[..., T], primals: Any, tangents: Any) -> tuple[T, T]:
+    moves = jax.tree.map(_moves, tangents[1])
+    change = _sparse_jvp(functools.partial(fn, moves=moves), primals[1], tangents[1])
+    return _attach(fn, *primals), change
+
+
+_attach.defjvp(_attach_jvp, symbolic_zeros=True)
+
+
+def attach(value: T, fn: Callable[..., T], *args: Any) -> T:
+    """Return `value`, with the derivatives of fn(*args), which should equal it.
+
+    `fn` is traced only if someone differentiates, and must close over no tracer. It also gets the
+    keyword `moves`: `args` with a bool for each leaf, true if it has a tangent. Under `vmap`, each
+    leaf of `value` must be batched wherever fn's is.
+    """
+    return _attach(fn, jax.lax.stop_gradient(value), args)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _root(condition: Callable[..., Array], t: Array, args: tuple[Any, ...]) -> Array:
+    return t
+
+
+def _root_jvp(condition: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    t, args = _root(condition, *primals), primals[1]
+    slope = derivative(lambda t: condition(t, *args))(t)
+    change = _sparse_jvp(functools.partial(condition, t), args, tangents[1])
+    regular = jnp.abs(slope) > jnp.finfo(t.dtype).tiny
+    return t, change * jnp.where(regular, -1 / jnp.where(regular, slope, 1), 0)
+
+
+_root.defjvp(_root_jvp, symbolic_zeros=True)
+
+
+def implicit(t: Array, condition: Callable[..., Array], *args: Any) -> Array:
+    """Return the scalar `t`, differentiated to any order as a root of condition(t, *args)."""
+    return _root(condition, jax.lax.stop_gradient(t), args)
+
+
+def derivative(fn: Callable[[Array], T]) -> Callable[[Array], T]:
+    """The derivative of a function that acts on each entry of its argument separately."""
+    return lambda x: with_slope(fn, x)[1]
+
+
+def with_slope(fn: Callable[[Array], T], x: Array) -> tuple[T, T]:
+    """The value and the derivative of such a function."""
+    return jax.jvp(fn, (x,), (jnp.ones_like(x),))

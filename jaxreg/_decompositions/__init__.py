@@ -1,0 +1,1 @@
+"""Bases that diagonalize a pair (A, L): dense, Kronecker, Fourier and cosine."""

@@ -1,0 +1,23 @@
+"""Which solver a call gets."""
+
+from jax import Array
+
+from jaxreg._solution import Solution
+from jaxreg._system import Model, System
+from jaxreg.methods._base import Method, Param, run
+from jaxreg.methods._filters import Tikhonov
+from jaxreg.methods._hybrid import GolubKahan
+
+Bounds = tuple[Array, Array]
+
+
+def default_method(model: Model, bounds: Bounds | None) -> Method:
+    """Tikhonov's filter if a decomposition is affordable or bounds need one, else its projection."""
+    return Tikhonov() if bounds is not None or model.affordable else GolubKahan()
+
+
+def solve_system(method: Method, system: System, param: Param, bounds: Bounds | None) -> Solution:
+    """Solve one problem. The bounds are on x, shaped like it, and infinite where there are none."""
+    if bounds is not None:
+        raise NotImplementedError
+    return run(method, system, param)

@@ -1,0 +1,112 @@
+"""Tikhonov regularization on a Krylov subspace."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg._checks import per_problem, require
+from jaxreg._linalg import eps, norm, real_dtype
+from jaxreg._path import Path
+from jaxreg._pytree import pytree, static, updated
+from jaxreg._solution import Status
+from jaxreg._standard_form import Reduced, split
+from jaxreg._system import Model, System
+from jaxreg.methods._base import Method, Param, choose
+from jaxreg.methods._filters import Tikhonov
+from jaxreg.methods._projection import Projection, Runs, counts_modes
+from jaxreg.operators import Operator
+from jaxreg.operators._base import as_count
+from jaxreg.rules._base import Rule
+
+_SMALL = 32
+"""With an L, only the whole space is sure to hold the solution. Up to this size, take it all."""
+
+
+def _penalty(model: Model) -> Operator | None:
+    """Without an L, the Krylov space already avoids the unpenalized subspace."""
+    return None if model.L is None else model.penalty
+
+
+@pytree
+class GolubKahan(Method):
+    """Tikhonov regularization within a Krylov subspace (Hochstenbach and Reichel 2010).
+
+    It needs only products with A, Aᴴ and L. Golub–Kahan bidiagonalization builds a basis V, L is
+    projected through the QR factor of L V, and the rule chooses λ for the small problem. With an L,
+    the answer is the best x in the span of V, which can differ from `Tikhonov`'s.
+
+    Args:
+        steps: the dimension of the subspace. By default it grows until the solution has settled.
+        max_steps: the budget when `steps` is None. Memory is reserved for all of it.
+        tolerance: the solution has settled when a quarter more steps change it by this share.
+
+    Example:
+        >>> import jax, jaxreg
+        >>> p = jaxreg.problems.baart(200)
+        >>> b = jaxreg.problems.add_noise(jax.random.key(0), p.b, 0.01)
+        >>> bool(jaxreg.solve(p.A, b, method=jaxreg.methods.GolubKahan()).steps < 12)
+        True
+    """
+
+    steps: int | None = static(default=None)
+    max_steps: int = static(default=100)
+    tolerance: Any = 1e-3
+
+    def __post_init__(self) -> None:
+        vars(self)["max_steps"] = as_count(self.max_steps, "max_steps")
+        if self.steps is not None:
+            vars(self)["steps"] = as_count(self.steps, "steps")
+        require(self.tolerance, "tolerance", lambda share: share >= 0, "at least zero")
+
+    def _bind(self, model: Model) -> Method:
+        tolerance = per_problem(self.tolerance, "tolerance", real_dtype(model.dtype), None)
+        return updated(self, {"tolerance": tolerance})
+
+    def _prepare(self, system: System, param: Param, rule: Rule | None) -> Projection:
+        reduced, L = split(system), _penalty(system.model)
+        whole = min(reduced.A.shape) if L is None else reduced.A.shape[1]
+        capacity = min(self.steps or self.max_steps, whole)
+        all_at_once = self.steps is not None or (L is not None and capacity == whole <= _SMALL)
+        probed = counts_modes(rule, system) and not (all_at_once and capacity == whole)
+        runs = Runs.begin(reduced, capacity, probed)
+        if all_at_once:
+            return runs.until(reduced, capacity).diagonalized(L)
+        return self._settle(system, param, reduced, runs, whole)
+
+    def _settle(
+        self, system: System, param: Param, reduced: Reduced, runs: Runs, whole: int
+    ) -> Projection:
+        """Take steps, and solve again from time to time, until the solution stops changing."""
+        L, capacity = _penalty(system.model), len(runs.data.V)
+
+        def go_on(state: tuple[Projection, Array]) -> Array:
+            return ~state[0].settled & (state[0].runs.data.steps < capacity)
+
+        def grow(state: tuple[Projection, Array]) -> tuple[Projection, Array]:
+            runs, before = state[0].runs, state[1]
+            runs = runs.until(reduced, runs.data.steps + jnp.maximum(2, runs.data.steps // 4))
+            projection = runs.diagonalized(L)
+            path, run = projection.path(Tikhonov(), system, reduced, L, moving=False)
+            choice = choose(path, param)
+            y = path.coordinates(choice.param)
+
+            still = norm(y - before) <= self.tolerance * norm(y)
+            still &= choice.status != Status.NOT_CONVERGED
+            exhausted = run.breakdown <= run.steps
+            if L is None:
+                still |= exhausted
+            else:  # if A sees the fresh directions, it was b that ran out, and L needs them all
+                sees = run.alpha[run.steps - 1] > eps(y.dtype) ** 0.5 * jnp.max(run.alpha)
+                still = (still & ~(exhausted & sees)) | path.spectrum.empty
+            settled = still | (run.steps >= whole) | ~path.health.finite
+            return updated(projection, {"settled": settled}), y
+
+        y = jnp.full(capacity, jnp.inf, runs.data.U.dtype)
+        shapes = jax.eval_shape(lambda: runs.diagonalized(L, jnp.bool_(False)))
+        blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), updated(shapes, {"runs": None}))
+        return lax.while_loop(go_on, grow, (updated(blank, {"runs": runs}), y))[0]
+
+    def _path(self, system: System, prepared: Projection, moving: bool) -> Path:
+        return prepared.path(Tikhonov(), system, split(system), _penalty(system.model), moving)[0]

@@ -1,0 +1,114 @@
+"""The truncated solution from a rank-revealing QR factorization."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxreg._decompositions.basis import Modes, tolerance
+from jaxreg._decompositions.dense import DenseBasis
+from jaxreg._decompositions.routes import dense_entries, require_affordable
+from jaxreg._linalg import abs2, adjoint, all_finite, matmul
+from jaxreg._path import Path
+from jaxreg._pytree import pytree
+from jaxreg._standard_form import Reduced, standardize
+from jaxreg._system import System
+from jaxreg.methods._base import Param
+from jaxreg.methods._truncation import TSVD, TruncationPath
+from jaxreg.rules._base import Rule
+
+
+@pytree
+class _QLP:
+    """A Π = Q R and R = T Zᴴ with T lower triangular, so that A = Q T (Π Z)ᴴ (Stewart's QLP).
+
+    The first k rows of R involve only T[:k, :k], so one forward substitution serves every k. The
+    diagonal of T tracks the singular values, and stands in for them where a rule needs a spectrum.
+    `basis` holds Q and Π Z / scale, and T is in units of that scale.
+    """
+
+    basis: DenseBasis
+    T: Array
+    pivots: Array
+
+
+@pytree
+class _QRPath(TruncationPath):
+    """`A` is the matrix in standard form while it is differentiated, and otherwise None."""
+
+    factors: _QLP
+    reduced: Reduced
+    A: Array | None
+
+    @property
+    def _coefficients(self) -> Array:
+        resolved, T = self.basis.modes.resolved, self.factors.T
+        T = jnp.where(resolved & resolved[:, None], T, jnp.eye(self.most, dtype=T.dtype))
+        return solve_triangular(T.astype(self.beta.dtype), self.beta, lower=True) * resolved
+
+    def residual(self, p: Array) -> Array:
+        # The rows that a count drops are small but not zero, so they act on its solution too.
+        kept = jnp.arange(self.most) < p[..., None]
+        rest = self.beta - matmul(self._coefficients * kept, self.factors.T.T)
+        rest = jnp.where(kept, 0, rest) * (1 / self.spectrum.size)
+        return jnp.sum(abs2(rest), axis=-1) + self.spectrum.power.outside
+
+    def step(self, p: Array) -> Array:
+        kept = jnp.arange(self.most) < p
+        if self.A is None:
+            y = self.basis.synthesize(self._coefficients * kept)
+        else:
+            y = self._moving_step(kept)
+        return self.reduced.back(y.reshape(self.reduced.A.in_shape))
+
+    def _moving_step(self, kept: Array) -> Array:
+        """(Qₖᴴ A)⁺ Qₖᴴ b, by two QR factorizations whose dropped columns are harmless constants."""
+        basis = self.factors.basis
+        assert self.A is not None
+        A = self.A * (1 / basis.modes.scale)
+        Q = jnp.linalg.qr(jnp.where(kept, A[:, self.factors.pivots[: self.most]], basis.U))[0]
+        Z, R = jnp.linalg.qr(jnp.where(kept, matmul(adjoint(A), Q), basis.X * basis.modes.scale))
+        beta = matmul(self.reduced.b.ravel(), Q.conj())
+        y = solve_triangular(adjoint(R).astype(beta.dtype), beta, lower=True) * kept
+        return matmul(Z, y) * (1 / basis.modes.scale)
+
+    def norms(self, p: Array, step: Array) -> tuple[Array, Array]:
+        return self.system.norms(step)
+
+
+@pytree
+class TruncatedQR(TSVD):
+    """Truncates a QR factorization with column pivoting to rank k, and takes the least-norm solution.
+
+    It is cheaper than the SVD, and meant for a matrix with a clear gap in its singular values. With
+    `L` it factorizes the standard form.
+
+    Example:
+        >>> import jaxreg
+        >>> print(jaxreg.solve([[1, 1], [1, 1]], [2, 2], 1, method=jaxreg.methods.TruncatedQR()).x.round(3))
+        [1. 1.]
+    """
+
+    def _prepare(self, system: System, param: Param, rule: Rule | None) -> _QLP:
+        model = system.model
+        require_affordable(dense_entries(model.A, model.L), model.A, model.max_dense, "TruncatedQR")
+        A = standardize(system, "TruncatedQR").A.to_dense(model.dtype)
+        Q, R, pivots = jax.scipy.linalg.qr(jnp.nan_to_num(A), mode="economic", pivoting=True)
+        Z, T = jnp.linalg.qr(adjoint(R))
+        sizes = lax.cummin(jnp.abs(jnp.diagonal(T)))
+        modes = Modes.standard(sizes, tolerance(A.dtype, min(A.shape)), all_finite(A))
+        X = jnp.zeros_like(Z).at[pivots].set(Z) / modes.scale
+        return _QLP(DenseBasis(modes, Q, X, None), adjoint(T) / modes.scale, pivots)
+
+    def _path(self, system: System, prepared: Any, moving: bool) -> Path:
+        model, reduced = system.model, standardize(system, "TruncatedQR")
+        path = self._on(system, prepared.basis, reduced.b, moving=False)
+        spectrum = replace(path.spectrum, nullity=path.spectrum.nullity + reduced.nullity)
+        path = replace(
+            path, spectrum=spectrum, health=path.health._replace(singular=reduced.singular)
+        )
+        A = jnp.nan_to_num(reduced.A.to_dense(model.dtype)) if moving and model.live else None
+        return _QRPath(**vars(path), factors=prepared, reduced=reduced, A=A)
