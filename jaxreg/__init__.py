@@ -1,6 +1,6 @@
 """Regularized solutions of linear ill-posed problems, in JAX."""
 
-from jaxreg import discretize, methods, operators, problems, rules
+from jaxreg import discretize, methods, operators, plot, problems, rules
 from jaxreg._decompositions.gsvd import GSVD
 from jaxreg._factorizations import StandardForm, gsvd, standard_form
 from jaxreg._inputs import Decomposition
@@ -24,6 +24,7 @@ __all__ = [
     "gsvd",
     "methods",
     "operators",
+    "plot",
     "problems",
     "rules",
     "solve",

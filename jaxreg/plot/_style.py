@@ -1,0 +1,69 @@
+"""What all pictures share. Matplotlib is imported when the first one is drawn."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, without its yellow, which is faint on white.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
+LINES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
+GREY = "#555555"
+
+
+def line_style(index: int) -> dict[str, Any]:
+    """A colour, with a dash pattern that tells the line apart without it."""
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": LINES[index % len(LINES)]}
+
+
+def marker_style(index: int) -> dict[str, Any]:
+    """A colour, with a marker that tells the points apart without it."""
+    colour, marker = COLOURS[index % len(COLOURS)], MARKERS[index % len(MARKERS)]
+    return {"color": colour, "marker": marker, "linestyle": "none"}
+
+
+def new_figure(width: float, height: float) -> "Figure":
+    """A figure that pyplot knows, so that a notebook or the caller's `show` displays it."""
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=(width, height), layout="constrained")
+
+
+def axes(ax: "Axes | None") -> "Axes":
+    """The caller's axes, or those of a new figure."""
+    if ax is None:
+        return new_figure(6.0, 4.0).add_subplot()
+    if not hasattr(ax, "plot"):
+        raise TypeError(f"ax must be one matplotlib Axes or None, but is {type(ax).__name__}.")
+    return ax
+
+
+def finish(ax: "Axes", xlabel: str, ylabel: str, title: str | None = None, **legend: Any) -> "Axes":
+    """Label the axes, and add a legend if anything has a name."""
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    if title is not None:
+        ax.set_title(title, loc="left", fontsize="medium", fontweight="bold")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(True, color="0.92", linewidth=0.7)
+    ax.set_axisbelow(True)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(**{"fontsize": "small", "edgecolor": "none", "framealpha": 0.85} | legend)
+    return ax
+
+
+def values(array: Any, name: str) -> np.ndarray:
+    """An array of numbers on the host."""
+    result = np.asarray(array)
+    if result.dtype.kind not in "biufc" or result.size == 0:
+        raise TypeError(f"{name} must be a non-empty array of numbers, but is {array!r}.")
+    return result
+
+
+def positive(array: Any) -> np.ndarray:
+    """The values that a logarithmic axis can show, and NaN for the others."""
+    array = np.asarray(array, float)
+    return np.where(np.isfinite(array) & (array > 0), array, np.nan)
