@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import PartitionSpec
 
 from jaxreg._arrays import as_array
 from jaxreg._checks import per_problem
@@ -49,6 +50,12 @@ class Call:
             return fn(self.data)
         leaves, structure = jax.tree.flatten(self.data)
         return jax.vmap(lambda *leaves: fn(structure.unflatten(leaves)), self.axes, -1)(*leaves)
+
+    def layout(self, ndim: int) -> Any:
+        """How a result with `ndim` axes for each problem is sharded: as the columns of b are."""
+        if self.axes is None:
+            return PartitionSpec()
+        return PartitionSpec(*[None] * ndim, jax.typeof(self.data.b).sharding.spec[-1])
 
     def require_finite(self) -> None:
         """Name the concrete input that holds NaN or infinity, if one does."""
@@ -163,6 +170,8 @@ def prepare(
     forward = model.forward
     columns, x_shape = _layout(b, forward)
     x0, x0_axis = (None, None) if x0 is None else _like_x(x0, "x0", forward, columns)
+    if isinstance(bounds, tuple | list) and [bound is None for bound in bounds] == [True, True]:
+        bounds = None
     bounds, bounds_axes = (None, None) if bounds is None else _bounds(bounds, forward, columns)
 
     dtype = model.dtype
