@@ -1,12 +1,16 @@
 """What all pictures share. Matplotlib is imported when the first one is drawn."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
 
+import jax
 import numpy as np
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+T = TypeVar("T")
 
 # Okabe and Ito's palette, without its yellow, which is faint on white.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -67,3 +71,34 @@ def positive(array: Any) -> np.ndarray:
     """The values that a logarithmic axis can show, and NaN for the others."""
     array = np.asarray(array, float)
     return np.where(np.isfinite(array) & (array > 0), array, np.nan)
+
+
+def result_of(
+    kind: type[T], analyse: Callable[..., T], A: Any, args: tuple[Any, ...], keywords: dict
+) -> T:
+    """The analysis on the host: `A` itself if it is one already. A trailing None is a default."""
+    if not isinstance(A, kind):
+        given = args[:-1] if len(args) > 1 and args[-1] is None else args
+        return jax.device_get(analyse(A, *given, **keywords))
+    if keywords or any(arg is not None for arg in args):
+        raise TypeError(
+            f"A is already the result of analysis.{analyse.__name__}, so further arguments would "
+            "have no effect. Pass them to that function."
+        )
+    return jax.device_get(A)
+
+
+def single(number: Any) -> None:
+    """Refuse a batch, given a field that is one number for one problem."""
+    if np.ndim(number):
+        raise ValueError(
+            f"There are {np.size(number)} problems, but a picture shows one. Pass one column of b."
+        )
+
+
+def is_count(param: Any) -> bool:
+    return np.asarray(param).dtype.kind in "iu"
+
+
+def param_text(param: Any, digits: int = 2) -> str:
+    return f"k = {int(param)}" if is_count(param) else f"λ = {float(f'{param:.{digits}g}'):g}"
