@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxreg._linalg import HIGHEST, abs2, eps, norm, real_dtype
+from jaxreg._linalg import HIGHEST, abs2, eps, matmul, norm, real_dtype
 
 # The loss of orthogonality, in units of eps, that a new vector may have without being corrected.
 _DRIFT = 32
@@ -34,7 +34,10 @@ def inner(rows: Array, w: Array) -> Array:
 
 def combine(rows: Array, weights: Array) -> Array:
     """Σ weights[i] rows[i]."""
-    return jnp.tensordot(weights, rows, 1, precision=HIGHEST)
+    if any(jax.typeof(rows).sharding.spec):  # Axes that are sharded explicitly may not merge.
+        return jnp.tensordot(weights, rows, 1, precision=HIGHEST)
+    # Unless the vectors are flat, XLA transposes all of them for the derivative in the weights.
+    return matmul(weights, rows.reshape(len(rows), -1)).reshape(rows.shape[1:])
 
 
 def cleared(x: Array) -> Array:
@@ -109,9 +112,10 @@ def scatter(index: Array, seed: Any, dtype: Any) -> Array:
 
 
 def _fresh(like: Array, seed: Array) -> Array:
-    """A generic direction, of length near 1."""
+    """A generic direction of length near 1, with the type and sharding of `like`."""
     index = lax.iota(jnp.uint32, like.size).reshape(like.shape)
-    return scatter(index, seed, real_dtype(like.dtype)).astype(like.dtype) * (3 / like.size) ** 0.5
+    values = scatter(index, seed, real_dtype(like.dtype)) * (3 / like.size) ** 0.5
+    return cleared(like) + values.astype(like.dtype)
 
 
 def _project_out(basis: Array, count: Array, w: Array) -> Array:

@@ -24,7 +24,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
-from jaxreg._krylov.basis import cleared, combine, inner, row, scatter, zeros
+from jaxreg._krylov.basis import cleared, inner, row, scatter, zeros
 from jaxreg._linalg import divide, eps
 
 # Reverse mode would otherwise store, for every step, whatever that step derives from the bases.
@@ -127,7 +127,7 @@ def _normalize(
         dz, turn = tangents
         components = inner(basis, dz)
         excess = jnp.where(index < j, inverse * components + turn.conj(), 0)
-        return combine(basis, excess), components
+        return _accumulate(basis, excess), components
 
     turn = jnp.sum(jnp.where((index == j)[None], turns, 0), axis=1)
     excess, components = _linear_if(unstable, reproject, (dz, turn))
@@ -135,6 +135,12 @@ def _normalize(
     dq = inverse * (dz - dlength * q) - excess
     turns = jnp.where((index == j)[:, None], inverse * components[None], turns)
     return _Side(dq, dlength, turns), jnp.where((length == 0) & (index >= j), components, 0)
+
+
+def _accumulate(rows: Array, weights: Array) -> Array:
+    """Σ weights[i] rows[i]. As a product, its transpose is 14 times slower on JAX 0.12's CPU."""
+    terms = (weights, rows)
+    return lax.scan(lambda total, t: (total + t[0] * t[1], None), cleared(rows[0]), terms)[0]
 
 
 def _linear_if(condition: Array, linear: Callable[[Any], Any], x: Any) -> Any:

@@ -116,7 +116,8 @@ def test_rows_stay_sharded(axis_type):
         # With this weight the loss is ‖Aᴴb‖², whose gradient is known.
         return jnp.sum((factors.alpha[0] * factors.beta[0] * factors.V[0]) ** 2), factors
 
-    compiled = jax.jit(jax.grad(loss, has_aux=True)).lower(*sharded).compile()
+    with jax.set_mesh(mesh):
+        compiled = jax.jit(jax.grad(loss, has_aux=True)).lower(*sharded).compile()
     assert "all-gather" not in compiled.as_text()
     gradient, factors = compiled(*sharded)
     check(A, b, factors)
