@@ -1,7 +1,9 @@
 """Regularized solutions of linear ill-posed problems, in JAX."""
 
-from jaxreg import discretize, methods, operators, plot, problems, rules
+from jaxreg import analysis, discretize, methods, operators, plot, problems, rules
 from jaxreg._decompositions.gsvd import GSVD
+from jaxreg._experiments.api import compare, monte_carlo
+from jaxreg._experiments.study import Comparison, Study
 from jaxreg._factorizations import StandardForm, gsvd, standard_form
 from jaxreg._inputs import Decomposition
 from jaxreg._krylov.bidiagonal import Bidiagonalization, bidiagonalize
@@ -12,17 +14,22 @@ from jaxreg._tuning import Tuned, tune
 __all__ = [
     "GSVD",
     "Bidiagonalization",
+    "Comparison",
     "Decomposition",
     "RegularizationWarning",
     "Solution",
     "StandardForm",
     "Status",
+    "Study",
     "Tuned",
+    "analysis",
     "bidiagonalize",
+    "compare",
     "decompose",
     "discretize",
     "gsvd",
     "methods",
+    "monte_carlo",
     "operators",
     "plot",
     "problems",

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import core
+from jax.sharding import AbstractMesh, use_abstract_mesh
 
 from jaxreg._pytree import pytree, static
 
@@ -60,12 +61,14 @@ def hoist(fn: Callable[..., Any], *example_args: Any) -> Hoisted:
         fn: a function of pytrees of arrays.
         example_args: arrays or `ShapeDtypeStruct`s. The result accepts only these shapes.
     """
-    with jax.default_matmul_precision("highest"):
+    # Without a mesh, since the result runs under other kinds of axis than the caller's.
+    with jax.default_matmul_precision("highest"), use_abstract_mesh(AbstractMesh((), ())):
         # The lambda defeats JAX's cache, which would return stale values of a rebound variable.
         closed, result = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*example_args)
+        program = _Program(closed, example_args, result)
     with jax.ensure_compile_time_eval():
         constants = tuple(c if isinstance(c, jax.Array) else jnp.asarray(c) for c in closed.consts)
-    return Hoisted(constants, _Program(closed, example_args, result))
+    return Hoisted(constants, program)
 
 
 def _cast(value: Any, dtype: Any) -> Any:

@@ -13,6 +13,7 @@ from jaxreg._arrays import as_array
 from jaxreg._decompositions.routes import MAX_DENSE
 from jaxreg._linalg import eps, real_dtype
 from jaxreg._pytree import is_traced, pytree
+from jaxreg._sharding import count_not_finite, to_host
 from jaxreg._system import Model
 from jaxreg.operators import Operator, as_operator
 from jaxreg.operators._base import WEAKEST, as_count
@@ -77,39 +78,40 @@ def _penalty(L: Any, A: Operator) -> Operator | None:
     return L
 
 
-def _deviations(sigma: Any, A: Operator) -> Array | None:
+def as_deviations(sigma: Any, A: Operator, name: str = "sigma") -> Array | None:
+    """One standard deviation, an array of them shaped like b, or a covariance matrix."""
     if sigma is None:
         return None
-    sigma, m = as_array(sigma, "sigma"), A.shape[0]
+    sigma, m = as_array(sigma, name), A.shape[0]
     is_covariance = sigma.shape == (m, m) != A.out_shape
     if not is_covariance and sigma.shape not in ((), A.out_shape, (m,)):
         raise ValueError(
-            f"sigma has shape {sigma.shape}. Pass one standard deviation, one for each datum "
+            f"{name} has shape {sigma.shape}. Pass one standard deviation, one for each datum "
             f"with shape {A.out_shape}, or a covariance matrix of shape {(m, m)}."
         )
     if not is_covariance and jnp.iscomplexobj(sigma):
-        raise TypeError("sigma is complex, but standard deviations are real. Pass their moduli.")
+        raise TypeError(f"{name} is complex, but standard deviations are real. Pass their moduli.")
     if not is_traced(sigma):
-        values = np.asarray(sigma)
-        require_finite(sigma=values)
+        values = to_host(sigma)
+        require_finite(**{name: values})
         if is_covariance:
-            _check_covariance(values)
+            _check_covariance(values, name)
         elif values.min() <= 0:
             raise ValueError(
-                f"sigma must be positive, but its least entry is {values.min():.3g}. Pass standard "
-                "deviations; give a datum that is exact a small one."
+                f"{name} must be positive, but its least entry is {values.min():.3g}. Pass "
+                "standard deviations; give a datum that is exact a small one."
             )
     return sigma.reshape(A.out_shape) if sigma.ndim == 1 and len(A.out_shape) > 1 else sigma
 
 
-def _check_covariance(sigma: np.ndarray) -> None:
+def _check_covariance(sigma: np.ndarray, name: str) -> None:
     if np.abs(sigma - sigma.conj().T).max() > eps(sigma.dtype) ** 0.5 * np.abs(sigma).max():
-        raise ValueError("sigma is a matrix, so it must be a covariance, but it is not symmetric.")
+        raise ValueError(f"{name} is a matrix, so it must be a covariance, but is not symmetric.")
     try:
         np.linalg.cholesky(sigma)
     except np.linalg.LinAlgError:
         raise ValueError(
-            "sigma is a matrix, so it must be a covariance, but it is not positive definite. "
+            f"{name} is a matrix, so it must be a covariance, but it is not positive definite. "
             "Add a small multiple of the identity, or pass standard deviations as a vector."
         ) from None
 
@@ -134,7 +136,7 @@ def as_model(
     forward = stored.forward if stored else as_operator(A, "A")
     parts = {
         "L": _penalty(L, forward),
-        "sigma": _deviations(sigma, forward),
+        "sigma": as_deviations(sigma, forward),
         "unpenalized": _subspace(unpenalized, forward),
     }
     if stored:
@@ -168,9 +170,9 @@ def require_finite(**inputs: Any) -> None:
     """Raise for the first concrete input that holds NaN or infinity."""
     for name, tree in inputs.items():
         for leaf in jax.tree.leaves(tree):
-            if not is_traced(leaf) and not np.all(np.isfinite(leaf)):
+            if not is_traced(leaf) and (count := count_not_finite(leaf)):
                 raise ValueError(
-                    f"{name} holds NaN or infinity, in {np.sum(~np.isfinite(leaf))} of "
+                    f"{name} holds NaN or infinity, in {count} of "
                     f"{np.size(leaf)} entries. Replace them, or drop those rows. Under jax.jit or "
                     "jax.vmap such a problem gets the status NOT_FINITE instead."
                 )

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxreg._pytree import is_traced, pytree
+from jaxreg._sharding import is_local
 
 
 class Status(enum.IntEnum):
@@ -65,7 +66,8 @@ class Solution:
     status: Array
 
     def __repr__(self) -> str:
-        if is_traced(self) or not all(hasattr(v, "shape") for v in vars(self).values()):
+        fields = vars(self).values()
+        if is_traced(self) or not all(hasattr(v, "shape") and is_local(v) for v in fields):
             return f"Solution({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
         names = ["param", "residual_norm", "penalty_norm", "dof"] + ["steps"] * bool(
             np.any(self.steps)
@@ -119,11 +121,15 @@ def warn(message: str) -> None:
     warnings.warn(message, RegularizationWarning, stacklevel=frames)
 
 
-def warn_about(status: Array, dtype: np.dtype) -> None:
+def warn_about(status: Array | np.ndarray, dtype: np.dtype) -> None:
     """Warn once, with the remedies, if any of these concrete statuses is not OK."""
     codes = np.asarray(status)
-    if not codes.any():
-        return
+    if codes.any():
+        warn(explain(codes, dtype))
+
+
+def explain(codes: np.ndarray, dtype: np.dtype) -> str:
+    """A line for each status other than OK, with its count and its remedy."""
     if jax.numpy.finfo(dtype).bits == 64:
         precision = "If the data are noisy, try another rule or a larger parameter."
     else:
@@ -136,4 +142,4 @@ def warn_about(status: Array, dtype: np.dtype) -> None:
         share = f" in {np.sum(codes == code)} of {codes.size} problems" if codes.size > 1 else ""
         remedy = _REMEDIES[Status(code)].format(dtype=dtype, precision=precision)
         lines.append(f"{Status(code).name}{share}: {remedy}")
-    warn("\n".join(lines))
+    return "\n".join(lines)

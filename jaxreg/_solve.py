@@ -3,13 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxreg._call import Call, prepare
 from jaxreg._inputs import Decomposition, as_model, require_finite
 from jaxreg._pytree import is_traced
+from jaxreg._sharding import jit_on_any_mesh, to_host
 from jaxreg._solution import Solution, Status, warn_about
 from jaxreg._system import Model
 from jaxreg.methods import Method
@@ -69,14 +69,18 @@ def solve(
     call = prepare(A, b, param, None, method, L, x0, sigma, unpenalized, bounds, max_dense)
     solution = _solve(call)
     if not is_traced(solution.status):
-        status = np.asarray(solution.status)
+        status = to_host(solution.status)
         if np.any(status == Status.NOT_FINITE):
             call.require_finite()
         warn_about(status, solution.x.dtype)
     return solution
 
 
-@jax.jit
+def _solution_layout(call: Call) -> Any:
+    return Solution(call.layout(len(call.x_shape)), *[call.layout(0)] * 6)
+
+
+@jit_on_any_mesh(_solution_layout)
 def _solve(call: Call) -> Solution:
     def one(problem: Any) -> Solution:
         system = call.model.system(problem.b, problem.x0)
@@ -117,12 +121,12 @@ def surrogate(
         )
     call = prepare(A, b, lam, rule, method, L, x0, sigma, unpenalized, bounds, max_dense)
     value = _surrogate(replace(call, model=replace(call.model, live=is_traced(call.model))))
-    if not is_traced(value) and not np.all(np.isfinite(value)):
+    if not is_traced(value) and not np.all(np.isfinite(to_host(value))):
         call.require_finite()
     return value
 
 
-@jax.jit
+@jit_on_any_mesh(lambda call: call.layout(0))
 def _surrogate(call: Call) -> Array:
     def one(problem: Any) -> Array:
         if problem.bounds is not None:
@@ -161,6 +165,6 @@ def decompose(
     return Decomposition(replace(model, basis=_factorize(model)))
 
 
-@jax.jit
+@jit_on_any_mesh()
 def _factorize(model: Model) -> Any:
     return model.factorized("decompose").basis

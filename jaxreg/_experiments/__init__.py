@@ -1,0 +1,1 @@
+"""Monte Carlo experiments: one problem, many draws of its noise."""

@@ -1,0 +1,229 @@
+"""Solving the draws a batch at a time, on each device its own, and keeping only a tally."""
+
+import sys
+import time
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxreg._call import Call
+from jaxreg._experiments.factors import is_direct, method_of
+from jaxreg._experiments.noise import Draws
+from jaxreg._experiments.study import Study
+from jaxreg._linalg import abs2, norm, real_dtype, sqrt
+from jaxreg._pytree import is_traced, pytree, static
+from jaxreg._sharding import REPLICATED, on_each_device
+from jaxreg._solution import Status
+from jaxreg._solve import _solve
+
+_CACHE_BYTES = 2**22
+"""On a CPU, a batch whose data and solutions exceed this runs slower, not faster."""
+
+_MEMORY_BYTES = 2**27
+"""What the large arrays of one batch may take on a device."""
+
+_UPDATES = 200
+"""How often a run comes back to Python, to show its progress and let itself be interrupted."""
+
+
+@pytree
+class Plan:
+    """Each device solves `batches` batches of `size` consecutive draws. The last may be spare.
+
+    Attributes:
+        accepted: for each `Status`, whether it counts as a success.
+    """
+
+    call: Call
+    data: Draws
+    x_true: Array
+    accepted: Array
+    draws: int = static()
+    batches: int = static()
+    size: int = static()
+    mesh: Mesh | None = static()
+
+
+def _split(mesh: Mesh | None) -> Any:
+    """The layout of a tally."""
+    return REPLICATED if mesh is None else PartitionSpec(mesh.axis_names)
+
+
+def schedule(call: Call, draws: int, most: int | None, mesh: Mesh | None) -> tuple[int, int]:
+    """The number of batches for each device, and their size: equal, so that they compile once."""
+    share = -(-draws // (1 if mesh is None else mesh.size))
+    platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
+    batches = -(-share // (most or _default_size(call, platform)))
+    return batches, -(-share // batches)
+
+
+def _default_size(call: Call, platform: str) -> int:
+    (m, n), method, width = call.model.forward.shape, method_of(call), call.data.b.dtype.itemsize
+    entries = 4 * (m + n) + 1024  # a few vectors, and a rule's values on its grid
+    if not is_direct(call):
+        steps = getattr(method, "steps", None) or getattr(method, "max_steps", n)
+        entries += 2 * min(steps, n) * (m + n + 4 * min(steps, n))  # two runs, and their SVDs
+    elif call.data.bounds is not None:
+        entries += n * min(n, 4096)
+    size = _MEMORY_BYTES // (width * entries)
+    if platform == "cpu":
+        size = min(size, max(64, _CACHE_BYTES // (width * (m + n))))
+    return max(1, size)
+
+
+class Moments(NamedTuple):
+    """The count, mean and summed squared deviation of solutions, in units of ‖x_true‖."""
+
+    number: Array
+    mean: Array
+    squares: Array
+
+    def pooled(self) -> "Moments":
+        """One group from those along the first axis (Chan, Golub and LeVeque).
+
+        Only differences from a mean are squared, so a small spread loses no digits.
+        """
+        total = jnp.sum(self.number, dtype=jnp.int32)
+        weights = self.number.astype(self.squares.dtype)[:, None]
+        # Relative to the largest group, so that a long run's mean is moved and not rounded anew.
+        base = lax.stop_gradient(self.mean[jnp.argmax(self.number)])
+        mean = base + jnp.sum(weights * (self.mean - base), 0) / jnp.maximum(weights.sum(), 1)
+        return Moments(total, mean, jnp.sum(self.squares + weights * abs2(self.mean - mean), 0))
+
+
+class Tally(NamedTuple):
+    """The results so far. Along the first axis of every array, each device has its own part."""
+
+    errors: Array
+    params: Array
+    statuses: Array
+    moments: Moments
+
+
+def _add_batch(plan: Plan, batch: Array, tally: Tally) -> Tally:
+    device = 0 if plan.mesh is None else lax.axis_index(plan.mesh.axis_names)
+    indices = (device * plan.batches + batch) * plan.size + jnp.arange(plan.size, dtype=jnp.int32)
+    call = plan.call
+
+    def solve(index: Array) -> Any:
+        b = plan.data.at(index).astype(call.data.b.dtype)
+        return _solve(replace(call, data=call.data._replace(b=b)))
+
+    solution = jax.vmap(solve)(jnp.minimum(indices, plan.draws - 1))
+    finite, unit = solution.status != Status.NOT_FINITE, 1 / norm(plan.x_true)
+    x = jnp.where(finite[:, None], solution.x.reshape(plan.size, -1), 0) * unit
+    errors = sqrt(jnp.sum(abs2(x - plan.x_true.ravel() * unit), axis=1))
+
+    kept = plan.accepted[solution.status] & (indices < plan.draws)
+    x = jnp.where(kept[:, None], x, 0)
+    new = Moments(kept.astype(jnp.int32), x, jnp.zeros_like(x.real)).pooled()
+    both = jax.tree.map(lambda old, new: jnp.stack([old[0], new]), tally.moments, new)
+
+    def record(old: Array, new: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(old, new, batch * plan.size, 0)
+
+    return Tally(
+        record(tally.errors, jnp.where(finite, errors, jnp.nan)),
+        record(tally.params, solution.param),
+        record(tally.statuses, solution.status),
+        jax.tree.map(lambda value: value[None], both.pooled()),
+    )
+
+
+def _begin(plan: Plan) -> Tally:
+    dtype, devices = plan.call.data.b.dtype, 1 if plan.mesh is None else plan.mesh.size
+    real, discrete = real_dtype(dtype), method_of(plan.call)._discrete
+    slots, rows = devices * plan.batches * plan.size, (devices, plan.x_true.size)
+    zeros = partial(jnp.zeros, device=_home(plan))
+    return Tally(
+        zeros(slots, real),
+        zeros(slots, jnp.int32 if discrete else real),
+        zeros(slots, jnp.int32),
+        Moments(zeros(devices, jnp.int32), zeros(rows, dtype), zeros(rows, real)),
+    )
+
+
+def _home(plan: Plan) -> NamedSharding | None:
+    """Where `advance` leaves the tally. Unless it starts there too, `advance` compiles twice."""
+    if plan.mesh is not None:
+        return NamedSharding(plan.mesh, _split(plan.mesh))
+    for leaf in [] if is_traced(plan) else jax.tree.leaves(plan):
+        if isinstance(sharding := getattr(leaf, "sharding", None), NamedSharding):
+            return NamedSharding(sharding.mesh, REPLICATED)
+    return None
+
+
+@partial(jax.jit, donate_argnames="tally")
+def advance(plan: Plan, tally: Tally, span: tuple[Any, Any] | None) -> Tally:
+    """Add the batches of a range, or all of them. The devices do not communicate."""
+
+    def loop(plan: Plan, tally: Tally, span: Any) -> Tally:
+        if span is not None:
+            return lax.fori_loop(span[0], span[1], partial(_add_batch, plan), tally)
+        # A gradient solves each batch again, so that its memory is that of one batch too.
+        add = jax.checkpoint(lambda tally, batch: (_add_batch(plan, batch, tally), None))
+        return lax.scan(add, tally, jnp.arange(plan.batches, dtype=jnp.int32))[0]
+
+    specs = REPLICATED, _split(plan.mesh), REPLICATED
+    return on_each_device(loop, plan.mesh, specs, _split(plan.mesh))(plan, tally, span)
+
+
+@partial(jax.jit, static_argnames=("draws", "mesh"))
+def _summarize(
+    x_true: Array, accepted: Array, tally: Tally, draws: int, mesh: Mesh | None
+) -> Study:
+    def summary(x_true: Array, accepted: Array, tally: Tally) -> Study:
+        if mesh is not None:
+            tally = lax.all_gather(tally, mesh.axis_names, tiled=True)
+        errors, params, statuses = (values[:draws] for values in tally[:3])
+        number, mean, squares = tally.moments.pooled()
+        std, size = sqrt(squares / jnp.maximum(number, 1).astype(squares.dtype)), norm(x_true)
+        mean, std = (
+            jnp.where(number > 0, size * values, jnp.nan).reshape(x_true.shape)
+            for values in (mean, std)
+        )
+        bias = norm(mean - x_true) / size
+        return Study(errors, params, statuses, ~accepted[statuses], mean, std, bias)
+
+    specs = REPLICATED, REPLICATED, _split(mesh)
+    return on_each_device(summary, mesh, specs, REPLICATED)(x_true, accepted, tally)
+
+
+def _finish(plan: Plan, tally: Tally) -> Study:
+    return _summarize(plan.x_true, plan.accepted, tally, plan.draws, plan.mesh)
+
+
+def run(plan: Plan, progress: bool | None, name: str | None) -> tuple[Study, float | None]:
+    """The study, and the seconds that its draws took, unless it is being traced."""
+    tally = _begin(plan)
+    if is_traced((plan, tally)):
+        return _finish(plan, advance(plan, tally, None)), None
+
+    def until(tally: Tally, first: int, last: int) -> Tally:
+        return jax.block_until_ready(advance(plan, tally, (np.int32(first), np.int32(last))))
+
+    tally = until(tally, 0, 0)  # this compiles, before the clock and the bar start
+    start, stride = time.perf_counter(), -(-plan.batches // _UPDATES)
+    with _bar(plan.draws, progress, name) as bar:
+        for first in range(0, plan.batches, stride):
+            last = min(first + stride, plan.batches)
+            tally = until(tally, first, last)
+            bar.update(plan.draws * last // plan.batches - bar.n)
+    seconds = time.perf_counter() - start
+    return _finish(plan, tally), seconds
+
+
+def _bar(draws: int, progress: bool | None, name: str | None) -> Any:
+    """A text bar, which needs no widgets in a notebook. Unasked, it waits for a run to be long."""
+    from tqdm import tqdm
+
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shown = (watched if progress is None else progress) and jax.process_index() == 0
+    options = {"delay": 0 if progress else 1, "leave": bool(progress), "disable": not shown}
+    return tqdm(total=draws, desc=name, unit=" draws", unit_scale=draws >= 1000, **options)
