@@ -1,9 +1,11 @@
 """Array arithmetic that keeps full precision, survives any scale and has finite derivatives."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 HIGHEST = lax.Precision.HIGHEST
@@ -42,6 +44,32 @@ def sqrt(x: Array) -> Array:
 def divide(a: Any, b: Array) -> Array:
     """a / b, with value and derivative zero where b = 0."""
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def fused_reduce(x: Array, operation: Callable[[Array, Array], Array], neutral: float) -> Array:
+    """Reduce a vector in the loop that computes it.
+
+    For a plain sum or minimum, XLA's CPU compiler first writes out the operand of a whole batch,
+    which takes longer than the arithmetic. It does not for a reduction of two operands.
+    """
+    half = x.size // 2
+    start = np.asarray(neutral, x.dtype)
+    both = lax.reduce(
+        (x[:half], x[half : 2 * half]),
+        (start, start),
+        lambda a, b: (operation(a[0], b[0]), operation(a[1], b[1])),
+        (0,),
+    )
+    return operation(operation(*both), x[-1]) if x.size % 2 else operation(*both)
+
+
+@jax.custom_jvp
+def total(x: Array) -> Array:
+    """The sum of all entries. Long sums keep XLA's pairwise order, which rounds less."""
+    return fused_reduce(x.ravel(), lax.add, 0) if 1 < x.size <= 4096 else jnp.sum(x)
+
+
+total.defjvp(lambda primals, tangents: (total(*primals), jnp.sum(*tangents)))
 
 
 def magnitude(x: Array) -> Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._autodiff import derivative
-from jaxreg._linalg import matmul
+from jaxreg._linalg import matmul, total
 from jaxreg._pytree import pytree, static
 
 Weight = Callable[[Array], Array]
@@ -61,7 +61,7 @@ class Measure:
     @property
     def whole(self) -> Array:
         """All of the mass."""
-        return jnp.sum(self.mass) + self.outside
+        return total(self.mass) + self.outside
 
     def _parts(self, weight: Weight) -> list[tuple[Array, Array]]:
         parts = [(weight(self.nodes), self.mass)]
@@ -79,8 +79,7 @@ class Measure:
     def sum(self, weight: Weight) -> Array:
         """Σ w(γᵢ) massᵢ. With a table of weights, a batch of draws is one matrix product."""
         first, *rest = (
-            matmul(mass, w.T) if w.ndim == 2 else jnp.sum(w * mass)
-            for w, mass in self._parts(weight)
+            matmul(mass, w.T) if w.ndim == 2 else total(w * mass) for w, mass in self._parts(weight)
         )
         return sum(rest, first)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._autodiff import derivative
-from jaxreg._linalg import abs2, divide, eps, magnitude
+from jaxreg._linalg import abs2, divide, eps, magnitude, total
 from jaxreg._pytree import pytree, static
 from jaxreg._spectrum import Health, Measure, Spectrum
 from jaxreg.operators import Operator
@@ -151,7 +151,7 @@ class Basis:
         if squares is not None:
             second = derivative(derivative(lambda c: weight(self.modes.at(c))))(self.modes.c)
             terms += second * squares / 2
-        return jnp.sum(terms)
+        return total(terms)
 
     def measure(
         self, mass: Array, outside: Array, first: Array | None = None, second: Array | None = None
@@ -170,10 +170,10 @@ class Basis:
     def spectrum(self, b: Array, beta: Array, whitened: bool, moving: bool) -> Spectrum:
         """The spectrum of the data b, whose coefficients are `beta`."""
         modes, rows = self.modes, b.size
-        size = lax.stop_gradient(jnp.sum(jnp.abs(b)))
+        size = lax.stop_gradient(total(jnp.abs(b)))
         size = jnp.where(size == 0, 1, size)
         rest, zero = self.outside(b, beta), jnp.zeros_like(size)
-        outside = zero if rest is None else jnp.sum(abs2(rest * (1 / size)))
+        outside = zero if rest is None else total(abs2(rest * (1 / size)))
         beta = beta * (1 / size)
         mass, coupled = abs2(beta), self.couple(beta)
         moments = (None, None) if coupled is None else ((beta.conj() * coupled).real, abs2(coupled))
@@ -190,15 +190,15 @@ class Basis:
         if lengths is None:
             empty, unit = penalized == 0, 1 / modes.scale
         else:
-            empty = penalized <= tolerance(size.dtype, rows) ** 2 * jnp.sum(mass)
+            empty = penalized <= tolerance(size.dtype, rows) ** 2 * total(mass)
             unit = magnitude(lengths)
             lengths = (lengths / unit) ** 2
             error_power, error_count = power.times(lengths), count.times(lengths)
         top = divide(count.sum(lambda gamma: gamma**17), count.sum(lambda gamma: gamma**16))
         largest = jnp.max(jnp.where(modes.resolved, modes.gamma, 0.5))
         if moving:
-            total = jnp.sum(abs2(b * (1 / size))) - jnp.sum(jnp.where(modes.free, mass, 0))
-            power, count = replace(power, total=total), replace(count, total=rows - nullity)
+            whole = total(abs2(b * (1 / size))) - total(jnp.where(modes.free, mass, 0))
+            power, count = replace(power, total=whole), replace(count, total=rows - nullity)
         return Spectrum(
             power,
             count,

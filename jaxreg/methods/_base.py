@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._autodiff import attach, implicit
-from jaxreg._linalg import all_finite, eps
+from jaxreg._linalg import all_finite, eps, total
 from jaxreg._path import Choice, Path, first_status
 from jaxreg._solution import Solution, Status
 from jaxreg._system import Model, System
@@ -49,7 +49,7 @@ def _valid(method: Method, system: System, param: Param) -> Array:
     """Whether the input is free of NaN and of infinities other than λ = ∞."""
     numbers = all_finite(param) if isinstance(param, Rule) else ~jnp.isnan(param)
     model = replace(system.model, basis=None)
-    return numbers & all_finite((method, model, jnp.sum(jnp.abs(system.b))))
+    return numbers & all_finite((method, model, total(jnp.abs(system.b))))
 
 
 def _floats(solution: Solution, discrete: bool) -> Floats:

@@ -21,7 +21,8 @@ from jaxreg.operators._base import as_count
 from jaxreg.rules._base import Rule
 
 _SMALL = 32
-"""With an L, only the whole space is sure to hold the solution. Up to this size, take it all."""
+"""Up to this size with an L, or half of it without, take the whole space. Only that is sure to
+hold the solution with an L, and its derivative after a breakdown."""
 
 
 def _penalty(model: Model) -> Operator | None:
@@ -68,7 +69,9 @@ class GolubKahan(Method):
         reduced, L = split(system), _penalty(system.model)
         whole = min(reduced.A.shape) if L is None else reduced.A.shape[1]
         capacity = min(self.steps or self.max_steps, whole)
-        all_at_once = self.steps is not None or (L is not None and capacity == whole <= _SMALL)
+        all_at_once = self.steps is not None or capacity == whole <= (
+            _SMALL // 2 if L is None else _SMALL
+        )
         probed = counts_modes(rule, system) and not (all_at_once and capacity == whole)
         runs = Runs.begin(reduced, capacity, probed)
         if all_at_once:

@@ -178,5 +178,6 @@ class Projection:
             unfinished=~solved,
             unsettled=~jnp.asarray(self.settled),
         )
-        lift = Lift(Partial(_back, reduced, run.V), run.steps)
+        steps = jnp.minimum(run.steps, run.breakdown) if L is None else run.steps
+        lift = Lift(Partial(_back, reduced, run.V), steps)
         return replace(path, spectrum=spectrum, health=health, lift=lift), run

@@ -113,9 +113,10 @@ class FilterPath(SpectralPath):
 
     def _factors(self, gamma: Array, p: Array) -> tuple[Array, Array]:
         f, g = self.method._factors(gamma, p[..., None], self.spectrum)
-        if self.discrete or p.ndim:
+        if self.discrete or self.spectrum.power.total is None:
             return f, g
-        dropped = (gamma < self.spectrum.floor) & (p < self.spectrum.floor)  # as at λ = 0
+        # A moving basis raises its zero singular values to rounding level, which λ = 0 would see.
+        dropped = (gamma < self.spectrum.floor) & (p < self.spectrum.floor)
         return jnp.where(dropped, 0, f), jnp.where(dropped, 1, g)
 
     def _sum(self, measure: Measure, weight: Callable[..., Array], p: Array) -> Array:

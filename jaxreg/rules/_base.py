@@ -72,7 +72,7 @@ class MinimizingRule(Rule):
         return jnp.maximum(below, spectrum.floor), jnp.full_like(below, 100)
 
     def _minimum(self, path: Path, criterion: Criterion) -> Minimum:
-        return minimize(criterion, *self._range(path.spectrum))
+        return minimize(criterion, path.spectrum, *self._range(path.spectrum))
 
     def _choose(self, path: Path) -> Choice:
         path = path.coarse()

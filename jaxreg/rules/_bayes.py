@@ -107,7 +107,7 @@ class MarginalLikelihood(MinimizingRule):
     def _followed(self, spectrum: Spectrum) -> Array:
         """Tikhonov's most likely λ, with its derivative."""
         fixed = lax.stop_gradient(spectrum)
-        best = minimize(_evidence(fixed), *self._range(fixed))
+        best = minimize(_evidence(fixed), fixed, *self._range(fixed))
         lam = implicit(best.param, lambda p, s: p * derivative(_evidence(s))(p), spectrum)
         return jnp.where(best.at_low | best.at_high, best.param, lam)
 

@@ -11,13 +11,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxreg._linalg import eps, matmul, sqrt
+from jaxreg._linalg import eps, fused_reduce, matmul, sqrt, total
 from jaxreg._spectrum import Spectrum, shares
 
 _EXPONENTS = (1.0, 2.7, 4.6, 2.0, 3.2, 5.5, 2.3, 3.8)
 """Neighbouring ρ take very different q, which covers the plane better than a product grid."""
+
+_NEGLIGIBLE = 1e-2
 
 
 @functools.cache
@@ -49,6 +51,18 @@ class Average(NamedTuple):
         return jnp.minimum(gamma * (1 / self.cutoff), 1 / eps(gamma.dtype)) ** 4
 
 
+def _sparse_softmax(scores: Array) -> Array:
+    """A softmax that is smooth, but exactly zero for unlikely models.
+
+    The most extreme ones respond to singular values at rounding level. However little they weighed,
+    they would swamp the derivative in A.
+    """
+    weights = jnp.exp(scores - fused_reduce(lax.stop_gradient(scores), lax.max, -np.inf))
+    least = _NEGLIGIBLE * total(weights**8) ** (1 / 8)
+    weights *= (1 - least / jnp.maximum(weights, least)) ** 3
+    return weights * (1 / total(weights))
+
+
 def average_models(spectrum: Spectrum) -> Average:
     """Weigh the models by their evidence, and average their parameters.
 
@@ -60,6 +74,10 @@ def average_models(spectrum: Spectrum) -> Average:
     def signal(gamma: Array) -> Array:
         log_gamma = jnp.log(jnp.where(gamma > 0, gamma / spectrum.top, 1))
         log_odds = 2 * log_ratio[:, None] + exponent[:, None] * log_gamma
+        # Far below the noise, a model with q = 1 bends to q = 2, or it would have a kink at γ = 0.
+        log_odds -= (
+            (exponent[:, None] < 2) * jax.nn.softplus(-3 * log_ratio[:, None] - 2 * log_gamma) / 2
+        )
         return jnp.where(gamma > 0, jnp.exp(jnp.minimum(log_odds, 80)), 0)
 
     def amplified(gamma: Array) -> Array:
@@ -77,11 +95,11 @@ def average_models(spectrum: Spectrum) -> Average:
 
     # The square root of the likelihood, which the grid samples better than the likelihood itself,
     # and a penalty on the models that would amplify the noise most if they were wrong.
-    weights = jax.nn.softmax(log_prior - (rows * log_misfit + log_determinant + log_gain) / 4)
+    weights = _sparse_softmax(log_prior - (rows * log_misfit + log_determinant + log_gain) / 4)
     mean_ratio, mean_exponent = matmul(weights, np.stack([log_ratio, exponent], axis=1))
-    mean_misfit = jnp.sum(weights * log_misfit)
+    mean_misfit = total(weights * log_misfit)
     return Average(
         cutoff=spectrum.top * jnp.exp(-2 * mean_ratio / mean_exponent),
         variance=jnp.exp(mean_misfit) / rows,
-        doubt=sqrt(jnp.sum(weights * (log_misfit - mean_misfit) ** 2)) / 2,
+        doubt=sqrt(total(weights * (log_misfit - mean_misfit) ** 2)) / 2,
     )

@@ -17,9 +17,13 @@ from jax import Array, lax
 
 from jaxreg._autodiff import derivative, with_slope
 from jaxreg._linalg import eps, matmul
+from jaxreg._spectrum import Spectrum
 
-_REACH = 8
+_REACH = 12
 """The polynomial goes through this many grid points on each side of the best."""
+
+_DEGREE = 10
+"""Within one step of its centre, it equals one of this degree to twelve digits."""
 
 
 class Criterion(NamedTuple):
@@ -72,24 +76,24 @@ class Grid(NamedTuple):
 
 @functools.cache
 def _to_monomials() -> np.ndarray:
-    """Row j holds the coefficients of the Lagrange polynomial of the j-th point."""
-    points = np.arange(-_REACH, _REACH + 1.0)
-    rows = [np.polynomial.polynomial.polyfromroots(points[points != x]) for x in points]
-    return np.array(
-        [row / np.prod(x - points[points != x]) for x, row in zip(points, rows, strict=True)]
-    )
+    """Row j holds the coefficients of the j-th point's Lagrange polynomial, for |u| ≤ 1."""
+    points, u = np.arange(-_REACH, _REACH + 1.0), np.polynomial.chebyshev.chebpts1(_DEGREE + 1)
+    others = [points[points != x] for x in points]
+    values = [np.prod((u[:, None] - o) / (x - o), 1) for x, o in zip(points, others, strict=True)]
+    return np.polynomial.polynomial.polyfit(u, np.transpose(values), _DEGREE).T
 
 
 def interpolant(table: Array, index: Array) -> Callable[[Array], Array]:
     """The polynomial in u through the table around `index`, for |u| ≤ 1 grid steps from it."""
     window = lax.dynamic_slice(table, (index,), (2 * _REACH + 1,), allow_negative_indices=False)
     centre = window[_REACH]
-    coefficients = matmul(window - centre, _to_monomials().astype(table.dtype))
+    # Separate scalars lie contiguous under vmap, so that Horner's scheme runs across the draws.
+    coefficients = list(matmul(window - centre, _to_monomials().astype(table.dtype)))
     return lambda u: centre + _polynomial(coefficients, u)
 
 
 @jax.custom_jvp
-def _polynomial(coefficients: Array, u: Array) -> Array:
+def _polynomial(coefficients: list[Array], u: Array) -> Array:
     value = coefficients[-1]
     for j in reversed(range(len(coefficients) - 1)):
         value = value * u + coefficients[j]
@@ -100,7 +104,7 @@ def _polynomial(coefficients: Array, u: Array) -> Array:
 def _polynomial_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # Only u ever moves. Differentiating the coefficients keeps the traced program short.
     coefficients, u = primals
-    slopes = coefficients[1:] * np.arange(1, len(coefficients), dtype=u.dtype)
+    slopes = [j * c for j, c in enumerate(coefficients)][1:]
     return _polynomial(coefficients, u), _polynomial(slopes, u) * tangents[1]
 
 
@@ -115,7 +119,7 @@ def newton(fn: Callable[[Array], Array], u: Array, low: Array, high: Array, step
         inside = (slope > 0) & (guess >= low) & (guess <= high)
         return jnp.where(inside, guess, (low + high) / 2), low, high
 
-    return lax.fori_loop(0, steps, step, (u, low, high))[0]
+    return lax.fori_loop(0, steps, step, (u, low, high), unroll=steps == 1)[0]
 
 
 def lowest_index(values: Array) -> Array:
@@ -135,6 +139,17 @@ def _depths(grid: Grid, values: Array) -> Array:
     return jnp.where(dip, centre - jnp.where(inside, (right - left) ** 2 / (8 * bend), 0), jnp.inf)
 
 
+def _deepest(depths: Array) -> Array:
+    """argmin as a plain minimum, which is thrice as fast: the last bits of each depth hold its index."""
+    bits = jnp.dtype(f"int{8 * depths.dtype.itemsize}")
+    mask, largest = 2 ** (depths.size - 1).bit_length() - 1, jnp.finfo(depths.dtype).max
+    packed = lax.bitcast_convert_type(jnp.where(jnp.abs(depths) < largest, depths, largest), bits)
+    packed = lax.bitcast_convert_type(
+        packed & ~mask | jnp.arange(depths.size, dtype=bits), depths.dtype
+    )
+    return (lax.bitcast_convert_type(jnp.min(packed), bits) & mask).astype(jnp.int32)
+
+
 class Minimum(NamedTuple):
     """Where a criterion is least, its value on the grid there, and whether that is an end."""
 
@@ -145,17 +160,22 @@ class Minimum(NamedTuple):
 
 
 def minimize(
-    criterion: Criterion, low: Array, high: Array, near: tuple[Array, Array] | None = None
+    criterion: Criterion,
+    spectrum: Spectrum,
+    low: Array,
+    high: Array,
+    near: tuple[Array, Array] | None = None,
 ) -> Minimum:
     """The global minimum for low ≤ λ ≤ high, or the deepest dip between the two values `near`."""
-    grid = Grid.spanning(low, high) if criterion.cheap else Grid.spanning(low, high, 1, 0.5)
+    density = 1 if spectrum.error_power is None else 1.15  # generalized values span more decades
+    grid = Grid.spanning(low, high, *((_REACH, density) if criterion.cheap else (1, density / 2)))
     tables = criterion.sums(grid.points)
-    depths = _depths(grid, criterion.combine(*tables))
+    depths = _depths(grid, lax.optimization_barrier(criterion.combine(*tables)))
     if near is not None:
         points, slack = grid.inner(grid.points), jnp.exp(grid.spacing)
         within = (points * slack >= near[0]) & (points <= near[1] * slack) & (depths < jnp.inf)
         depths = jnp.where(within | ~jnp.any(within), depths, jnp.inf)
-    index = lowest_index(depths)
+    index = _deepest(depths)
 
     if criterion.cheap:
         curves = [interpolant(table, index) for table in tables]

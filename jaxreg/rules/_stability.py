@@ -47,7 +47,7 @@ class Kitagawa(QuasiOptimality):
         best = nodes[lowest_index(criterion(nodes))]
         below = jnp.max(jnp.where(nodes < best * 0.999, nodes, low))
         above = jnp.min(jnp.where(nodes > best * 1.001, nodes, high))
-        return minimize(criterion, low, high, (below, above))
+        return minimize(criterion, path.spectrum, low, high, (below, above))
 
     def _units(self, value: Array, spectrum: Spectrum) -> Array:
         return value / 4 * (spectrum.size / spectrum.scale) ** 2
