@@ -5,8 +5,10 @@ from jaxreg.analysis._filters import effective_rank, filter_factors, resolution
 from jaxreg.analysis._operator import ill_posedness, numerical_rank
 from jaxreg.analysis._picard import noise_level, picard
 from jaxreg.analysis._singular import singular_functions
+from jaxreg.analysis._uncertainty import bootstrap, posterior, propagated_noise
 
 __all__ = [
+    "bootstrap",
     "effective_rank",
     "error_split",
     "filter_factors",
@@ -15,6 +17,8 @@ __all__ = [
     "noise_level",
     "numerical_rank",
     "picard",
+    "posterior",
+    "propagated_noise",
     "resolution",
     "rule_curve",
     "singular_functions",

@@ -5,6 +5,7 @@ whole batch, guess the face. Block pivoting then corrects it, usually in a step 
 that stalls, Lawson and Hanson's descent, which cannot cycle, finishes.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -48,6 +49,10 @@ class Box(NamedTuple):
         """SᵀS z."""
         return z if self.S is None else matmul(matmul(self.S, z), self.S)
 
+    def hessian(self, p: Array) -> Array:
+        """RᵀR + p² SᵀS."""
+        return self.fit_gram + p**2 * self.penalty_gram
+
     def stacked(self, p: Array) -> Array:
         """[R; p S]."""
         return jnp.vstack([self.R, p * (self.penalty_gram if self.S is None else self.S)])
@@ -78,8 +83,8 @@ def in_turn(fn: Callable[..., T], *args: Any) -> T:
     In lockstep, every problem would take as many steps as the slowest, and both sides of each
     branch. A CPU factorizes a batch of matrices one by one anyway; an accelerator does not.
     """
-    fn = jax.jit(fn)  # traced once for both platforms
-    return lax.platform_dependent(*args, cpu=sequential_vmap(fn), default=fn)
+    fn = jax.jit(fn)
+    return sequential_vmap(fn)(*args) if jax.default_backend() == "cpu" else fn(*args)
 
 
 def guess_side(box: Box, p: Array) -> Array:
@@ -123,17 +128,16 @@ class _Face(NamedTuple):
     slope: Array
 
 
-def _cholesky(box: Box, p: Array, free: Array) -> tuple[Array, Array]:
-    """The Hessian, and the lower factor of its free part, with ones for the other variables."""
-    H = box.fit_gram + p**2 * box.penalty_gram
+def _cholesky(H: Array, free: Array) -> Array:
+    """The lower factor of the free part of H, with ones for the other variables."""
     masked = jnp.where(free & free[:, None], H, jnp.eye(free.size, dtype=H.dtype))
-    return H, lax.linalg.cholesky(masked, symmetrize_input=False)
+    return lax.linalg.cholesky(masked, symmetrize_input=False)
 
 
 def _by_cholesky(box: Box, p: Array, side: Array) -> tuple[_Face, Array]:
     """By the normal equations and one refinement, whose size says whether to trust them."""
-    free, held = side == 0, box.held(side)
-    H, C = _cholesky(box, p, free)
+    free, held, H = side == 0, box.held(side), box.hessian(p)
+    C = _cholesky(H, free)
 
     def half(v: Array) -> Array:
         return solve_triangular(C, jnp.where(free, v, 0), lower=True)
@@ -256,11 +260,22 @@ def inverse_factor(box: Box, p: Array, side: Array) -> Array:
 
 def influence(box: Box, p: Array, side: Array) -> Array:
     """The trace of the influence matrix of the free variables."""
-    free = side == 0
-    H, C = _cholesky(box, p, free)
-    inverse = solve_triangular(C, jnp.diag(free).astype(p.dtype), lower=True)
-    condition = jnp.sum(inverse**2 * jnp.diagonal(H))
-    W = lax.cond(
-        condition < eps(p.dtype) ** -0.6, lambda: inverse.T, lambda: inverse_factor(box, p, side)
+    H, count = box.hessian(p), jnp.sum(side == 0)
+
+    def by_cholesky(R: Array, H: Array, free: Array) -> tuple[Array, Array]:
+        W = solve_triangular(_cholesky(H, free), jnp.diag(free).astype(p.dtype), lower=True).T
+        return jnp.sum(matmul(R, W) ** 2), jnp.sum(W**2 * jnp.diagonal(H)[:, None])
+
+    # The work is cubic, and often about half of the variables are at a bound.
+    few = math.ceil(0.6 * side.size)
+    (kept,) = jnp.nonzero(side == 0, size=few)
+    trace, condition = lax.cond(
+        count <= few,
+        lambda: by_cholesky(box.R[:, kept], H[kept][:, kept], jnp.arange(few) < count),
+        lambda: by_cholesky(box.R, H, side == 0),
     )
-    return jnp.sum(matmul(box.R, W) ** 2)
+    return lax.cond(
+        condition < eps(p.dtype) ** -0.6,
+        lambda: trace,
+        lambda: jnp.sum(matmul(box.R, inverse_factor(box, p, side)) ** 2),
+    )

@@ -1,6 +1,5 @@
 """Tikhonov's solutions within bounds as a function of λ, and their derivatives on a face."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -163,10 +162,6 @@ class BoundedPath(Path):
     def step(self, p: Array) -> Array:
         x, x0 = self.solution(p).x, self.system.x0
         return x if x0 is None else x - x0
-
-    def at(self, point: Point) -> "BoundedPath":
-        """The path for derivatives at a solution that has been found."""
-        return replace(self, known=point)
 
 
 def _moving_fields(path: BoundedPath, p: Array, point: Point, moves: Any) -> Fields:

@@ -51,7 +51,7 @@ class Attainable(Target):
 
 @pytree
 class Corrected(Target):
-    """The pilot's own residual, moving to the second estimate as that outgrows `margin` × the first.
+    """The pilot's residual, moving to the second estimate as that outgrows `margin` × the first.
 
     The problem without bounds has then fitted, as signal, structure that no x within them explains.
     """
@@ -63,7 +63,7 @@ class Corrected(Target):
 
 
 class _Search(NamedTuple):
-    """The root lies between `low` and `high`, in log p. An end is infinite until a solve finds it."""
+    """The root lies between `low` and `high`, in log p. An end is infinite until it is found."""
 
     p: Array
     next: Array

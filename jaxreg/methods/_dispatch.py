@@ -10,7 +10,7 @@ from jaxreg.methods._hybrid import GolubKahan
 
 
 def default_method(model: Model, bounds: Bounds | None) -> Method:
-    """Tikhonov's filter if a decomposition is affordable or bounds need one, else its projection."""
+    """Tikhonov's filter if a decomposition is affordable or bounds need one, else projected."""
     return Tikhonov() if bounds is not None or model.affordable else GolubKahan()
 
 
