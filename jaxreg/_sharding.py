@@ -6,7 +6,16 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.sharding import AbstractMesh, Mesh, PartitionSpec, auto_axes, use_abstract_mesh
+from jax.sharding import (
+    AbstractMesh,
+    Mesh,
+    NamedSharding,
+    PartitionSpec,
+    auto_axes,
+    use_abstract_mesh,
+)
+
+from jaxreg._pytree import is_traced
 
 T = TypeVar("T")
 
@@ -64,6 +73,20 @@ def on_each_device(
     if mesh is None:
         return functools.partial(with_auto_axes, fn)
     return jax.shard_map(fn, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False)
+
+
+def replicate(tree: T, mesh: Mesh) -> T:
+    """A copy on each device. Across processes, JAX checks that all of them pass the same values."""
+
+    def copy(leaf: Any) -> Any:
+        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):  # keys cannot cross processes
+            impl = jax.random.key_impl(leaf)
+            return jax.random.wrap_key_data(copy(jax.random.key_data(leaf)), impl=impl)
+        if mesh.is_multi_process and not is_traced(leaf) and is_local(leaf):
+            leaf = np.asarray(leaf)  # nor can arrays that are committed to a device
+        return jax.device_put(leaf, NamedSharding(mesh, REPLICATED))
+
+    return jax.tree.map(copy, tree)
 
 
 def is_local(array: Any) -> bool:

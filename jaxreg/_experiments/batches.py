@@ -22,7 +22,7 @@ from jaxreg._sharding import REPLICATED, on_each_device
 from jaxreg._solution import Status
 from jaxreg._solve import _solve
 
-_CACHE_BYTES = 2**22
+_CACHE_BYTES = 12 * 2**20
 """On a CPU, a batch whose data and solutions exceed this runs slower, not faster."""
 
 _MEMORY_BYTES = 2**27
@@ -30,6 +30,9 @@ _MEMORY_BYTES = 2**27
 
 _UPDATES = 200
 """How often a run comes back to Python, to show its progress and let itself be interrupted."""
+
+_PATIENCE = 1
+"""The seconds after which a run shows a bar without being asked."""
 
 
 @pytree
@@ -136,11 +139,10 @@ def _add_batch(plan: Plan, batch: Array, tally: Tally) -> Tally:
     )
 
 
-def _begin(plan: Plan) -> Tally:
-    dtype, devices = plan.call.data.b.dtype, 1 if plan.mesh is None else plan.mesh.size
+def _blank(plan: Plan, devices: int, where: NamedSharding | None) -> Tally:
+    dtype, zeros = plan.call.data.b.dtype, partial(jnp.zeros, device=where)
     real, discrete = real_dtype(dtype), method_of(plan.call)._discrete
     slots, rows = devices * plan.batches * plan.size, (devices, plan.x_true.size)
-    zeros = partial(jnp.zeros, device=_home(plan))
     return Tally(
         zeros(slots, real),
         zeros(slots, jnp.int32 if discrete else real),
@@ -150,28 +152,36 @@ def _begin(plan: Plan) -> Tally:
 
 
 def _home(plan: Plan) -> NamedSharding | None:
-    """Where `advance` leaves the tally. Unless it starts there too, `advance` compiles twice."""
+    """Where `_advance` leaves the tally. Unless it starts there too, `_advance` compiles twice."""
     if plan.mesh is not None:
         return NamedSharding(plan.mesh, _split(plan.mesh))
-    for leaf in [] if is_traced(plan) else jax.tree.leaves(plan):
+    for leaf in jax.tree.leaves(plan):
         if isinstance(sharding := getattr(leaf, "sharding", None), NamedSharding):
             return NamedSharding(sharding.mesh, REPLICATED)
     return None
 
 
 @partial(jax.jit, donate_argnames="tally")
-def advance(plan: Plan, tally: Tally, span: tuple[Any, Any] | None) -> Tally:
-    """Add the batches of a range, or all of them. The devices do not communicate."""
+def _advance(plan: Plan, tally: Tally, first: Any, last: Any) -> Tally:
+    """Add a range of batches. The devices do not communicate."""
 
-    def loop(plan: Plan, tally: Tally, span: Any) -> Tally:
-        if span is not None:
-            return lax.fori_loop(span[0], span[1], partial(_add_batch, plan), tally)
-        # A gradient solves each batch again, so that its memory is that of one batch too.
+    def loop(plan: Plan, tally: Tally, first: Array, last: Array) -> Tally:
+        return lax.fori_loop(first, last, partial(_add_batch, plan), tally)
+
+    specs = REPLICATED, _split(plan.mesh), REPLICATED, REPLICATED
+    return on_each_device(loop, plan.mesh, specs, _split(plan.mesh))(plan, tally, first, last)
+
+
+@jax.jit
+def _sweep(plan: Plan) -> Tally:
+    """All batches, in a loop that can be differentiated."""
+
+    def loop(plan: Plan) -> Tally:
+        # A gradient solves each batch again, so that it too holds only one at a time.
         add = jax.checkpoint(lambda tally, batch: (_add_batch(plan, batch, tally), None))
-        return lax.scan(add, tally, jnp.arange(plan.batches, dtype=jnp.int32))[0]
+        return lax.scan(add, _blank(plan, 1, None), jnp.arange(plan.batches, dtype=jnp.int32))[0]
 
-    specs = REPLICATED, _split(plan.mesh), REPLICATED
-    return on_each_device(loop, plan.mesh, specs, _split(plan.mesh))(plan, tally, span)
+    return on_each_device(loop, plan.mesh, REPLICATED, _split(plan.mesh))(plan)
 
 
 @partial(jax.jit, static_argnames=("draws", "mesh"))
@@ -201,13 +211,13 @@ def _finish(plan: Plan, tally: Tally) -> Study:
 
 def run(plan: Plan, progress: bool | None, name: str | None) -> tuple[Study, float | None]:
     """The study, and the seconds that its draws took, unless it is being traced."""
-    tally = _begin(plan)
-    if is_traced((plan, tally)):
-        return _finish(plan, advance(plan, tally, None)), None
+    if is_traced(plan):
+        return _finish(plan, _sweep(plan)), None
 
     def until(tally: Tally, first: int, last: int) -> Tally:
-        return jax.block_until_ready(advance(plan, tally, (np.int32(first), np.int32(last))))
+        return jax.block_until_ready(_advance(plan, tally, np.int32(first), np.int32(last)))
 
+    tally = _blank(plan, 1 if plan.mesh is None else plan.mesh.size, _home(plan))
     tally = until(tally, 0, 0)  # this compiles, before the clock and the bar start
     start, stride = time.perf_counter(), -(-plan.batches // _UPDATES)
     with _bar(plan.draws, progress, name) as bar:
@@ -225,5 +235,5 @@ def _bar(draws: int, progress: bool | None, name: str | None) -> Any:
 
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     shown = (watched if progress is None else progress) and jax.process_index() == 0
-    options = {"delay": 0 if progress else 1, "leave": bool(progress), "disable": not shown}
+    options = {"delay": 0 if progress else _PATIENCE, "leave": bool(progress), "disable": not shown}
     return tqdm(total=draws, desc=name, unit=" draws", unit_scale=draws >= 1000, **options)

@@ -5,10 +5,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding
+from jax.sharding import Mesh
 
 from jaxreg._arrays import as_array
 from jaxreg._call import Call, prepare
@@ -18,7 +17,7 @@ from jaxreg._experiments.noise import Draws, as_draws
 from jaxreg._experiments.study import Study
 from jaxreg._inputs import Decomposition, require_finite
 from jaxreg._pytree import is_traced
-from jaxreg._sharding import REPLICATED, jit_on_any_mesh, to_host
+from jaxreg._sharding import jit_on_any_mesh, replicate, to_host
 from jaxreg._solution import Status, explain, warn
 from jaxreg._solve import solve
 from jaxreg.operators import Operator, as_operator
@@ -62,7 +61,7 @@ class Experiment:
             call, self.data, self.x_true, self.accepted, self.draws, batches, size, self.mesh
         )
         if self.mesh is not None:
-            plan = jax.device_put(plan, NamedSharding(self.mesh, REPLICATED))
+            plan = replicate(plan, self.mesh)
         return replace(plan, call=factorized(plan.call, self.mesh))
 
     def run(self, plan: Plan, name: str | None = None) -> tuple[Study, float | None]:

@@ -1,0 +1,77 @@
+"""python -m jaxreg."""
+
+import os
+import pathlib
+import subprocess
+import sys
+
+import jax
+import matplotlib.image
+import numpy as np
+import pytest
+
+import jaxreg
+from jaxreg import problems
+from jaxreg.__main__ import main
+
+
+def test_the_command_prints_the_errors_in_float64_and_saves_a_figure(tmp_path):
+    options = "--problem shaw --size 16 --noise 0.05 --draws 9 --method tsvd --rule 4 --seed 2"
+    settings = {"PYTHONPATH": str(pathlib.Path(jaxreg.__file__).parents[1])}
+    settings |= {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1", "PYTHONIOENCODING": "ascii"}
+    command = [sys.executable, "-m", "jaxreg", *options.split()]
+    done = subprocess.run(
+        command,
+        cwd=tmp_path,
+        env=os.environ | settings,
+        capture_output=True,
+        text=True,
+        timeout=120,
+    )
+    assert done.returncode == 0, done.stderr
+    assert "shaw, n = 16, 5% noise, float64" in done.stdout and "9 solves took" in done.stdout
+
+    p = problems.shaw(16)
+    keys = [jax.random.fold_in(jax.random.key(2), i) for i in range(9)]
+    B = np.array([problems.add_noise(key, p.b, 0.05) for key in keys])
+    U, s, Vh = np.linalg.svd(p.A)
+    xs = (B @ U[:, :4] / s[:4]) @ Vh[:4]
+    errors = np.linalg.norm(xs - np.asarray(p.x), axis=1) / np.linalg.norm(p.x)
+    row = next(line for line in done.stdout.splitlines() if line.startswith("TSVD, 4"))
+    assert row.split()[2] == f"{np.median(errors):#.3g}"
+    assert matplotlib.image.imread(tmp_path / "jaxreg.png").std() > 0.05
+
+
+def test_an_image_in_float32_whose_draws_all_fail(tmp_path, capsys):
+    options = "--problem blur --size 8 --draws 3 --noise 200 --method Tikhonov --rule discrepancy"
+    main([*options.split(), "--float32", "--output", str(tmp_path / "blur.svg")])
+    printed = capsys.readouterr().out
+    assert "8 × 8" in printed and "float32" in printed and "3 NOISE_TOO_LARGE" in printed
+    assert "Every draw failed" in (tmp_path / "blur.svg").read_text("utf-8")
+
+
+def test_help(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--help"])
+    printed = capsys.readouterr().out
+    assert all(f"--{name}" in printed for name in ("problem", "size", "noise", "draws", "rule"))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--problem shore", "Choose from phillips, shaw"),
+        ("--rule best", "or a number"),
+        ("--noise 1%", "0.01 for 1%"),
+        ("--noise nan", "0.01 for 1%"),
+        ("--draws 0", "at least 1"),
+        ("--size 16 --method tsvd --rule 0.1", "takes a count"),
+        ("--problem blur --size 8 --order 2", "0 or 1"),
+        ("--output figure.doc", "must end in .png"),
+        ("--output missing/figure.png", "does not exist"),
+    ],
+)
+def test_bad_options_get_a_message_and_no_traceback(options, message, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(options.split())
+    assert message in capsys.readouterr().err
