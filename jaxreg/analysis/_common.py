@@ -1,7 +1,7 @@
 """What all analyses share: `solve`'s arguments, the path behind a solution, and short reprs."""
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -132,13 +132,11 @@ def each_problem(fn: Callable[..., T], call: Call, *args: Any) -> T:
     return call.map(one)
 
 
-@functools.partial(jax.jit, static_argnames=("name", "fn", "options"))
-def diagnose(
-    name: str, fn: Callable[..., T], call: Call, *args: Any, options: tuple[Hashable, ...] = ()
-) -> T:
-    """`each_problem` with the further, static arguments `options`: compiled, with no derivative."""
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def diagnose(name: str, fn: Callable[..., T], call: Call, *args: Any) -> T:
+    """`each_problem`, compiled, for an analysis that has no derivative."""
     call, args = constant(name, (call, args))
-    return each_problem(fn, call, *args, *options)
+    return each_problem(fn, call, *args)
 
 
 def describe(result: Any, *names: str, **words: str) -> str:

@@ -129,7 +129,7 @@ def _grid(path: Path, rule: Any, params: Array | None) -> tuple[Array, Array]:
     if params is not None:
         return params, _on_path(path, params)
     if path.discrete:
-        counts = np.arange(path.most + 1)
+        counts: np.ndarray = np.arange(path.most + 1)
         if path.most > _MOST_COUNTS:
             counts = np.unique(np.geomspace(1, path.most + 1, _POINTS).round()) - 1
         p = jnp.asarray(counts, jnp.int32)

@@ -10,14 +10,16 @@ from jax import Array
 
 from jaxreg._call import Call
 from jaxreg._linalg import abs2, divide, eps, sqrt
+from jaxreg._path import Path
 from jaxreg._pytree import is_traced, pytree
 from jaxreg._spectrum import Spectrum, shares
 from jaxreg.analysis._common import OF_DATA, Task, checked, describe, diagnose, each_problem
 from jaxreg.analysis._operator import falling
 from jaxreg.methods import Tikhonov
 from jaxreg.methods._spectral import SpectralPath
+from jaxreg.rules._base import MinimizingRule
 from jaxreg.rules._models import average_models
-from jaxreg.rules._search import Criterion, Minimum, lowest_index, minimize
+from jaxreg.rules._search import Criterion, Minimum, lowest_index
 
 _GROWTHS = np.linspace(1, -2, 61)
 """The exponents that are tried, from white noise to a very smooth solution."""
@@ -41,6 +43,7 @@ class Picard:
             It is at most about 0 if a solution exists, and 1 if there is only noise.
         usable: the number of leading modes in which the fitted signal exceeds the noise.
         noise: the height of the plateau, which is the standard deviation of one datum.
+        plateau: whether the coefficients level off at all. If not, `noise` means little.
     """
 
     gamma: Array
@@ -49,6 +52,7 @@ class Picard:
     growth: Array
     usable: Array
     noise: Array
+    plateau: Array
 
     @property
     def ratios(self) -> Array:
@@ -80,12 +84,21 @@ class NoiseLevel:
         return describe(self, "std", "norm", "relative", "plateau")
 
 
-def _fit(spectrum: Spectrum) -> tuple[Array, Array, Array]:
+class _SignalToNoise(MinimizingRule):
+    """The rules' search, over every ratio of signal to noise that the dtype can hold."""
+
+    def _range(self, spectrum: Spectrum) -> tuple[Array, Array]:
+        one = jnp.ones_like(spectrum.floor)
+        return one / 10, one * (10 / eps(one.dtype))
+
+
+def _fit(path: Path) -> tuple[Array, Array, Array]:
     """The likeliest (p, log ρ) for variances s² (1 + ρ² γ^(2 − 2p)), and its lead over ρ = 0.
 
     Unlike a line through log |β|, the likelihood is not misled by coefficients that vanish by
     symmetry, nor by those that noise lifts above a threshold.
     """
+    spectrum = path.spectrum
     dtype, rows = spectrum.size.dtype, jnp.maximum(spectrum.rows - spectrum.nullity, 1)
     growths, power = jnp.asarray(_GROWTHS, dtype), spectrum.power
 
@@ -99,8 +112,7 @@ def _fit(spectrum: Spectrum) -> tuple[Array, Array, Array]:
             spread = spectrum.count.sum(lambda gamma: jnp.log1p(odds(gamma)))
             return (rows * jnp.log(misfit / power.whole) + spread,)
 
-        low, high = jnp.asarray(0.1, dtype), jnp.asarray(10 / eps(dtype), dtype)
-        return minimize(Criterion(sums), low, high)
+        return _SignalToNoise()._minimum(path, Criterion(sums))
 
     fits = jax.lax.map(likeliest, growths)
     index = lowest_index(fits.value)
@@ -122,7 +134,7 @@ def noise_of(path: SpectralPath) -> NoiseLevel:
 
 def picard_of(path: SpectralPath, noise: NoiseLevel) -> Picard:
     spectrum, modes = path.spectrum, path.basis.modes
-    growth, log_ratio, evidence = _fit(spectrum.coarse())
+    growth, log_ratio, evidence = _fit(path.coarse())
     signal = evidence > _EVIDENCE
     above = modes.resolved & (log_ratio + (1 - growth) * jnp.log(modes.gamma) > 0)
 
@@ -134,7 +146,9 @@ def picard_of(path: SpectralPath, noise: NoiseLevel) -> Picard:
     usable = jnp.sum(modes.free | onto | (above & signal), dtype=jnp.int32)
     growth = jnp.where(spectrum.empty | (flat & satisfied), 0, jnp.where(signal, growth, 1))
     order, gamma = falling(modes)
-    return Picard(gamma, jnp.abs(path.beta)[order], satisfied, growth, usable, noise.std)
+    return Picard(
+        gamma, jnp.abs(path.beta)[order], satisfied, growth, usable, noise.std, noise.plateau
+    )
 
 
 def _spectral(task: Task, name: str, moving: bool) -> Any:

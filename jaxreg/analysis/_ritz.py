@@ -1,5 +1,7 @@
 """The filter of a Krylov method, from its Ritz values."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -25,7 +27,7 @@ def ritz_filter(gamma: Array, theta: Array, lam: Array | float) -> tuple[Array, 
     unit = eps(gamma.dtype)
     shifted = jnp.hypot(gamma, jnp.minimum(lam, 1 / unit))
 
-    def include(state: tuple[Array, ...], theta: Array) -> tuple[tuple[Array, ...], None]:
+    def include(state: Any, theta: Array) -> tuple[Any, None]:
         log_product, negative, log_bound, doubt = state
         inverse = jnp.where(theta > 0, 1 / jnp.hypot(theta, jnp.minimum(lam, 1 / unit)), 0)
         t = (shifted * inverse) ** 2

@@ -50,7 +50,7 @@ class SingularFunctions:
         return _space(self._in_s).evaluate(self.left, s)
 
     def v(self, t: Any) -> Array:
-        """The right functions at the points `t`, along a new last axis. NaN outside the interval."""
+        """The right functions at the points `t`, along a new last axis. NaN out of range."""
         return _space(self._in_t).evaluate(self.right, t)
 
     def __repr__(self) -> str:
@@ -137,7 +137,7 @@ def _of_kernel(d: Discretization, indices: Array) -> SingularFunctions:
 
 def _indices(which: Any, most: int) -> np.ndarray:
     given = np.asarray(min(4, most) if which is None else which)
-    indices = np.arange(given) if given.ndim == 0 and given.dtype.kind in "iu" else given
+    indices = np.arange(int(given)) if given.ndim == 0 and given.dtype.kind in "iu" else given
     valid = indices.dtype.kind in "iu" and indices.ndim == 1 and indices.size
     if not valid or indices.min() < 0 or indices.max() >= most:
         raise ValueError(

@@ -24,6 +24,9 @@ from jaxreg.methods import Tikhonov
 from jaxreg.methods._dispatch import default_method
 from jaxreg.rules import Auto, Rule
 
+_SMALL = 20_000
+"""Up to this size, optimizing a program that runs once takes longer than it saves."""
+
 
 @pytree
 class Survey:
@@ -49,10 +52,10 @@ def survey(A: Any, b: Any, rules: tuple[Rule, ...], keywords: dict[str, Any]) ->
             f"b holds {call.data.b.shape[-1]} problems, but a report shows one. Pass one column."
         )
     bound = [checked("report", A, b, rule, keywords, OF_SOLUTION).data.param for rule in rules]
-    return _survey(call, bound)
+    small = max(call.model.forward.shape) <= _SMALL and call.model.affordable
+    return (_unoptimized if small else _optimized)(call, bound)
 
 
-@jax.jit
 def _survey(call: Call, rules: list[Rule]) -> Survey:
     method, exact = call.method or default_method(call.model, None), call.model.affordable
     model = call.model.factorized("report") if exact else call.model
@@ -69,8 +72,9 @@ def _survey(call: Call, rules: list[Rule]) -> Survey:
         spectral = getattr(path, "projected", path)
         noise, decay, rank = noise_of(spectral), None, spectral.lift.steps
         order, gamma = falling(spectral.basis.modes)
-        blank = jnp.zeros_like(noise.std)  # a Ritz vector gathers the noise of many modes
-        picard = Picard(gamma, jnp.abs(spectral.beta)[order], blank > 0, blank, 0 * rank, blank)
+        # A Ritz vector gathers the noise of many modes, so there is no plateau and no verdict.
+        zero, no = jnp.zeros_like(noise.std), jnp.bool_(False)
+        picard = Picard(gamma, jnp.abs(spectral.beta)[order], no, zero, 0 * rank, zero, no)
 
     choices = [chosen(path, rule) for rule in rules]
     curves = [rule_curve_of(path, *pair, None) for pair in zip(rules, choices, strict=True)]
@@ -81,3 +85,7 @@ def _survey(call: Call, rules: list[Rule]) -> Survey:
     ]
     l_curve = l_curve_of(path, choices[0], None)
     return Survey(call.data.b, picard, noise, decay, rank, l_curve, curves, solutions)
+
+
+_optimized = jax.jit(_survey)
+_unoptimized = jax.jit(_survey, compiler_options={"xla_backend_optimization_level": 0})

@@ -23,7 +23,7 @@ from jaxreg.plot._style import (
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-CHOICE = {"markersize": 9, "markeredgecolor": "white", "zorder": 5}
+CHOICE: dict[str, Any] = {"markersize": 9, "markeredgecolor": "white", "zorder": 5}
 
 _CRITERIA = {
     "Auto": "estimated squared error",
@@ -41,7 +41,7 @@ def _with_status(text: str, status: Any) -> str:
     return text + (f" ({Status(int(status)).name})" if status else "")
 
 
-def param_axis(ax: "Axes", params: np.ndarray) -> str:
+def param_axis(ax: "Axes", params: Any) -> str:
     """Scale the x axis for these parameters, and return its label."""
     if not is_count(params):
         ax.set_xscale("log")
@@ -53,7 +53,7 @@ def param_axis(ax: "Axes", params: np.ndarray) -> str:
     return "count $k$"
 
 
-def _dots(params: np.ndarray) -> dict[str, Any]:
+def _dots(params: Any) -> dict[str, Any]:
     return {"marker": "." if is_count(params) else None}
 
 
@@ -70,7 +70,7 @@ def draw_l_curve(ax: "Axes", curve: LCurvePoints, **style: Any) -> None:
     length = np.cumsum(np.hypot(*steps))
     for j in np.unique(known[np.searchsorted(length, length[-1] * np.array([0.1, 0.28, 0.75]))]):
         ax.plot(x[j], y[j], ".", color=GREY)
-        place = {"xytext": (5, 5), "textcoords": "offset points"}
+        place: dict[str, Any] = {"xytext": (5, 5), "textcoords": "offset points"}
         text = param_text(curve.params[j], digits=1)
         ax.annotate(text, (x[j], y[j]), **place, fontsize="x-small", color=GREY)
 
@@ -99,7 +99,7 @@ def l_curve(A: Any, b: Any = None, *, ax: "Axes | None" = None, **keywords: Any)
     label = _with_status("no corner" if curve.status else "corner", curve.status)
     corner = positive(curve.residual_norm), positive(curve.penalty_norm)
     ax.plot(*corner, **marker_style(1), **CHOICE, label=f"{label}, {param_text(curve.param)}")
-    return finish_l_curve(ax, loc="upper right")
+    return finish_l_curve(ax)
 
 
 def rule_curve(
@@ -129,7 +129,7 @@ def rule_curve(
         ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(abs(curve.value))))
     ax.plot(curve.params, values, **line_style(0), **_dots(curve.params))
     if curve.target is not None:
-        ax.axhline(curve.target, color=GREY, linestyle="--", linewidth=1, label="target")
+        ax.axhline(float(curve.target), color=GREY, linestyle="--", linewidth=1, label="target")
     label = _with_status(f"choice, {param_text(curve.param)}", curve.status)
     ax.plot(curve.param, curve.value, **marker_style(1), **CHOICE, label=label)
     return finish(ax, param_axis(ax, curve.params[np.isfinite(values)]), ylabel, curve.rule)

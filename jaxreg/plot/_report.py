@@ -54,18 +54,20 @@ def _headline(found: Survey, m: int, n: int) -> tuple[str, str]:
         steps = f"{found.rank} Golub–Kahan steps"
         return "Too large to decompose", f"{size}  ·  seen through {steps}  ·  {level}"
     law = f"exp(−{decay.rate:.2g} i)" if decay.name == "severe" else f"i^(−{decay.exponent:.2g})"
+    law = f"γᵢ ∝ {law}"
     kind = {"mild": "Mildly", "moderate": "Moderately", "severe": "Severely"}[decay.name]
     kind = f"{kind} ill-posed"
     resolved = picard.gamma[np.isfinite(picard.gamma) & (np.arange(len(picard.gamma)) < found.rank)]
     if resolved.size and resolved[0] < 10 * resolved[-1]:
         kind = "Well-conditioned" if found.rank == min(m, n) else "Rank-deficient"
+        law = f"γᵢ from {resolved[0]:.3g} to {resolved[-1]:.3g}"
     if picard.satisfied:
         title = f"{kind}; the Picard condition holds"
     elif picard.usable:
         title = f"{kind}; the Picard condition fails, so distrust every solution below"
     else:
         title = f"{kind}; the data look like pure noise"
-    facts = size, f"numerical rank {found.rank:,}", f"γᵢ ∝ {law}", level
+    facts = size, f"numerical rank {found.rank:,}", law, level
     return title, "  ·  ".join((*facts, f"modes above the noise: {picard.usable:,}"))
 
 
@@ -73,13 +75,16 @@ def _badness(curve: RuleCurve) -> np.ndarray:
     """The rule's function and then its value at the choice, scaled to lie between 0 and 1."""
     y = np.append(curve.values, curve.value).astype(float)
     y = np.where(np.isfinite(y), y, np.nan)
+    least = 0.01  # a function that is constant to 1% should look flat
     if curve.target is not None:
         y = np.abs(np.log(positive(y) / positive(curve.target)))
     elif not np.any(y < 0):
         y = np.log(positive(y))
+    else:
+        least *= np.fmax.reduce(np.abs(y))
     y -= np.fmin.reduce(y)
     # The root opens up the floor of the valley, where the choice is made.
-    return np.sqrt(y / (np.fmax.reduce(y) or 1))
+    return np.sqrt(y / np.fmax(np.fmax.reduce(y), least))
 
 
 def _criteria(ax: "Axes", curves: Sequence[RuleCurve], names: Sequence[str]) -> None:
@@ -102,6 +107,7 @@ def _picture(ax: "Axes", array: np.ndarray, name: str, limits: Any = None, **sty
         array = array[len(array) // 2]
     if array.ndim == 1:
         ax.plot(array, **style)
+        ax.yaxis.set_major_formatter("{x:.6g}")  # an offset would collide with the caption
         finish(ax, "index", name)
     else:
         low, high = limits or (None, None)
@@ -118,10 +124,11 @@ def _caption(ax: "Axes", name: str, lines: Sequence[str], style: dict[str, Any] 
     from matplotlib.transforms import offset_copy
 
     ax.set_title("\n".join(lines), loc="left", fontsize="small", color=GREY)
-    above: Any = functools.partial(offset_copy, ax.transAxes, ax.figure, units="points")
+    figure: Any = ax.figure
+    above = functools.partial(offset_copy, ax.transAxes, figure, units="points")
     ax.text(0, 1, name, transform=above(x=14 if style else 0, y=31), fontweight="bold")
     if style:
-        mark = {"markersize": 8, "clip_on": False, "scalex": False, "scaley": False}
+        mark: dict[str, Any] = {"markersize": 8, "clip_on": False, "scalex": False, "scaley": False}
         ax.plot(0, 1, **style, **mark, transform=above(x=5, y=34.5))
 
 
@@ -140,7 +147,10 @@ def _solutions(
             error = np.linalg.norm(result.x - exact) / np.linalg.norm(exact)
             notes.append(f"error {100 * error:.3g}%" if error < 9 else f"error {error:.2g} ‖x‖")
         dof = f"{result.dof:,.0f}" if result.dof >= 100 else f"{result.dof:.1f}"
-        lines = f"{param_text(result.param)}, dof {dof}", ", ".join(notes) or "OK"
+        lines = (
+            f"{param_text(result.param)}, dof {dof}",
+            ", ".join(notes) or f"residual {result.residual_norm:.3g}",
+        )
         _caption(ax, name, lines, marker_style(j))
 
 
@@ -180,10 +190,13 @@ def report(
             raise ValueError(f"x_true has shape {exact.shape}, but x has {shape}. Reshape it.")
         exact = exact.reshape(shape)
 
-    figure = new_figure(14, 7.6)
+    figure = new_figure(14, 7.8)
+    layout: Any = figure.get_layout_engine()
+    layout.set(w_pad=0.07, h_pad=0.07)
     title, facts = _headline(found, found.b.size, found.solutions[0].x.size)
     figure.suptitle(title, x=0.008, ha="left", fontsize="x-large", fontweight="bold")
-    heading, upper, lower = figure.subfigures(3, 1, height_ratios=[0.2, 4.1, 3])
+    rows: Any = figure.subfigures(3, 1, height_ratios=[0.2, 4.1, 3])
+    heading, upper, lower = rows
     heading.text(0.008, 0.7, facts, va="center", color=GREY, fontsize="large")
 
     first, second, third = upper.subplots(1, 3)
@@ -195,7 +208,7 @@ def report(
         nested = {"markersize": 7 + 2 * j, "fillstyle": "none", "markeredgewidth": 1.5}
         point = positive(result.residual_norm), positive(result.penalty_norm)
         second.plot(*point, **marker_style(j), **nested, label=name)
-    finish_l_curve(second, loc="upper right", markerscale=0.7)
+    finish_l_curve(second, markerscale=0.7)
     _criteria(third, found.curves, names)
 
     data, *panels = lower.subplots(1, 1 + len(names))

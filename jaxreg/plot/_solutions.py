@@ -59,7 +59,7 @@ def solution(
     exact = None if x_true is None else _shaped(x_true, "x_true", curve.shape)
     ax, label = axes(ax), "solution" if label is None else label
     parts: dict[str, Any] = {"": np.real}
-    if np.iscomplexobj(curve) or np.iscomplexobj(exact):
+    if np.iscomplexobj(curve) or (exact is not None and np.iscomplexobj(exact)):
         parts = {", real part": np.real, ", imaginary part": np.imag}
 
     for (suffix, part), dashes in zip(parts.items(), ("-", ":"), strict=False):
@@ -70,7 +70,7 @@ def solution(
         if hasattr(x, "lower"):
             lower, upper = (part(np.ravel(end)) for end in (x.lower, x.upper))
             band = {"color": style["color"], "alpha": 0.2, "linewidth": 0}
-            ax.fill_between(points, lower, upper, **band, label=f"band of {label}{suffix}")
+            ax.fill_between(points, lower, upper, **band, label=f"{label}{suffix}, band")
     return finish(ax, "index $j$" if t is None else "$t$", "$x_j$" if t is None else "$x(t)$")
 
 

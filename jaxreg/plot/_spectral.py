@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 _MOST_MARKERS = 400
 
 
-def _modes(gamma: np.ndarray, usable: int) -> tuple[np.ndarray, bool]:
+def _modes(gamma: Any, usable: int) -> tuple[np.ndarray, bool]:
     """The edges of the groups of modes to show, and whether they call for a logarithmic index."""
     finite = gamma[np.isfinite(gamma)]
     above = np.sum(gamma > 16 * np.finfo(gamma.dtype).eps * finite.max(initial=0))
@@ -37,7 +37,7 @@ def _modes(gamma: np.ndarray, usable: int) -> tuple[np.ndarray, bool]:
     return np.unique(np.geomspace(1, count + 1, 80).round().astype(int)) - 1, True
 
 
-def _rms(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+def _rms(values: Any, edges: np.ndarray) -> np.ndarray:
     return np.hypot.reduceat(np.abs(values[: edges[-1]]), edges[:-1]) / np.sqrt(np.diff(edges))
 
 
@@ -57,14 +57,23 @@ def draw_coefficients(ax: "Axes", found: Picard, title: str) -> "Axes":
     )
     ax.plot(index, gamma, **line_style(0), marker=".", markersize=4, label=r"$\gamma_i$")
     ax.plot(index, beta, **marker_style(1), markersize=3.5, label=r"$|u_i^H b|$")
-    ratio = {"markersize": 4.5, "fillstyle": "none", "label": r"$|u_i^H b| \,/\, \gamma_i$"}
+    ratio: dict[str, Any] = {
+        "markersize": 4.5,
+        "fillstyle": "none",
+        "label": r"$|u_i^H b| \,/\, \gamma_i$",
+    }
     ax.plot(index, beta / gamma, **marker_style(2), **ratio)
     ax.set_yscale("log")
-    if found.noise > 0:
-        ax.axhline(found.noise, color=GREY, linestyle="--", linewidth=1, label="noise level")
+    if found.plateau:
+        ax.axhline(float(found.noise), color=GREY, linestyle="--", linewidth=1, label="noise level")
     if found.usable:
-        shade = {"color": "0.5", "alpha": 0.1, "linewidth": 0, "label": "above the noise"}
-        ax.axvspan(0.8 if logarithmic else 0.5, found.usable + 0.5, **shade)
+        shade: dict[str, Any] = {
+            "color": "0.5",
+            "alpha": 0.1,
+            "linewidth": 0,
+            "label": "above the noise",
+        }
+        ax.axvspan(0.8 if logarithmic else 0.5, int(found.usable) + 0.5, **shade)
     _index_axis(ax, logarithmic)
     size = "magnitude" if edges[-1] == len(index) else "magnitude, RMS over nearby modes"
     return finish(ax, "mode $i$", size, title)
@@ -131,7 +140,11 @@ def filter_factors(
         picks = np.searchsorted(levels, np.linspace(levels[0], levels[-1], _MOST_MARKERS))
         shown = shown[np.unique(picks)]
     style = marker_style(len(ax.lines)) | line_style(len(ax.lines))
-    markers = {"markersize": 5, "fillstyle": "none", "markevery": max(1, len(shown) // 30)}
+    markers: dict[str, Any] = {
+        "markersize": 5,
+        "fillstyle": "none",
+        "markevery": max(1, len(shown) // 30),
+    }
     ax.plot(gamma[shown], found.factors[shown], **style, **markers, linewidth=1.2, label=label)
     ax.set_xscale("log")
     if np.nanmax(np.abs([0, *found.factors[shown]])) > 3:  # LSQR, in modes that b lacks
@@ -139,7 +152,7 @@ def filter_factors(
     return finish(ax, r"singular value $\gamma_i$", "filter factor $f_i$", "Filter factors")
 
 
-def _tiles(ax: "Axes", vectors: np.ndarray, names: list[str], title: str) -> "Axes":
+def _tiles(ax: "Axes", vectors: Any, names: list[str], title: str) -> "Axes":
     """Images side by side, each at its own scale."""
     rows, columns, count = vectors.shape
     pitch = columns + max(1, columns // 12)
@@ -197,7 +210,8 @@ def singular_functions(
 
     points, labels = np.arange(len(vectors)), ("index $j$", f"$({letter}_i)_j$")
     if space is not None:
-        points = np.union1d(np.linspace(*space.interval, 600, dtype=space.t.dtype), space.t)
+        low, high = np.asarray(space.interval)
+        points = np.union1d(np.linspace(low, high, 600, dtype=low.dtype), space.t)
         vectors = jax.device_get(space.evaluate(vectors, points))
         labels = f"${variable}$", f"${letter}_i({variable})$"
     for j, name in enumerate(names):
