@@ -5,8 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.sparse.linalg import cg
 
 from jaxreg._checks import per_problem, require
+from jaxreg._krylov.basis import combine
 from jaxreg._linalg import eps, norm, real_dtype
 from jaxreg._path import Path
 from jaxreg._pytree import pytree, static, updated
@@ -16,18 +18,44 @@ from jaxreg._system import Model, System
 from jaxreg.methods._base import Method, Param, choose
 from jaxreg.methods._filters import Tikhonov
 from jaxreg.methods._projection import Projection, Runs, counts_modes
+from jaxreg.methods._spectral import FilterPath
 from jaxreg.operators import Operator
 from jaxreg.operators._base import as_count
 from jaxreg.rules._base import Rule
 
-_SMALL = 32
-"""Up to this size with an L, or half of it without, take the whole space. Only that is sure to
+_SMALL = 64
+"""Up to this size with an L, or a quarter of it without, take the whole space. Only that is sure to
 hold the solution with an L, and its derivative after a breakdown."""
 
 
 def _penalty(model: Model) -> Operator | None:
     """Without an L, the Krylov space already avoids the unpenalized subspace."""
     return None if model.L is None else model.penalty
+
+
+@pytree
+class _CompletedPath(FilterPath):
+    """A path whose derivative in A is right after a breakdown too.
+
+    The solution is then exact, but a change of A moves it out of the Krylov space. Conjugate
+    gradients on the normal equations supply the missing part. Without a breakdown they do nothing.
+    """
+
+    exhausted: Array
+
+    def step(self, p: Array) -> Array:
+        assert self.lift is not None
+        reduced, inverse = self.lift.reduced, 1 / self.spectrum.scale
+        A, z = inverse * reduced.A, combine(self.lift.V, self.coordinates(p))
+        defect = A.adjoint(inverse * reduced.b - A.apply(z)) - p**2 * z
+        defect = jnp.where(self.exhausted, defect - lax.stop_gradient(defect), 0)
+        missing, _ = cg(
+            lambda v: A.adjoint(A.apply(v)) + p**2 * v,
+            defect,
+            tol=eps(z.dtype) ** 0.75,
+            maxiter=4 * len(self.lift.V),
+        )
+        return reduced.back(z + missing)
 
 
 @pytree
@@ -70,7 +98,7 @@ class GolubKahan(Method):
         whole = min(reduced.A.shape) if L is None else reduced.A.shape[1]
         capacity = min(self.steps or self.max_steps, whole)
         all_at_once = self.steps is not None or capacity == whole <= (
-            _SMALL // 2 if L is None else _SMALL
+            _SMALL // 4 if L is None else _SMALL
         )
         probed = counts_modes(rule, system) and not (all_at_once and capacity == whole)
         runs = Runs.begin(reduced, capacity, probed)
@@ -112,4 +140,8 @@ class GolubKahan(Method):
         return lax.while_loop(go_on, grow, (updated(blank, {"runs": runs}), y))[0]
 
     def _path(self, system: System, prepared: Projection, moving: bool) -> Path:
-        return prepared.path(Tikhonov(), system, split(system), _penalty(system.model), moving)[0]
+        L = _penalty(system.model)
+        path, run = prepared.path(Tikhonov(), system, split(system), L, moving)
+        if L is None and moving and system.model.live:
+            return _CompletedPath(**vars(path), exhausted=run.breakdown <= run.steps)
+        return path

@@ -121,7 +121,7 @@ class IteratePath(Path):
 
     def _lift(self, y: Array) -> Array:
         assert self.projected.lift is not None
-        return self.projected.lift.fn(y)
+        return self.projected.lift(y)
 
     def step(self, p: Array) -> Array:
         return self._lift(self._iterates[p] * self._unit)

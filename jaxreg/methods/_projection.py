@@ -16,11 +16,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.tree_util import Partial
 
 from jaxreg._decompositions.basis import Basis, tolerance
 from jaxreg._decompositions.dense import gsvd_basis, svd_basis
-from jaxreg._krylov.basis import combine, inner
+from jaxreg._krylov.basis import inner
 from jaxreg._krylov.bidiagonal import Bidiagonalization, advance, differentiable, start
 from jaxreg._linalg import all_finite, eps, norm
 from jaxreg._pytree import pytree
@@ -94,10 +93,6 @@ class Runs:
 def counts_modes(rule: Rule | None, system: System) -> bool:
     """Whether the rule needs the second run."""
     return rule is not None and rule._estimates_traces(system.model.sigma is not None)
-
-
-def _back(reduced: Reduced, V: Array, y: Array) -> Array:
-    return reduced.back(combine(V, y))
 
 
 def _joined(*measures: Measure) -> Measure:
@@ -179,5 +174,5 @@ class Projection:
             unsettled=~jnp.asarray(self.settled),
         )
         steps = jnp.minimum(run.steps, run.breakdown) if L is None else run.steps
-        lift = Lift(Partial(_back, reduced, run.V), steps)
+        lift = Lift(reduced, run.V, steps)
         return replace(path, spectrum=spectrum, health=health, lift=lift), run

@@ -9,11 +9,13 @@ from jax import Array
 
 from jaxreg._autodiff import derivative
 from jaxreg._decompositions.basis import Basis, Modes
+from jaxreg._krylov.basis import combine
 from jaxreg._linalg import divide
 from jaxreg._path import Choice, Path, first_status
 from jaxreg._pytree import pytree
 from jaxreg._solution import Status
 from jaxreg._spectrum import Health, Measure, Spectrum, Weight, shares
+from jaxreg._standard_form import Reduced
 from jaxreg._system import System
 from jaxreg.methods._base import Method, Param
 from jaxreg.rules._base import Rule
@@ -55,8 +57,12 @@ class SpectralMethod(Method):
 class Lift:
     """From the coordinates of a projected problem back to the whole space."""
 
-    fn: Callable[[Array], Array]
+    reduced: Reduced
+    V: Array
     steps: Array
+
+    def __call__(self, y: Array) -> Array:
+        return self.reduced.back(combine(self.V, y))
 
 
 @pytree
@@ -85,7 +91,7 @@ class SpectralPath(Path):
 
     def step(self, p: Array) -> Array:
         z = self.coordinates(p)
-        return z if self.lift is None else self.lift.fn(z)
+        return z if self.lift is None else self.lift(z)
 
     def dof(self, p: Array) -> Array:
         eliminated = self.spectrum.nullity - jnp.sum(self.basis.modes.free)

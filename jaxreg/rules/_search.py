@@ -170,7 +170,8 @@ def minimize(
     density = 1 if spectrum.error_power is None else 1.15  # generalized values span more decades
     grid = Grid.spanning(low, high, *((_REACH, density) if criterion.cheap else (1, density / 2)))
     tables = criterion.sums(grid.points)
-    depths = _depths(grid, lax.optimization_barrier(criterion.combine(*tables)))
+    values = lax.optimization_barrier(criterion.combine(*tables))  # or it is computed thrice
+    depths = _depths(grid, values)
     if near is not None:
         points, slack = grid.inner(grid.points), jnp.exp(grid.spacing)
         within = (points * slack >= near[0]) & (points <= near[1] * slack) & (depths < jnp.inf)
@@ -190,7 +191,11 @@ def minimize(
     zero, first, last = jnp.zeros_like(low), index == 0, index == grid.size - 1
     steps = 5 if criterion.cheap else 16
     u = newton(derivative(local), zero, jnp.where(first, zero, -1), jnp.where(last, zero, 1), steps)
-    return Minimum(grid.at(index + u), local(u), first & (u <= 0), last & (u >= 0))
+    value, ends = local(u), jnp.maximum(grid.inner(values)[0], grid.inner(values)[-1])
+    # A criterion that is constant to rounding, as for A = I, prefers nothing: regularize least.
+    flat = ends - value <= eps(low.dtype) ** (0.75 if criterion.cheap else 0.4) * jnp.abs(value)
+    param = jnp.where(flat, low, grid.at(index + u))
+    return Minimum(param, value, flat | (first & (u <= 0)), ~flat & last & (u >= 0))
 
 
 _ALL_AT_ONCE = 512
