@@ -44,10 +44,10 @@ def compare(name, A, x, order, choice):
     keys = jax.random.split(jax.random.key(0), DRAWS)
     B = jax.vmap(lambda key: problems.add_noise(key, b, NOISE))(keys)
     L = operators.difference(n, order) if order else None
-    auto = float(np.median(jaxreg.solve(A, B.T, L=L).param))
+    auto = float(jaxreg.solve(A, B[0], L=L).param)
     param = {
         "fixed λ": auto,
-        "fixed λ / 100": auto / 100,
+        "fixed λ / 10": auto / 10,
         "Auto": rules.Auto(),
         "discrepancy": rules.Discrepancy(NOISE * jnp.linalg.norm(b)),
     }[choice]
@@ -77,7 +77,7 @@ CASES = [
     ("relaxation", *relaxation(60), 0, "Auto"),
     ("relaxation", *relaxation(60), 2, "Auto"),
     ("relaxation", *relaxation(60), 0, "discrepancy"),
-    ("relaxation", *relaxation(60), 0, "fixed λ / 100"),
+    ("relaxation", *relaxation(60), 0, "fixed λ / 10"),
 ]
 
 

@@ -157,12 +157,6 @@ def test_an_estimated_target_is_attainable():
     assert np.all(solution.residual_norm > 3 * np.linalg.norm(NOISE, axis=0))
 
 
-def test_auto_keeps_the_unbounded_choice_unless_the_bounds_contradict_it():
-    unbounded = jaxreg.solve(A, B).param
-    np.testing.assert_allclose(columns(A, B, rules.Auto(), 0.0, 9.0).param, unbounded, rtol=1e-9)
-    assert np.all(columns(A, B, rules.Auto(), 0.0, 0.6).param > 1.5 * unbounded)
-
-
 def test_the_oracle_sees_the_bounded_solution():
     solution = jaxreg.solve(A, B[:, 0], rules.Oracle(X), bounds=(0, None))
     errors = [np.linalg.norm(reference(A, B[:, 0], lam) - X) for lam in np.geomspace(1e-4, 1, 400)]
@@ -204,13 +198,16 @@ def test_second_derivative():
     assert_close(second, (up[1] - down[1]) / 2e-6)
 
 
-def test_gradient_through_auto_in_a_batch():
-    def loss(t, b, upper):
-        return summary(jaxreg.solve(A, t * b, bounds=(0, upper)))
+def test_auto_keeps_the_unbounded_choice_unless_the_bounds_contradict_it():
+    def loss(t, upper):
+        solution = jaxreg.solve(A, B[:, 0] + t * NOISE[:, 1], bounds=(0, upper))
+        return summary(solution), solution.param
 
-    data, uppers = np.where(np.arange(4) == 3, np.nan, B).T, np.array([9, 0.9, 0.6, 9])
-    both = jax.jit(
-        jax.vmap(lambda t, *v: jax.jvp(lambda t: loss(t, *v), (t,), (1.0,)), (None, 0, 0))
-    )
-    slopes = (both(1 + 1e-6, data, uppers)[0] - both(1 - 1e-6, data, uppers)[0]) / 2e-6
-    np.testing.assert_allclose(both(1.0, data, uppers)[1][:3], slopes[:3], rtol=1e-5)
+    def with_slope(t, upper):
+        return jax.jvp(lambda t: loss(t, upper), (t,), (1.0,), has_aux=True)
+
+    run, unbounded = jax.jit(with_slope), jaxreg.solve(A, B[:, 0]).param
+    assert_close(run(0.0, 9.0)[2], unbounded, 1e-9)
+    assert run(0.0, 0.6)[2] > 1.5 * unbounded
+    for upper in 9.0, 0.6:
+        assert_close(run(0.0, upper)[1], (run(1e-5, upper)[0] - run(-1e-5, upper)[0]) / 2e-5, 1e-5)

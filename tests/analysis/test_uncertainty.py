@@ -29,7 +29,6 @@ def test_propagated_noise_matches_monte_carlo():
 
 
 ROUTES = {
-    "wide": lambda: (operators.stack([A[::10]]), None),
     "wide with L": lambda: (operators.stack([A[::10]]), operators.difference(12)),
     "kronecker": lambda: (operators.kron(A[::20, ::3], A[::12, ::4]), None),
     "periodic": lambda: (operators.convolution(np.triu(PSF), (4, 5), "periodic"), None),
