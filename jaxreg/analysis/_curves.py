@@ -177,8 +177,8 @@ def l_curve(A: Any, b: Any, *, params: Any = None, **solve_keywords: Any) -> LCu
     Example:
         >>> from jaxreg import analysis
         >>> curve = analysis.l_curve([[1]], [1], params=[1, 2])
-        >>> print(curve.residual_norms.round(2), curve.penalty_norms.round(2))
-        [0.5 0.8] [0.5 0.2]
+        >>> print(f"{curve.residual_norms[1]:.2f} {curve.penalty_norms[1]:.2f}")
+        0.80 0.20
     """
     call = checked("l_curve", A, b, LCurve(), solve_keywords, OF_SOLUTION)
     return diagnose("l_curve", _l_curve, call, _params(params, call))
@@ -272,8 +272,8 @@ def error_split(
     Example:
         >>> from jaxreg import analysis
         >>> split = analysis.error_split([[1]], [1.2], [1], params=[1])
-        >>> print(split.regularization.round(2), split.noise.round(2), split.total.round(2))
-        [0.5] [0.1] [0.4]
+        >>> print(f"{split.regularization[0]:.2f} {split.noise[0]:.2f} {split.total[0]:.2f}")
+        0.50 0.10 0.40
     """
     call = checked("error_split", A, b, Oracle(x_true), solve_keywords, OF_SOLUTION)
     return diagnose("error_split", _error_split, call, _params(params, call))

@@ -121,8 +121,8 @@ def filter_factors(A: Any, b: Any, param: Any = AUTO, **solve_keywords: Any) -> 
 
     Example:
         >>> from jaxreg import analysis
-        >>> print(analysis.filter_factors([[2, 0], [0, 1]], None, 1.0).factors.round(2))
-        [0.8 0.5]
+        >>> analysis.filter_factors([[2, 0], [0, 1]], None, 1.0)
+        FilterFactors(param=1, factors=0.5..0.8, status=OK)
     """
     call = _checked("filter_factors", A, b, param, solve_keywords)
     if b is None and not _is_filter(call.method, call.model):

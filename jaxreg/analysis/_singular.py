@@ -164,8 +164,8 @@ def singular_functions(A: Any, which: Any = None, **solve_keywords: Any) -> Sing
         >>> from jaxreg import analysis, discretize
         >>> d = discretize.quadrature(lambda s, t: s * t, (0, 1), 8, rule="legendre")
         >>> found = analysis.singular_functions(d, 1)  # γ = 1/3 and v(t) = √3 t
-        >>> print(found.gamma.round(3), found.v(0.5).round(3))
-        [0.333] [0.866]
+        >>> print(f"{found.gamma[0]:.3f} {found.v(0.5)[0]:.3f}")
+        0.333 0.866
     """
     if isinstance(A, Discretization):
         if solve_keywords:
