@@ -84,6 +84,13 @@ def test_a_sharded_batch_has_no_communication(kind, method, rule):
     assert_same(solution.x, (B @ U * factors / s) @ Vh)
 
 
+@pytest.mark.parametrize("method", [methods.TruncatedQR(), methods.ModifiedTSVD()])
+def test_triangular_factors_need_no_communication_either(method):
+    L = np.diff(np.eye(N), axis=0) if isinstance(method, methods.ModifiedTSVD) else None
+    solver = jax.jit(jax.vmap(lambda A, b: jaxreg.solve(A, b, 6, method=method, L=L), (None, 0)))
+    assert not re.search(COLLECTIVE, solver.lower(A, shard(B, AUTO)).compile().as_text())
+
+
 def test_sharded_columns_stay_sharded():
     x = jaxreg.solve(A, shard(B.T, EXPLICIT, None, "a"), 0.5).x
     assert x.addressable_shards[0].data.shape == (N, 2)

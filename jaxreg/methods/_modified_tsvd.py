@@ -43,7 +43,10 @@ class _Completion:
         def solved(Q: Array, R: Array) -> Array:
             R += jnp.diag(jnp.diagonal(R) == 0)
             rhs = jnp.where(used, matmul(Lx, Q.conj()), 0)
-            return solve_triangular(R.astype(rhs.dtype), rhs)
+            # A product, since a substitution would gather a batch that is spread over devices.
+            # Only unused columns of the inverse can overflow.
+            inverse = jnp.nan_to_num(solve_triangular(R, jnp.eye(len(R), dtype=R.dtype)))
+            return matmul(rhs, inverse.T)
 
         exact, ridged = map(solved, self.Q, self.R)
         return matmul(jnp.where(blind, ridged, exact), self.V.T)

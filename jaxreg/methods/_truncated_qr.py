@@ -47,7 +47,9 @@ class _QRPath(TruncationPath):
     def _coefficients(self) -> Array:
         resolved, T = self.basis.modes.resolved, self.factors.T
         T = jnp.where(resolved & resolved[:, None], T, jnp.eye(self.most, dtype=T.dtype))
-        return solve_triangular(T.astype(self.beta.dtype), self.beta, lower=True) * resolved
+        # A product, since a substitution would gather a batch that is spread over devices.
+        inverse = solve_triangular(T, jnp.eye(self.most, dtype=T.dtype), lower=True)
+        return matmul(self.beta, inverse.T) * resolved
 
     def residual(self, p: Array) -> Array:
         # The rows that a count drops are small but not zero, so they act on its solution too.
