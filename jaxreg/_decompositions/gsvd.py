@@ -138,7 +138,7 @@ class GSVD:
     @property
     def gamma(self) -> Array:
         """The generalized singular values: infinite in the null space of L, zero in a shared one."""
-        return jnp.where(self.c == 0, 0, self.c / self.s)
+        return jnp.where(self.c == 0, 0, jnp.divide(self.c, self.s))
 
 
 def _no_derivative(A: Array, L: Array, moves: Any) -> Any:

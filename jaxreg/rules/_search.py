@@ -168,7 +168,7 @@ def minimize(
 ) -> Minimum:
     """The global minimum for low ≤ λ ≤ high, or the deepest dip between the two values `near`."""
     density = 1 if spectrum.error_power is None else 1.15  # generalized values span more decades
-    grid = Grid.spanning(low, high, *((_REACH, density) if criterion.cheap else (1, density / 2)))
+    grid = Grid.spanning(low, high, _REACH if criterion.cheap else 1, density)
     tables = criterion.sums(grid.points)
     values = lax.optimization_barrier(criterion.combine(*tables))  # or it is computed thrice
     depths = _depths(grid, values)
@@ -189,7 +189,7 @@ def minimize(
             return criterion(grid.at(index + u))
 
     zero, first, last = jnp.zeros_like(low), index == 0, index == grid.size - 1
-    steps = 5 if criterion.cheap else 16
+    steps = 5 if criterion.cheap else 12
     u = newton(derivative(local), zero, jnp.where(first, zero, -1), jnp.where(last, zero, 1), steps)
     value, ends = local(u), jnp.maximum(grid.inner(values)[0], grid.inner(values)[-1])
     # A criterion that is constant to rounding, as for A = I, prefers nothing: regularize least.

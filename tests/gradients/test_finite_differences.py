@@ -1,0 +1,144 @@
+"""Derivatives of every float field, for every filter and rule, against finite differences."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import (
+    CLASSIC,
+    COUNTING,
+    METHODS,
+    RULES,
+    add_noise,
+    all_rules,
+    central_difference,
+    classic,
+    degenerate,
+    difference,
+    normal,
+)
+
+import jaxreg
+from jaxreg import Status
+
+N = 36
+RNG = np.random.default_rng(0)
+E, F, G, H = (normal(RNG, (N, N)) / N for _ in range(4))
+e, WEIGHTS = normal(RNG, N) / N, normal(RNG, N)
+PROBLEMS = {name: classic(name, N) for name in CLASSIC} | degenerate(N)
+
+
+def fields(method, rule, general, t, dense, A, b, noise_norm, x):
+    """The solution along a line through every input. A moves by `dense` in a full-rank direction."""
+    size = jnp.linalg.norm(A) / 2
+    A = A + t * (F @ A + A @ G + dense * size * E)
+    fixed = 3 if method in COUNTING else 0.02 * size * (1 + t)
+    param = all_rules(noise_norm * (1 + t), x)[rule] if rule else fixed
+    keywords = {}
+    if general:
+        keywords = {
+            "L": difference(N, 2) + t * H[2:],
+            "x0": t * e,
+            "sigma": 1 + t * e,
+            "unpenalized": np.cos(np.arange(N) / 9) + t * e,
+        }
+    s = jaxreg.solve(A, b + t * noise_norm * e, param, method=METHODS[method], **keywords)
+    values = [s.x @ WEIGHTS / jnp.linalg.norm(x), s.param, s.residual_norm, s.penalty_norm, s.dof]
+    return jnp.array(values), s
+
+
+def mismatch(fn, derivative, value, b):
+    """The least relative error over a few steps, since no one step suits every problem."""
+    scale = np.abs(derivative) + np.abs(value) + [1, 0, 1e-8 * np.linalg.norm(b), 0, 0]
+    steps = (1e-3, 1e-4, 1e-5, 1e-6)
+    return min(np.max(np.abs(central_difference(fn, h) - derivative) / scale) for h in steps)
+
+
+def sweep(method, rule, general=False, order=1):
+    """Check every problem on which the solution has a derivative, and say how many that is."""
+
+    @jax.jit
+    def first(t, *args):
+        along = functools.partial(fields, method, rule, general)
+        return jax.jvp(lambda t: along(t, *args), (t,), (1.0,), has_aux=True)
+
+    second = jax.jit(lambda t, *args: jax.jvp(lambda t: first(t, *args)[1], (t,), (1.0,))[1])
+    checked = []
+    for name, (A, x) in PROBLEMS.items():
+        b, noise_norm = add_noise(A @ x, 0.01)
+        s = np.linalg.svd(A)[1]
+        value, slope, solution = first(0.0, 0.0, A, b, noise_norm, x)
+        assert np.all(np.isfinite(slope)), name
+        if solution.status != Status.OK:
+            assert slope[1] == 0, name
+            continue
+        if method in ("TSVD", "ModifiedTSVD") and not general:
+            k = int(solution.param)
+            if s[k - 1] - s[k] < 1e-9 * s[0]:  # a cut inside a cluster, or among rounding errors
+                continue
+        cutoff = s[min(int(solution.dof), N - 1)] if method in COUNTING else solution.param
+        if cutoff < 1e-7 * s[0]:  # the rule fell into the noise, where differences say nothing
+            continue
+        # A full-rank change lifts the tiny singular values to its own size. That is smooth for
+        # Tikhonov at a fixed λ, but it moves the jump that DampedSVD has at zero, and it gives some
+        # rules a new global minimum.
+        smooth = rule in (None, "Discrepancy", "Oracle", "Auto") and method != "DampedSVD"
+        args = 1.0 * (smooth or s[-1] > 1e-6 * s[0]), A, b, noise_norm, x
+        value, slope, _ = first(0.0, *args)
+        derivative = slope if order == 1 else second(0.0, *args)
+
+        def lower_order(t, args=args):
+            return np.asarray(first(t, *args)[order - 1])
+
+        reference = value if order == 1 else np.abs(value) + np.abs(slope)
+        error = mismatch(lower_order, np.asarray(derivative), np.asarray(reference), b)
+        checked.append((name, error))
+    print(
+        method,
+        rule,
+        general,
+        order,
+        len(checked),
+        [(n, f"{e:.0e}") for n, e in checked if e > 1e-6],
+    )
+    assert max(error for _, error in checked) < 1e-5, checked
+    return len(checked)
+
+
+FILTERS = ["Tikhonov", "ModifiedTikhonov", "DampedSVD", "Filter", "TSVD", "Landweber", "NuMethod"]
+QUICK = {("Tikhonov", "Auto"), ("Tikhonov", "Discrepancy"), ("TSVD", None), ("Filter", "GCV")}
+
+
+@pytest.mark.parametrize(
+    ("method", "rule"),
+    [
+        pytest.param(method, rule, marks=[pytest.mark.slow] * ((method, rule) not in QUICK))
+        for method in FILTERS[:5]
+        for rule in [None, *RULES]
+    ]
+    + [pytest.param(method, None, marks=pytest.mark.slow) for method in FILTERS[5:]],
+)
+def test_first_derivatives(method, rule):
+    assert sweep(method, rule) >= 7
+
+
+@pytest.mark.parametrize(
+    ("method", "rule"),
+    [("Tikhonov", "GCV")]
+    + [pytest.param("Tikhonov", r, marks=pytest.mark.slow) for r in (None, "Auto", "Discrepancy")]
+    + [pytest.param(m, None, marks=pytest.mark.slow) for m in ("TSVD", "ModifiedTSVD", "Filter")],
+)
+def test_first_derivatives_in_general_form(method, rule):
+    assert sweep(method, rule, general=True) >= 7
+
+
+@pytest.mark.parametrize(
+    ("rule", "general"),
+    [(None, False)]
+    + [pytest.param(rule, False, marks=pytest.mark.slow) for rule in RULES]
+    + [pytest.param(rule, True, marks=pytest.mark.slow) for rule in (None, "Discrepancy")],
+)
+def test_second_derivatives_of_tikhonov(rule, general):
+    assert sweep("Tikhonov", rule, general, order=2) >= 7

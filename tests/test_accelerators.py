@@ -1,0 +1,110 @@
+"""What can be shown without a GPU: every route and its gradient lowers for one, in float32."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from support import METHODS, RULES, add_noise, all_rules, classic, relative
+
+import jaxreg
+from jaxreg import methods, operators, rules
+
+N = 36
+MATRIX, X = classic("gravity", N)
+BELL = np.outer([1, 4, 6, 4, 1], [1, 4, 6, 4, 1]) / 256
+FACTOR = classic("gravity", 6)[0]
+
+
+def dense(method, rule="Auto", **keywords):
+    def route(A, b, dtype):
+        param = all_rules(0.01 * jnp.linalg.norm(b), X)[rule]
+        return jaxreg.solve(A, b, param, method=METHODS[method], **keywords)
+
+    return MATRIX, lambda A: A, route
+
+
+def image(numbers, operator, **keywords):
+    return numbers, operator, lambda A, b, dtype: jaxreg.solve(A, b, rules.GCV(0.1), **keywords)
+
+
+def blur(boundary):
+    return lambda psf: operators.convolution(psf, (6, 6), boundary, symmetric=True)
+
+
+D = operators.difference(N)
+ROUTES = {
+    **{name: dense(name) for name in METHODS},
+    **{f"{name}, L": dense(name, "Discrepancy", L=D) for name in METHODS},
+    **{name: dense("Tikhonov", name) for name in RULES},
+    "weights": dense("Tikhonov", sigma=np.eye(N) + 0.01, unpenalized=np.ones(N), x0=0.5 * X),
+    "bounds": dense("Tikhonov", "Discrepancy", bounds=(0.3, None)),
+    "kronecker": image(FACTOR, lambda F: operators.kron(F, F)),
+    "fft": image(BELL, blur("periodic"), L=operators.gradient((6, 6), "periodic")),
+    "dct": image(BELL, blur("reflect"), L=operators.gradient((6, 6))),
+    "convolution": image(BELL, blur("zero"), method=methods.GolubKahan(6)),
+    "projected Landweber": image(BELL, blur("zero"), method=methods.Landweber(), max_dense=0),
+    "sparse": image(
+        np.ones(()),
+        lambda c: c * operators.as_operator(scipy.sparse.csr_array(MATRIX.astype(np.float32))),
+        method=methods.GolubKahan(6),
+    ),
+}
+QUICK = {"Tikhonov, L", "fft", "convolution"}
+routes = pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in ROUTES]
+)
+
+
+def value_and_gradient(name, dtype):
+    numbers, operator, route = ROUTES[name]
+    A = operators.as_operator(operator(numbers))
+    b = add_noise(A @ X.reshape(A.in_shape), 0.01)[0]
+
+    def loss(numbers, b):
+        solution = route(operator(numbers), b, dtype)
+        return jnp.sum(solution.x**2) + solution.dof, solution
+
+    fn = jax.jit(jax.value_and_grad(loss, (0, 1), has_aux=True))
+    return fn, (np.asarray(numbers, dtype), np.asarray(b, dtype))
+
+
+@routes
+def test_a_route_and_its_gradient_lower_for_cuda_and_tpu(name):
+    fn, args = value_and_gradient(name, np.float32)
+    # JAX has pivoted QR for CPU and GPU only.
+    for platform in ["cuda"] if "TruncatedQR" in name else ["cuda", "tpu"]:
+        with jax.enable_x64(False):
+            allowed = [jax.export.DisabledSafetyCheck.custom_call(call) for call in GPU_LIBRARIES]
+            text = jax.export.export(fn, platforms=[platform], disabled_checks=allowed)(
+                *args
+            ).mlir_module()
+        assert "callback" not in text.replace("jaxreg", "")
+        products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+        assert products
+        assert not [line for line in products if line.count("HIGHEST") != 2]
+
+
+GPU_LIBRARIES = []
+
+
+@routes
+def test_float32_stays_float32_and_is_close(name):
+    fn, args = value_and_gradient(name, np.float32)
+    (_, solution), gradients = fn(*args)
+    floats = [v for v in jax.tree.leaves((solution, gradients)) if v.dtype.kind == "f"]
+    assert all(v.dtype == np.float32 and np.all(np.isfinite(v)) for v in floats)
+    # Scalars and the user's float64 constants aside, nothing is computed in float64.
+    wide = re.findall(
+        r"= stablehlo\.(?!constant|convert)\w+.*tensor<[\dx]+xf64>$",
+        fn.lower(*args).as_text(),
+        re.M,
+    )
+    assert not wide
+
+    fn, args = value_and_gradient(name, np.float64)
+    (_, exact), exact_gradients = fn(*args)
+    assert relative(solution.x, exact.x) < 0.01
+    assert relative(gradients[1], exact_gradients[1]) < 0.05
