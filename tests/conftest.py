@@ -1,8 +1,13 @@
 """Tests run in 64-bit mode, where a silent promotion of float32 shows, on four virtual devices."""
 
+import os
+
 import jax
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
+
 # The problems are small, so compiling is nearly all of the suite's time.
 jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__ < (0, 11):  # its older code generator is four times as quick
+    os.environ["XLA_FLAGS"] = f"{os.getenv('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"

@@ -55,7 +55,7 @@ class _CompletedPath(FilterPath):
             tol=eps(z.dtype) ** 0.75,
             maxiter=4 * len(self.lift.V),
         )
-        return reduced.back(z + missing)
+        return reduced.back(z + jnp.where(self.exhausted, missing, 0))  # idle in reverse mode too
 
 
 @pytree
