@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxreg._arrays import as_array
-from jaxreg._closure import hoist
+from jaxreg._closure import Hoisted, hoist
 from jaxreg._descent import Point, lbfgs, optax_method, select
 from jaxreg._linalg import all_finite, eps, matmul, norm
 from jaxreg._pytree import is_traced, pytree
@@ -72,8 +73,11 @@ def tune(
     to rounding. The scale of the loss plays no part in that. Parameters should be of like size:
     tune the logarithm of a positive one such as λ.
 
-    A second call with the same `loss` and `optimizer` objects and the same `steps` compiles
-    nothing. As under `jit`, `loss` must therefore be pure: pass data that change through `args`.
+    Every call traces `loss` afresh, so it sees the present values of what it closes over. The loop
+    is compiled again only if the computation, `steps` or the `optimizer` object has changed: new
+    arrays reuse it, and so does a new lambda. A closed-over scalar is part of the computation, so
+    pass one that changes through `args`. A loss that calls a `custom_jvp` function outside any
+    `jit`, such as `jax.nn.relu`, compiles every time; `jit` such a loss.
 
     Where the status is `OK`, `params` and `loss` carry the derivative of the minimum in `args` and
     in whatever `loss` closes over. Taking it forms the Hessian in the parameters.
@@ -99,22 +103,33 @@ def tune(
         raise ValueError(f"`init` must hold at least one number to tune; got {init!r}.")
     if not is_traced(init) and not all(np.isfinite(x).all() for x in jax.tree.leaves(init)):
         raise ValueError("`init` holds NaN or infinity. Start from a finite point.")
-    if not isinstance(loss, jax.tree_util.Partial):
-        loss = jax.tree_util.Partial(loss if _hashable(loss) else functools.partial(loss))
 
-    tuned = _tune(loss, init, args, tolerance, optimizer, int(steps))
+    tuned = _tune(_traced(loss, init, args), init, tolerance, optimizer, int(steps))
     if not is_traced(tuned) and (status := Status(int(tuned.status))) != Status.OK:
         message = f"{status.name}: " + _REMEDIES[status].format(steps=int(tuned.steps))
         warnings.warn(message, RegularizationWarning, stacklevel=2)
     return tuned
 
 
-def _hashable(value: Hashable) -> bool:
-    try:
-        hash(value)
-    except TypeError:
-        return False
-    return True
+def _traced(loss: Any, init: Any, args: tuple[Any, ...]) -> Partial:
+    """The loss as a pytree whose leaves are all of its data, and a function of `init` alone.
+
+    Leaving the tracing to `jit` would reuse the data of an earlier call with the same function.
+    """
+    data, structure = jax.tree.flatten((loss if isinstance(loss, Partial) else Partial(loss), args))
+
+    def checked(data: list[Any], params: Any) -> Array:
+        loss, args = structure.unflatten(data)
+        value = jnp.asarray(loss(params, *args))
+        if value.shape or not jnp.issubdtype(value.dtype, jnp.floating):
+            raise TypeError(
+                f"`loss` must return a real floating-point scalar; got {value.dtype} of shape "
+                f"{value.shape}. Reduce it, for example with jnp.sum(jnp.abs(r) ** 2)."
+            )
+        return value.astype(value.dtype)
+
+    like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), init)
+    return Partial(Hoisted.__call__, hoist(checked, data, like), data)
 
 
 def _check_settings(loss: Any, optimizer: Any, steps: Any, tolerance: Any, args: Any) -> None:
@@ -147,18 +162,8 @@ class _Loop(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames=("optimizer", "steps"))
-def _tune(loss: Any, init: Any, args: Any, tolerance: Any, optimizer: Any, steps: int) -> Tuned:
-    def checked(params: Any) -> Array:
-        value = jnp.asarray(loss(params, *args))
-        if value.shape or not jnp.issubdtype(value.dtype, jnp.floating):
-            raise TypeError(
-                f"`loss` must return a real floating-point scalar; got {value.dtype} of shape "
-                f"{value.shape}. Reduce it, for example with jnp.sum(jnp.abs(r) ** 2)."
-            )
-        return value.astype(value.dtype)
-
+def _tune(value_fn: Any, init: Any, tolerance: Any, optimizer: Any, steps: int) -> Tuned:
     init = jax.tree.map(lambda x: x.astype(x.dtype), init)  # drops weak types
-    value_fn = hoist(checked, init)
     tuned = _minimize(*lax.stop_gradient((value_fn, init, tolerance)), optimizer, steps)
     params, value = _minimum(value_fn, tuned.params, tuned.loss)
     return dataclasses.replace(tuned, params=params, loss=value)
@@ -189,6 +194,7 @@ def _minimum_jvp(primals: Any, tangents: Any) -> Any:
 def _minimize(value_fn: Any, init: Any, tolerance: Any, optimizer: Any, steps: int) -> Tuned:
     start, unflatten = _flatten(init), functools.partial(_unflatten, init)
 
+    @jax.jit  # so that the loss is differentiated once, though it is called in two places
     def evaluate(p: Array) -> Point:
         return Point(p, *jax.value_and_grad(lambda p: value_fn(unflatten(p)))(p))
 
@@ -215,9 +221,10 @@ def _minimize(value_fn: Any, init: Any, tolerance: Any, optimizer: Any, steps: i
         calm = jnp.where(near | level, loop.calm + 1, 0)
         settled = (calm >= _CALM_STEPS) | (slope == 0) | at_minimum
 
-        # An optimizer that climbs can settle above the best point, which is then no minimum.
-        margin = rounding**0.5 * (first.value - best.value + jnp.abs(best.value))
-        converged = settled & (point.value - best.value <= margin)
+        # An optimizer that climbs can settle away from the best point, which is then no minimum.
+        descent = first.value - best.value + jnp.abs(best.value)
+        as_low = point.value - best.value <= jnp.maximum(rounding**0.5, tolerance) * descent
+        converged = settled & (as_low | (norm(point.p - best.p) <= 2 * tolerance * size))
         history = loop.history.at[loop.step + 1].set(point.value)
         halted = settled | stuck | ~finite
         status = _status(finite, converged)

@@ -102,19 +102,34 @@ def test_small_steps_are_not_convergence():
         tune(lambda p: 1e-12 * p**2, 2.0, optimizer=optax.sgd(0.1))
 
 
-def test_traces_once_and_does_no_work_after_stopping():
-    traces, calls = [], []
+def test_sees_rebound_data_and_compiles_once():
+    updates, adam = [], optax.adam(0.1)
+
+    def update(gradient, state, params):
+        updates.append(gradient)  # runs only while the loop is traced
+        return adam.update(gradient, state, params)
+
+    def loss(p, shift):
+        return jnp.sum((p - target - shift) ** 2)
+
+    optimizer = optax.GradientTransformation(adam.init, update)
+    for shift, fn in [(1.0, loss), (2.0, loss), (0.5, lambda *args: loss(*args))]:
+        target = np.array([shift, -2 * shift])
+        tuned = tune(fn, np.ones(2), optimizer=optimizer, args=(shift,))
+        np.testing.assert_allclose(tuned.params, target + shift, rtol=1e-4)
+    assert len(updates) == 1
+
+
+def test_does_no_work_after_stopping():
+    calls = []
 
     def loss(p, target):
-        traces.append(p)
         jax.debug.callback(lambda: calls.append(1))
         return (p - target) ** 2
 
-    tune(loss, 0.0, args=(1.0,))
     np.testing.assert_allclose(tune(loss, 5.0, args=(2.0,)).params, 2)
     jax.effects_barrier()
-    assert len(traces) == 1
-    assert len(calls) < 40
+    assert len(calls) < 20
 
 
 @pytest.mark.parametrize(
@@ -132,3 +147,13 @@ def test_traces_once_and_does_no_work_after_stopping():
 def test_bad_input(change, message):
     with pytest.raises((TypeError, ValueError), match=message):
         tune(**{"loss": rosenbrock, "init": np.ones(2)} | change)
+
+
+def test_oscillating_optimizer_converges_at_a_loose_tolerance():
+    def run(start):
+        return tune(lambda p: (p - 1) ** 2, start, optimizer=optax.adam(0.05), tolerance=1e-3)
+
+    # Adam passes through the minimum on its way, so it settles a little above its best point.
+    tuned = jax.device_get(jax.jit(jax.vmap(run))(np.linspace(0, 0.99, 20)))
+    assert list(tuned.status) == [Status.OK] * 20
+    np.testing.assert_allclose(tuned.params, 1, rtol=1e-3)
