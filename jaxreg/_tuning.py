@@ -119,7 +119,7 @@ def _traced(loss: Any, init: Any, args: tuple[Any, ...]) -> Partial:
     data, structure = jax.tree.flatten((loss if isinstance(loss, Partial) else Partial(loss), args))
 
     def checked(data: list[Any], params: Any) -> Array:
-        loss, args = structure.unflatten(data)
+        loss, args = jax.tree.unflatten(structure, data)
         value = jnp.asarray(loss(params, *args))
         if value.shape or not jnp.issubdtype(value.dtype, jnp.floating):
             raise TypeError(
