@@ -38,5 +38,5 @@ def best_times(functions, repeats=7):
 
 
 def temporary_bytes(fn, *args):
-    """The working memory that the compiler reserves for a jitted call, beyond inputs and outputs."""
+    """The memory that the compiler reserves for a call, beyond its inputs and outputs."""
     return jax.jit(fn).lower(*args).compile().memory_analysis().temp_size_in_bytes

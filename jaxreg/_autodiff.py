@@ -22,7 +22,7 @@ def _sparse_jvp(fn: Callable[..., T], args: tuple[Any, ...], tangents: tuple[Any
     moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if _moves(t)}
 
     def of_moving(values: dict[int, Array]) -> T:
-        return fn(*structure.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return fn(*jax.tree.unflatten(structure, [values.get(i, v) for i, v in enumerate(leaves)]))
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
 

@@ -49,7 +49,8 @@ class Call:
         if self.axes is None:
             return fn(self.data)
         leaves, structure = jax.tree.flatten(self.data)
-        return jax.vmap(lambda *leaves: fn(structure.unflatten(leaves)), self.axes, -1)(*leaves)
+        each = jax.vmap(lambda *leaves: fn(jax.tree.unflatten(structure, leaves)), self.axes, -1)
+        return each(*leaves)
 
     def layout(self, ndim: int) -> Any:
         """How a result with `ndim` axes for each problem is sharded: as the columns of b are."""

@@ -1,4 +1,4 @@
-"""From the forms that users pass to one `Model` and plain arrays, or to an error that says why not."""
+"""From the forms that users pass to one `Model`, or to an error that says why not."""
 
 import math
 from dataclasses import replace
@@ -134,7 +134,7 @@ def as_model(
     """The checked model, at the precision of A and b together."""
     stored = A._model if isinstance(A, Decomposition) else None
     forward = stored.forward if stored else as_operator(A, "A")
-    parts = {
+    parts: dict[str, Any] = {
         "L": _penalty(L, forward),
         "sigma": as_deviations(sigma, forward),
         "unpenalized": _subspace(unpenalized, forward),
@@ -161,8 +161,9 @@ def as_model(
         max_dense = stored.max_dense if stored else MAX_DENSE
     limit = max_dense if max_dense == math.inf else as_count(max_dense, "max_dense", least=0)
     model = cast(
-        Model(forward, **parts, basis=None, dtype=dtype, live=False, max_dense=limit), dtype
-    )  # type: ignore[arg-type]
+        Model(forward, parts["L"], parts["sigma"], parts["unpenalized"], None, dtype, False, limit),
+        dtype,
+    )
     return replace(model, live=is_traced(model))
 
 

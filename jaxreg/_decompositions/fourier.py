@@ -145,7 +145,7 @@ def fourier_basis(A: Operator, L: Operator | None, dtype: Any, boundary: str) ->
 
 @pytree
 class _InverseRoot(Operator):
-    """(LᴴL)^(-1/2) off the null space of L, which serves as its inverse wherever only ‖L x‖ counts."""
+    """(LᴴL)^(-1/2) off the null space of L: its inverse, wherever only ‖L x‖ counts."""
 
     basis: FourierBasis
 

@@ -137,7 +137,7 @@ class GSVD:
 
     @property
     def gamma(self) -> Array:
-        """The generalized singular values: infinite in the null space of L, zero in a shared one."""
+        """c / s: infinite in the null space of L, and zero in one that A shares."""
         return jnp.where(self.c == 0, 0, jnp.divide(self.c, self.s))
 
 

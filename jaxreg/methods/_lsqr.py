@@ -151,7 +151,8 @@ class LSQR(Method):
 
     Example:
         >>> import jaxreg
-        >>> print(jaxreg.solve([[2, 0], [0, 1]], [2, 3], 2, method=jaxreg.methods.LSQR()).x.round(3))
+        >>> method = jaxreg.methods.LSQR()
+        >>> print(jaxreg.solve([[2, 0], [0, 1]], [2, 3], 2, method=method).x.round(3))
         [1. 3.]
     """
 

@@ -54,7 +54,7 @@ class _Completion:
 
 @pytree
 class _ModifiedPath(TruncationPath):
-    """`L` is dense and of unit size. `completion` is None while the operators are differentiated."""
+    """`L` is dense and of unit size. `completion` is None while operators are differentiated."""
 
     L: Array
     completion: _Completion | None

@@ -83,14 +83,15 @@ class _QRPath(TruncationPath):
 
 @pytree
 class TruncatedQR(TSVD):
-    """Truncates a QR factorization with column pivoting to rank k, and takes the least-norm solution.
+    """The least-norm solution after a pivoted QR factorization is truncated to rank k.
 
     It is cheaper than the SVD, and meant for a matrix with a clear gap in its singular values. With
     `L` it factorizes the standard form.
 
     Example:
         >>> import jaxreg
-        >>> print(jaxreg.solve([[1, 1], [1, 1]], [2, 2], 1, method=jaxreg.methods.TruncatedQR()).x.round(3))
+        >>> method = jaxreg.methods.TruncatedQR()
+        >>> print(jaxreg.solve([[1, 1], [1, 1]], [2, 2], 1, method=method).x.round(3))
         [1. 1.]
     """
 

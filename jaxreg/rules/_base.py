@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._autodiff import derivative
 from jaxreg._checks import per_problem
 from jaxreg._linalg import eps
 from jaxreg._path import Choice, Path, first_status
@@ -101,7 +100,7 @@ class MinimizingRule(Rule):
         return Choice(param, status, status == Status.OK)
 
     def _condition(self, path: Path, p: Array) -> Array:
-        return p * derivative(self._criterion(path.coarse()))(p)
+        return self._criterion(path.coarse()).slope(p)
 
     def _surrogate(self, path: Path, p: Array) -> Array:
         return self._units(self._criterion(path.coarse())(p), path.spectrum)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._autodiff import derivative, implicit
+from jaxreg._autodiff import implicit
 from jaxreg._linalg import eps
 from jaxreg._path import Choice, Path, first_status
 from jaxreg._pytree import pytree
@@ -108,7 +108,7 @@ class MarginalLikelihood(MinimizingRule):
         """Tikhonov's most likely λ, with its derivative."""
         fixed = lax.stop_gradient(spectrum)
         best = minimize(_evidence(fixed), fixed, *self._range(fixed))
-        lam = implicit(best.param, lambda p, s: p * derivative(_evidence(s))(p), spectrum)
+        lam = implicit(best.param, lambda p, s: _evidence(s).slope(p), spectrum)
         return jnp.where(best.at_low | best.at_high, best.param, lam)
 
     def _surrogate(self, path: Path, p: Array) -> Array:

@@ -42,9 +42,13 @@ class Criterion(NamedTuple):
     def __call__(self, p: Array) -> Array:
         return self.combine(*self.sums(p))
 
+    def slope(self, p: Array) -> Array:
+        """The derivative in log p."""
+        return p * derivative(self.__call__)(p)
+
 
 class Grid(NamedTuple):
-    """`size` points from `low` to `high`, evenly spaced in log λ, and `margin` more on each side."""
+    """`size` points from `low` to `high`, even in log λ, and `margin` more on each side."""
 
     low: Array
     high: Array
@@ -140,7 +144,7 @@ def _depths(grid: Grid, values: Array) -> Array:
 
 
 def _deepest(depths: Array) -> Array:
-    """argmin as a plain minimum, which is thrice as fast: the last bits of each depth hold its index."""
+    """argmin as a plain minimum, which is twice as fast: the last bits hold the index."""
     bits = jnp.dtype(f"int{8 * depths.dtype.itemsize}")
     mask, largest = 2 ** (depths.size - 1).bit_length() - 1, jnp.finfo(depths.dtype).max
     packed = lax.bitcast_convert_type(jnp.where(jnp.abs(depths) < largest, depths, largest), bits)

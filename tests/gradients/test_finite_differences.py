@@ -30,10 +30,10 @@ e, WEIGHTS = normal(RNG, N) / N, normal(RNG, N)
 PROBLEMS = {name: classic(name, N) for name in CLASSIC} | degenerate(N)
 
 
-def fields(method, rule, general, t, dense, A, b, noise_norm, x):
-    """The solution along a line through every input. A moves by `dense` in a full-rank direction."""
+def fields(method, rule, general, t, directions, A, b, noise_norm, x):
+    """The solution along a line through every input. `directions` weighs two changes of A."""
     size = jnp.linalg.norm(A) / 2
-    A = A + t * (F @ A + A @ G + dense * size * E)
+    A = A + t * (directions[0] * (F @ A + A @ G) + directions[1] * size * E)
     fixed = 3 if method in COUNTING else 0.02 * size * (1 + t)
     param = all_rules(noise_norm * (1 + t), x)[rule] if rule else fixed
     keywords = {}
@@ -69,7 +69,7 @@ def sweep(method, rule, general=False, order=1):
     for name, (A, x) in PROBLEMS.items():
         b, noise_norm = add_noise(A @ x, 0.01)
         s = np.linalg.svd(A)[1]
-        value, slope, solution = first(0.0, 0.0, A, b, noise_norm, x)
+        value, slope, solution = first(0.0, (1.0, 1.0), A, b, noise_norm, x)
         assert np.all(np.isfinite(slope)), name
         if solution.status != Status.OK:
             assert slope[1] == 0, name
@@ -81,11 +81,16 @@ def sweep(method, rule, general=False, order=1):
         cutoff = s[min(int(solution.dof), N - 1)] if method in COUNTING else solution.param
         if cutoff < 1e-7 * s[0]:  # the rule fell into the noise, where differences say nothing
             continue
-        # A full-rank change lifts the tiny singular values to its own size. That is smooth for
-        # Tikhonov at a fixed λ, but it moves the jump that DampedSVD has at zero, and it gives some
-        # rules a new global minimum.
-        smooth = rule in (None, "Discrepancy", "Oracle", "Auto") and method != "DampedSVD"
-        args = 1.0 * (smooth or s[-1] > 1e-6 * s[0]), A, b, noise_norm, x
+        # The first change of A keeps its rank. The second lifts the tiny singular values to its own
+        # size, which gives some rules a new global minimum. DampedSVD amplifies the vectors of tiny
+        # singular values, which any change of A redraws at random.
+        regular = s[-1] > 1e-6 * s[0]
+        steady = rule in (None, "Discrepancy", "Oracle", "Auto")
+        directions = (
+            (regular or method != "DampedSVD"),
+            regular or (steady and method != "DampedSVD"),
+        )
+        args = tuple(map(float, directions)), A, b, noise_norm, x
         value, slope, _ = first(0.0, *args)
         derivative = slope if order == 1 else second(0.0, *args)
 
