@@ -46,7 +46,9 @@ class Photograph:
 
 @jax.jit
 def hundred_blurs(transfer, image):
-    return jax.lax.fori_loop(0, 100, lambda _, x: jnp.fft.irfft2(transfer * jnp.fft.rfft2(x)), image)
+    return jax.lax.fori_loop(
+        0, 100, lambda _, x: jnp.fft.irfft2(transfer * jnp.fft.rfft2(x)), image
+    )
 
 
 def with_scipy(photo):
@@ -82,7 +84,12 @@ def routes():
     times = best_times(calls, repeats=3)
     floor = next(iter(times.values()))
     rows = [
-        [name, f"{t:.2f}", f"{t / floor:.2f}", "" if "floor" in name else photo.error(calls[name]())]
+        [
+            name,
+            f"{t:.2f}",
+            f"{t / floor:.2f}",
+            "" if "floor" in name else photo.error(calls[name]()),
+        ]
         for name, t in times.items()
     ]
     return Table("images", ["Route", "Time (s)", "Over the floor", "Relative error"], rows)

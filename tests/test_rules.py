@@ -132,6 +132,25 @@ def test_the_search_finds_the_global_minimum(method, name):
     assert compared > DRAWS / 2
 
 
+@pytest.mark.parametrize("rule", [rules.MarginalLikelihood(), rules.LCurve()], ids=repr)
+def test_every_draw_of_a_large_batch_ends_at_a_stationary_point(rule):
+    @jax.jit
+    def newton_steps(A, B):
+        def one(b):
+            solution = jaxreg.solve(A, b, rule)
+            slope = jax.grad(
+                lambda t: jaxreg.surrogate(A, b, solution.param * jax.numpy.exp(t), rule)
+            )
+            return jax.jvp(slope, (0.0,), (1.0,)), solution.status
+
+        return jax.vmap(one)(B)
+
+    for problem in "baart", "foxgood":
+        A, x = classic(problem, N)
+        (slopes, bends), statuses = newton_steps(A, add_noise(A @ x, 1e-3, draws=3000)[0])
+        assert np.max(np.abs(slopes / bends)[statuses == Status.OK]) < 1e-4
+
+
 @pytest.mark.parametrize("name", SMOOTH)
 def test_the_surrogate_is_the_documented_function(name):
     A, x = classic("phillips", N)
@@ -158,7 +177,7 @@ def test_kitagawa_refines_the_best_singular_value():
 def test_the_discrepancy_principle_meets_its_target(method):
     A, x = classic("phillips", N)
     for level in 1e-9, 1e-3, 0.5, 50:
-        B, noise_norm = add_noise(A @ x, level, draws=DRAWS)
+        B, noise_norm = add_noise(A @ x, level, draws=2000)  # some roots fall at a cell's edge
         target = min(noise_norm, (1 - 1e-7) * np.linalg.norm(B, axis=1).min())
         solutions = solver(method)(A, B, rules.Discrepancy(target / 1.2, eta=1.2))
         assert np.all(solutions.status == Status.OK)

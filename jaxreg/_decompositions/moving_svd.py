@@ -27,7 +27,7 @@ class Factors(NamedTuple):
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _lowest(order: int, floor: Array, M: Array) -> Array:
-    return floor / 16 * (1 if order < 2 else eps(floor.dtype) ** -0.38)
+    return floor / 16 * (1 if order < 2 else eps(floor.dtype) ** -0.42)
 
 
 @_lowest.defjvp
@@ -45,7 +45,7 @@ def lowest(floor: Array, M: Array) -> Array:
 
     The singular vectors' derivatives of order j grow as σ⁻ʲ, and cancel in the result. Raising σ
     to the rounding level loses nothing at first order. At second order, the cancellation and the
-    change to M balance near eps^0.62. Each differentiation in M evaluates this function again,
+    change to M balance near eps^0.58. Each differentiation in M evaluates this function again,
     through its rule, so the value always suits the highest order that is asked for.
     """
     return jax.lax.stop_gradient(_lowest(0, floor, M))

@@ -90,7 +90,8 @@ class Discrepancy(Rule):
         u = zero + 0.5
         if path.analytic:
             curve = interpolant(table, index)
-            u = newton(lambda u: curve(u) - target, u, zero, zero + 1, 4)
+            # The bracket is wider than the cell, since Newton overshoots a root at its edge.
+            u = newton(lambda u: curve(u) - target, u, zero - 0.5, zero + 1.5, 4)
         start = grid.at(index + u)
 
         def shortfall(nu: Array) -> Array:  # with ν in units of its starting value

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxreg._arrays import as_array
 from jaxreg._closure import hoist
-from jaxreg._linalg import abs2, divide, magnitude, sqrt
+from jaxreg._linalg import abs2, divide, eps, magnitude, sqrt
 from jaxreg._path import Path
 from jaxreg._pytree import pytree, static, updated
 from jaxreg._solution import Solution
@@ -83,9 +83,13 @@ class NCP(MinimizingRule):
                 "periodogram. Use another rule."
             )
 
+        whole = jnp.sum(abs2(path.system.b * (1 / path.spectrum.size)))
+
         def distance(p: Array) -> Array:
             residual = path.system.misfit(path.step(p)) * (1 / path.spectrum.size)
-            return jnp.sum(_cumulative_periodogram(residual) ** 2)
+            # Rounding error is white too, so a residual that small must not win.
+            fitted = jnp.sum(abs2(residual)) < (100 * eps(residual.dtype)) ** 2 * whole
+            return jnp.where(fitted, residual.size, jnp.sum(_cumulative_periodogram(residual) ** 2))
 
         return _each(distance)
 

@@ -24,13 +24,16 @@ _NEGLIGIBLE = 1e-2
 
 @functools.cache
 def _models(dtype: Any) -> tuple[np.ndarray, ...]:
-    """log ρ, q and the log prior of each model that the dtype can tell from noise-free data."""
+    """log ρ, q, the knee and the prior of each model whose noise the dtype can resolve."""
     u = np.linspace(0, 1, 240)
     log_ratio, exponent = 14 * u + 22 * u**8, np.resize(_EXPONENTS, u.size)
     # Where a square problem leaves it open, the prior takes the data for signal.
     log_prior = -0.75 * np.log(np.exp(-log_ratio) + 1e-3) - 2.5 * (exponent < 2)
+    log_knee = np.where(exponent < 2, -1.5 * log_ratio, np.log(0.2) - 2 * log_ratio / exponent)
     kept = log_ratio < -np.log(eps(dtype))
-    return tuple(values[kept].astype(dtype) for values in (log_ratio, exponent, log_prior))
+    return tuple(
+        values[kept].astype(dtype) for values in (log_ratio, exponent, log_knee, log_prior)
+    )
 
 
 class Average(NamedTuple):
@@ -68,16 +71,14 @@ def average_models(spectrum: Spectrum) -> Average:
 
     Averaging their filters instead would let a little belief in pure noise shrink a clean solution.
     """
-    log_ratio, exponent, log_prior = _models(spectrum.size.dtype)
+    log_ratio, exponent, log_knee, log_prior = _models(spectrum.size.dtype)
     power, rows = spectrum.power, jnp.maximum(spectrum.rows - spectrum.nullity, 1)
 
     def signal(gamma: Array) -> Array:
         log_gamma = jnp.log(jnp.where(gamma > 0, gamma / spectrum.top, 1))
-        log_odds = 2 * log_ratio[:, None] + exponent[:, None] * log_gamma
-        # Far below the noise, a model with q = 1 bends to q = 2, or it would have a kink at γ = 0.
-        log_odds -= (
-            (exponent[:, None] < 2) * jax.nn.softplus(-3 * log_ratio[:, None] - 2 * log_gamma) / 2
-        )
+        # Below its knee every model bends to q = 2, so that it is smooth at γ = 0.
+        bent = jnp.logaddexp(2 * log_gamma, 2 * log_knee[:, None])
+        log_odds = 2 * (log_ratio[:, None] + log_gamma) + (exponent[:, None] / 2 - 1) * bent
         return jnp.where(gamma > 0, jnp.exp(jnp.minimum(log_odds, 80)), 0)
 
     def amplified(gamma: Array) -> Array:

@@ -118,10 +118,12 @@ def newton(fn: Callable[[Array], Array], u: Array, low: Array, high: Array, step
     def step(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         u, low, high = state
         value, slope = with_slope(fn, u)
-        low, high = jnp.where(value <= 0, u, low), jnp.where(value >= 0, u, high)
-        guess = u - value / slope
-        inside = (slope > 0) & (guess >= low) & (guess <= high)
-        return jnp.where(inside, guess, (low + high) / 2), low, high
+        # At the root the sign of the value is rounding error, and the compiler may round it
+        # differently for each use. So the next point must not rely on the updated bracket.
+        guess, end = u - value / slope, jnp.where(value < 0, high, low)
+        inside = (slope > 0) & (jnp.abs(guess - u) <= jnp.abs(end - u))
+        following = jnp.where(value == 0, u, jnp.where(inside, guess, (u + end) / 2))
+        return following, jnp.where(value < 0, u, low), jnp.where(value > 0, u, high)
 
     return lax.fori_loop(0, steps, step, (u, low, high), unroll=steps == 1)[0]
 
@@ -193,7 +195,7 @@ def minimize(
             return criterion(grid.at(index + u))
 
     zero, first, last = jnp.zeros_like(low), index == 0, index == grid.size - 1
-    steps = 5 if criterion.cheap else 12
+    steps = 6 if criterion.cheap else 12
     u = newton(derivative(local), zero, jnp.where(first, zero, -1), jnp.where(last, zero, 1), steps)
     value, ends = local(u), jnp.maximum(grid.inner(values)[0], grid.inner(values)[-1])
     # A criterion that is constant to rounding, as for A = I, prefers nothing: regularize least.

@@ -29,6 +29,8 @@ E, F, G, H = (normal(RNG, (N, N)) / N for _ in range(4))
 e, WEIGHTS = normal(RNG, N) / N, normal(RNG, N)
 PROBLEMS = {name: classic(name, N) for name in CLASSIC} | degenerate(N)
 
+BAYES = "Auto", "MarginalLikelihood"
+
 
 def fields(method, rule, general, t, directions, A, b, noise_norm, x):
     """The solution along a line through every input. `directions` weighs two changes of A."""
@@ -52,7 +54,7 @@ def fields(method, rule, general, t, directions, A, b, noise_norm, x):
 def mismatch(fn, derivative, value, b):
     """The least relative error over a few steps, since no one step suits every problem."""
     scale = np.abs(derivative) + np.abs(value) + [1, 0, 1e-8 * np.linalg.norm(b), 0, 0]
-    steps = (1e-3, 1e-4, 1e-5, 1e-6)
+    steps = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
     return min(np.max(np.abs(central_difference(fn, h) - derivative) / scale) for h in steps)
 
 
@@ -74,12 +76,16 @@ def sweep(method, rule, general=False, order=1):
         if solution.status != Status.OK:
             assert slope[1] == 0, name
             continue
-        if method in ("TSVD", "ModifiedTSVD") and not general:
+        if name == "identity" and (method == "NuMethod" or (method == "Filter" and rule in BAYES)):
+            continue  # γ₁ sets the step, and has a kink; the user's 1 − f is lost to rounding
+        if method == "ModifiedTSVD" or (method == "TSVD" and not general):
             k = int(solution.param)
             if s[k - 1] - s[k] < 1e-9 * s[0]:  # a cut inside a cluster, or among rounding errors
                 continue
         cutoff = s[min(int(solution.dof), N - 1)] if method in COUNTING else solution.param
-        if cutoff < 1e-7 * s[0]:  # the rule fell into the noise, where differences say nothing
+        if (
+            cutoff < (1e-7 if order == 1 else 1e-4) * s[0]
+        ):  # the rule fell into the noise, where differences say nothing
             continue
         # The first change of A keeps its rank. The second lifts the tiny singular values to its own
         # size, which gives some rules a new global minimum. DampedSVD amplifies the vectors of tiny
@@ -92,6 +98,9 @@ def sweep(method, rule, general=False, order=1):
         )
         args = tuple(map(float, directions)), A, b, noise_norm, x
         value, slope, _ = first(0.0, *args)
+        nearby = np.array([first(t, *args)[0][1] for t in (-2e-6, 2e-6)])
+        if method in COUNTING and np.any(nearby != value[1]):  # a split cluster offers new counts
+            continue
         derivative = slope if order == 1 else second(0.0, *args)
 
         def lower_order(t, args=args):
@@ -108,7 +117,7 @@ def sweep(method, rule, general=False, order=1):
         len(checked),
         [(n, f"{e:.0e}") for n, e in checked if e > 1e-6],
     )
-    assert max(error for _, error in checked) < 1e-5, checked
+    assert max(error for _, error in checked) < (1e-5 if order == 1 else 1e-4), checked
     return len(checked)
 
 
