@@ -14,12 +14,12 @@ from jaxreg import methods, operators, rules
 
 N = 36
 MATRIX, X = classic("gravity", N)
-BELL = np.outer([1, 4, 6, 4, 1], [1, 4, 6, 4, 1]) / 256
+BELL = np.outer([1, 2.2, 1], [1, 2.2, 1]) / 18
 FACTOR = classic("gravity", 6)[0]
 
 
 def dense(method, rule="Auto", **keywords):
-    def route(A, b, dtype):
+    def route(A, b):
         param = all_rules(0.01 * jnp.linalg.norm(b), X)[rule]
         return jaxreg.solve(A, b, param, method=METHODS[method], **keywords)
 
@@ -27,7 +27,7 @@ def dense(method, rule="Auto", **keywords):
 
 
 def image(numbers, operator, **keywords):
-    return numbers, operator, lambda A, b, dtype: jaxreg.solve(A, b, rules.GCV(0.1), **keywords)
+    return numbers, operator, lambda A, b: jaxreg.solve(A, b, rules.GCV(0.1), **keywords)
 
 
 def blur(boundary):
@@ -52,7 +52,7 @@ ROUTES = {
         method=methods.GolubKahan(6),
     ),
 }
-QUICK = {"Tikhonov, L", "fft", "convolution"}
+QUICK = {"Tikhonov, L"}
 routes = pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in ROUTES]
 )
@@ -64,7 +64,7 @@ def value_and_gradient(name, dtype):
     b = add_noise(A @ X.reshape(A.in_shape), 0.01)[0]
 
     def loss(numbers, b):
-        solution = route(operator(numbers), b, dtype)
+        solution = route(operator(numbers), b)
         return jnp.sum(solution.x**2) + solution.dof, solution
 
     fn = jax.jit(jax.value_and_grad(loss, (0, 1), has_aux=True))
@@ -72,39 +72,26 @@ def value_and_gradient(name, dtype):
 
 
 @routes
-def test_a_route_and_its_gradient_lower_for_cuda_and_tpu(name):
+def test_a_route_and_its_gradient_in_float32(name):
     fn, args = value_and_gradient(name, np.float32)
     # JAX has pivoted QR for CPU and GPU only.
-    for platform in ["cuda"] if "TruncatedQR" in name else ["cuda", "tpu"]:
-        with jax.enable_x64(False):
-            allowed = [jax.export.DisabledSafetyCheck.custom_call(call) for call in GPU_LIBRARIES]
-            text = jax.export.export(fn, platforms=[platform], disabled_checks=allowed)(
-                *args
-            ).mlir_module()
-        assert "callback" not in text.replace("jaxreg", "")
-        products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
-        assert products
-        assert not [line for line in products if line.count("HIGHEST") != 2]
+    platforms = ["cuda"] if "TruncatedQR" in name else ["cuda", "tpu"]
+    text = jax.export.export(fn, platforms=platforms)(*args).mlir_module()
+    assert not re.search(r"custom_call @\w*callback", text)
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+    assert products
+    assert not [line for line in products if line.count("HIGHEST") != 2]
+    # Scalars and the user's own constants aside, nothing is computed in double precision.
+    wide = r"= stablehlo\.(?!constant|convert)\w+.*tensor<[\dx]+x(?:f64|complex<f64>)> loc"
+    assert not re.findall(wide, text)
+    assert re.findall(wide.replace("f64", "f32"), text)
 
-
-GPU_LIBRARIES = []
-
-
-@routes
-def test_float32_stays_float32_and_is_close(name):
-    fn, args = value_and_gradient(name, np.float32)
     (_, solution), gradients = fn(*args)
     floats = [v for v in jax.tree.leaves((solution, gradients)) if v.dtype.kind == "f"]
     assert all(v.dtype == np.float32 and np.all(np.isfinite(v)) for v in floats)
-    # Scalars and the user's float64 constants aside, nothing is computed in float64.
-    wide = re.findall(
-        r"= stablehlo\.(?!constant|convert)\w+.*tensor<[\dx]+xf64>$",
-        fn.lower(*args).as_text(),
-        re.M,
-    )
-    assert not wide
 
     fn, args = value_and_gradient(name, np.float64)
     (_, exact), exact_gradients = fn(*args)
     assert relative(solution.x, exact.x) < 0.01
-    assert relative(gradients[1], exact_gradients[1]) < 0.05
+    for gradient, exact_gradient in zip(gradients, exact_gradients, strict=True):
+        assert relative(gradient, exact_gradient) < 0.05

@@ -33,7 +33,7 @@ ROUTES = {
     "golub-kahan": lambda: (blur("zero").to_dense(), methods.GolubKahan(), None),
     "golub-kahan, L": lambda: (blur("zero").to_dense(), methods.GolubKahan(), difference(N)),
 }
-SLOW = {"dct", "golub-kahan, L"}
+SLOW = {"dct", "kronecker", "fft", "golub-kahan, L"}
 routes = pytest.mark.parametrize(
     "route", [pytest.param(r, marks=[pytest.mark.slow] * (r in SLOW)) for r in ROUTES]
 )
@@ -81,7 +81,7 @@ def test_zero_data_and_a_prior(route):
 
 
 @pytest.mark.parametrize(
-    "route", ["gsvd", "fft", pytest.param("golub-kahan, L", marks=pytest.mark.slow)]
+    "route", ["gsvd", *(pytest.param(r, marks=pytest.mark.slow) for r in ("fft", "golub-kahan, L"))]
 )
 def test_data_that_the_null_space_of_the_penalty_explains(route):
     solver, A, _ = on(route)

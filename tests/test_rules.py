@@ -132,7 +132,11 @@ def test_the_search_finds_the_global_minimum(method, name):
     assert compared > DRAWS / 2
 
 
-@pytest.mark.parametrize("rule", [rules.MarginalLikelihood(), rules.LCurve()], ids=repr)
+@pytest.mark.parametrize(
+    "rule",
+    [rules.MarginalLikelihood(), pytest.param(rules.LCurve(), marks=pytest.mark.slow)],
+    ids=repr,
+)
 def test_every_draw_of_a_large_batch_ends_at_a_stationary_point(rule):
     @jax.jit
     def newton_steps(A, B):

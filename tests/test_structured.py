@@ -82,6 +82,7 @@ def test_a_shared_null_space_is_singular():
     assert relative(solution.x.ravel(), x) < 1e-11
 
 
+@pytest.mark.slow
 def test_a_large_image_takes_the_same_lambda_as_its_full_spectrum():
     # Above 4,096 modes the tables are built on a coarser spectrum.
     n, offsets = 96, np.arange(-8, 9)

@@ -106,6 +106,7 @@ def test_a_mixed_second_derivative_and_a_refused_third():
         jax.grad(jax.grad(jax.grad(lambda c: jaxreg.solve(c * A, DATA[0], 0.1).dof)))(1.0)
 
 
+@pytest.mark.slow
 def test_a_ready_decomposition_passes_on_the_gradient_in_b_and_in_itself():
     decomposition = jaxreg.decompose(A)
     direct = jax.jit(jax.grad(error, (0, 1)))(A, DATA[0])
@@ -158,7 +159,7 @@ ROUTES = {
     "lsqr, L": (blur("zero"), gradient("reflect"), methods.LSQR(30)),
     "landweber": (blur("zero"), None, methods.Landweber(max_steps=12)),
 }
-QUICK = {("kronecker", "Auto"), ("fft", "Auto"), ("golub-kahan", "Discrepancy")}
+QUICK = {("fft", "Auto"), ("golub-kahan", "Discrepancy")}
 
 
 @pytest.mark.parametrize(

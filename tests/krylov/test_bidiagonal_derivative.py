@@ -104,6 +104,7 @@ def test_complex_and_tall():
     check(np.eye(7, 5, dtype=complex), b, 7, 1e-10)
 
 
+@pytest.mark.slow
 def test_each_draw_has_its_own_step_count():
     A, b, db = random(N, N), random(3, N, seed=4), random(N, seed=2)
     b[2, 0] = np.nan
@@ -118,6 +119,7 @@ def test_each_draw_has_its_own_step_count():
         np.testing.assert_allclose(batch[draw] @ db, dx @ db, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_second_derivative():
     A, dA, b = random(6, 5), random(6, 5, seed=1), random(6, seed=4)
 

@@ -60,6 +60,7 @@ def test_all_steps_give_the_dense_answer_with_a_penalty():
     assert relative(projected.x, dense.x) < 1e-6
 
 
+@pytest.mark.slow
 def test_gcv_on_an_image_counts_the_modes_that_no_step_has_seen():
     # The exact route fits hundreds of modes, and the projection has only tens of Ritz values.
     p = problems.blur(np.kron(np.random.default_rng(0).uniform(size=(8, 8)), np.ones((6, 6))))
@@ -97,6 +98,7 @@ def test_unused_steps_cost_no_products():
         assert len(calls) == solution.steps < 12
 
 
+@pytest.mark.slow
 def test_a_short_budget_is_reported():
     A, x = classic("deriv2", 200)
     b, noise_norm = add_noise(A @ x, 1e-4)
@@ -106,6 +108,7 @@ def test_a_short_budget_is_reported():
         assert relative(solution.x, x) < 0.5
 
 
+@pytest.mark.slow
 def test_a_penalty_that_the_krylov_space_cannot_serve_is_reported():
     # With A = I the space is just b, which holds no smoothed solution.
     b = normal(np.random.default_rng(0), 150)

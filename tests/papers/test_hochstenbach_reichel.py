@@ -93,6 +93,7 @@ def in_numpy(case):
 
 
 @each(PUBLISHED)
+@pytest.mark.slow
 def test_matches_the_method_in_numpy(case):
     error, length = in_numpy(case)
     status = Status.OK if length > case.eta else Status.NOISE_TOO_LARGE
