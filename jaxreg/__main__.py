@@ -128,10 +128,6 @@ def _draw(
     figure.suptitle(title)
     left, right = figure.subplots(1, 2)
     plot.errors(table, ax=left)
-    typical = np.max([np.median(study.errors) for study in table.values()])
-    if 0 < 100 * typical < left.get_xlim()[1]:  # a few wild draws must not squeeze the rest
-        least = np.min([np.min(study.errors) for study in table.values()])
-        left.set_xlim(0.8 * least, 100 * typical)
     name = min(table, key=lambda name: np.nan_to_num(float(table[name].mean_error), nan=np.inf))
     mean, std = np.asarray(table[name].mean_x), np.asarray(table[name].std_x)
     if mean.ndim == 2:

@@ -21,7 +21,7 @@ from jaxreg._system import System
 from jaxreg.analysis._common import OF_SOLUTION, chosen, constant, describe, in_user_units
 from jaxreg.analysis._variance import deviations
 from jaxreg.methods import Method, ModifiedTSVD, Tikhonov, TruncatedQR
-from jaxreg.methods._base import _valid
+from jaxreg.methods._base import is_valid
 from jaxreg.methods._dispatch import default_method, solve_system
 from jaxreg.methods._spectral import SpectralMethod
 from jaxreg.operators._base import as_count
@@ -142,7 +142,7 @@ def _gaussian(name: str, call: Call, level: Array) -> Band:
         else:
             spread = deviations(path.basis, (path.filter(modes, p) * divide(1, modes.c)) ** 2)
 
-        valid = _valid(method, system, data.param) & path.health.finite
+        valid = is_valid(method, system, data.param) & path.health.finite
         noise = jnp.where(valid, _noise(system, data.rule.noise_norm), jnp.nan)
         x = jnp.where(valid, system.restore(path.step(p)), jnp.nan).reshape(call.x_shape)
         std = noise * spread.reshape(call.x_shape)

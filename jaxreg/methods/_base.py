@@ -45,7 +45,7 @@ def choose(path: Path, param: Param) -> Choice:
     return param._choose(path.searched()) if isinstance(param, Rule) else path.fixed(param)
 
 
-def _valid(method: Method, system: System, param: Param) -> Array:
+def is_valid(method: Method, system: System, param: Param) -> Array:
     """Whether the input is free of NaN and of infinities other than λ = ∞."""
     numbers = all_finite(param) if isinstance(param, Rule) else ~jnp.isnan(param)
     model = replace(system.model, basis=None)
@@ -57,7 +57,7 @@ def _floats(solution: Solution, discrete: bool) -> Floats:
     return floats if discrete else (*floats, solution.param)
 
 
-def _follow(path: Path, param: Param, choice: Choice) -> Array:
+def follow(path: Path, param: Param, choice: Choice) -> Array:
     """The chosen parameter, differentiable."""
     if path.discrete:
         return choice.param
@@ -94,7 +94,7 @@ def _moving(
         param=jnp.where(valid, choice.param, 1), interior=choice.interior & valid
     )
     path = method._path(system, prepared, moving=True)
-    solution = path.solution(_follow(path, param, choice), direct=live)
+    solution = path.solution(follow(path, param, choice), direct=live)
     if not isinstance(param, Rule):
         solution = replace(solution, param=jnp.where(param < 0, -param, param))
     return _floats(solution, path.discrete)
@@ -112,7 +112,7 @@ def run(method: Method, system: System, param: Param) -> Solution:
         given = jnp.where(choice.status == Status.OK, jnp.abs(fixed_param), solution.param)
         solution = replace(solution, param=given)
 
-    valid = _valid(fixed_method, fixed_system, fixed_param) & path.health.finite
+    valid = is_valid(fixed_method, fixed_system, fixed_param) & path.health.finite
     floats = tuple(jnp.where(valid, value, jnp.nan) for value in _floats(solution, path.discrete))
     x, residual_norm, penalty_norm, dof, *lam = attach(
         floats, _moving, method, system, param, prepared, choice, valid
@@ -132,5 +132,5 @@ def evaluate(method: Method, system: System, param: Array, rule: Rule) -> Array:
     fixed_method, fixed_system, fixed_param = lax.stop_gradient((method, system, param))
     prepared = fixed_method._prepare(fixed_system, fixed_param, rule)
     path = method._path(system, prepared, moving=True).searched()
-    value = rule._surrogate(path, _follow(path, param, path.fixed(param)))
-    return jnp.where(_valid(method, system, param) & path.health.finite, value, jnp.nan)
+    value = rule._surrogate(path, follow(path, param, path.fixed(param)))
+    return jnp.where(is_valid(method, system, param) & path.health.finite, value, jnp.nan)

@@ -13,7 +13,7 @@ from jaxreg._path import Choice, Path, first_status
 from jaxreg._solution import Solution, Status
 from jaxreg._system import Model, System
 from jaxreg.methods._active_set import Point
-from jaxreg.methods._base import Floats, Method, Param, _follow, _valid, choose
+from jaxreg.methods._base import Floats, Method, Param, follow, is_valid, choose
 from jaxreg.methods._bounded_path import BoundedPath, Bounds
 from jaxreg.methods._bounded_search import Attainable, Corrected, Target, meet
 from jaxreg.methods._filters import Tikhonov
@@ -122,7 +122,7 @@ def _follow_search(rule: Rule, plain: Path, path: BoundedPath, found: _Found) ->
     assert first is not None and pilot is not None
     start, residual, fixed = first.param, path.outside, path.limited(choice.param)
     if isinstance(rule, Auto):
-        start = _follow(plain, rule, first)
+        start = follow(plain, rule, first)
         fixed = jnp.where(choice.param == first.param, start, fixed)
     elif _estimates_noise(rule, plain):
         start = _pilot(plain)
@@ -151,13 +151,13 @@ def _moving(
     path = replace(path, system=System(model, b, x0), bounds=bounds, known=found.point)
 
     if isinstance(param, _WHOLE_SOLUTION_RULES):
-        p = _follow(path, param, found.choice)
+        p = follow(path, param, found.choice)
     else:
         plain = Tikhonov()._path(path.system, basis, moving=isinstance(param, Rule))
         if isinstance(param, Auto | Discrepancy):
             p = _follow_search(param, plain, path, found)
         else:
-            p = _follow(plain, param, found.choice)
+            p = follow(plain, param, found.choice)
     lam = (
         p * path.spectrum.scale if isinstance(param, Rule) else jnp.where(param < 0, -param, param)
     )
@@ -170,7 +170,7 @@ def run_bounded(method: Method, system: System, param: Param, bounds: Bounds) ->
     fixed_system, fixed_param, (lower, upper) = lax.stop_gradient((system, param, bounds))
     basis = method._prepare(fixed_system, fixed_param, None)
     plain: Any = method._path(fixed_system, basis, moving=False)
-    valid = _valid(method, fixed_system, fixed_param) & plain.health.finite
+    valid = is_valid(method, fixed_system, fixed_param) & plain.health.finite
     valid &= jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
     path = BoundedPath.of(plain, (lower, upper), valid)
 

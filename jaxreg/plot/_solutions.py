@@ -130,8 +130,8 @@ def errors(studies: Any, ax: "Axes | None" = None) -> "Axes":
     """Draw the share of a study's draws whose relative error is below each value.
 
     A curve further left is better, and a long upper tail shows a rule that fails now and then.
-    Draws whose error is not finite keep the curve below 1. The legend gives the median, and counts
-    the draws whose status is not OK.
+    The axis ends at 100 times the largest median, so errors beyond that, or not finite, keep the
+    curve below 1. The legend gives the median, and counts the draws whose status is not OK.
 
     Args:
         studies: a `Study`, or a mapping from names to studies.
@@ -143,7 +143,7 @@ def errors(studies: Any, ax: "Axes | None" = None) -> "Axes":
             "studies must be the result of jaxreg.monte_carlo, or a mapping from names to such "
             f"results, but is {studies!r}."
         )
-    ax, all_positive = axes(ax), True
+    ax, all_positive, medians, least = axes(ax), True, [], []
     for index, (name, study) in enumerate(named.items()):
         drawn = np.ravel(values(study.errors, "errors"))
         drawn = np.sort(np.where(np.isfinite(drawn), drawn, np.inf))
@@ -153,6 +153,11 @@ def errors(studies: Any, ax: "Axes | None" = None) -> "Axes":
         steps = np.concatenate([finite[:1], finite])
         shares = np.arange(steps.size) / drawn.size
         ax.step(steps, shares, where="post", **line_style(index), linewidth=2, label=label)
+        medians.append(np.median(drawn))
+        least.append(drawn[0])
         all_positive &= bool(finite.size and finite[0] > 0)
     ax.set(xscale="log" if all_positive else "linear", ylim=(0, 1.02))
+    typical = max(medians)
+    if all_positive and 100 * typical < ax.get_xlim()[1]:
+        ax.set_xlim(0.8 * min(least), 100 * typical)
     return finish(ax, "relative error", "share of draws with a smaller error", loc="lower right")

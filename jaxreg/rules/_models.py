@@ -8,7 +8,6 @@ on the classic problems and on half of the broad set in `benchmarks/rule_problem
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
