@@ -27,9 +27,28 @@ def _sparse_jvp(fn: Callable[..., T], args: tuple[Any, ...], tangents: tuple[Any
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
 
 
+@jax.custom_vjp
+def ruled(value: T, inputs: Any) -> T:
+    """`value`, as the body of a `custom_jvp` that is only ever differentiated by its rule.
+
+    JAX 0.10 can drop the rule in a second derivative through a loop. That must not pass silently.
+    """
+    return value
+
+
+def _rule_dropped(*_: Any) -> Any:
+    raise NotImplementedError(
+        "This JAX lost jaxreg's derivative rule in a second derivative through lax.scan or "
+        "lax.map. Use jax.vmap, or jacfwd for both derivatives, or upgrade JAX."
+    )
+
+
+ruled.defvjp(_rule_dropped, _rule_dropped)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _attach(fn: Callable[..., T], value: T, args: tuple[Any, ...]) -> T:
-    return value
+    return ruled(value, args)
 
 
 def _attach_jvp(fn: Callable[..., T], primals: Any, tangents: Any) -> tuple[T, T]:

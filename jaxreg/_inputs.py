@@ -38,8 +38,11 @@ class Decomposition:
     def gamma(self) -> Array:
         """The min(m, n) singular values, falling. With L they are the generalized ones, which are
         infinite in its null space. Differentiable, in the mean where values repeat."""
+        if self._model.diagonalized(moving=False).modes.scale.ndim:  # it came out of a vmap
+            return jax.vmap(lambda one: one.gamma)(self)
         modes = self._model.diagonalized(moving=is_traced(self._model)).modes
-        return -jnp.sort(-jnp.where(modes.free, jnp.inf, modes.gamma * modes.scale))
+        gamma = -jnp.sort(-jnp.where(modes.free, jnp.inf, modes.gamma * modes.scale))
+        return jnp.pad(gamma, (0, min(self.shape) - gamma.size))
 
     def __repr__(self) -> str:
         route = type(self._model.basis).__name__.removesuffix("Basis")
@@ -99,7 +102,7 @@ def as_deviations(sigma: Any, A: Operator, name: str = "sigma") -> Array | None:
         elif values.min() <= 0:
             raise ValueError(
                 f"{name} must be positive, but its least entry is {values.min():.3g}. Pass "
-                "standard deviations; give a datum that is exact a small one."
+                "standard deviations; give an exact datum a hundredth of the others."
             )
     return sigma.reshape(A.out_shape) if sigma.ndim == 1 and len(A.out_shape) > 1 else sigma
 

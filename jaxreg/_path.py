@@ -89,10 +89,10 @@ class Path:
         size, scale = self.spectrum.size, self.spectrum.scale
         return sqrt(self.residual(p)) * size, sqrt(self.penalty(p)) * (size / scale)
 
-    def solution(self, p: Array, direct: bool = False) -> Solution:
-        """The solution for one p, with status OK. `direct` takes the norms from the operators."""
+    def solution(self, p: Array) -> Solution:
+        """The solution for one p, with status OK."""
         step = self.step(p)
-        norms = self.system.norms(step) if direct else self.norms(p, step)
+        norms = self.norms(p, step)
         param = p if self.discrete else p * self.spectrum.scale
         zero = jnp.int32(0)
         return Solution(self.system.restore(step), param, *norms, self.dof(p), zero, zero)

@@ -104,7 +104,8 @@ _REMEDIES = {
     Status.PRECISION_LIMIT: "the parameter called for is beyond what {dtype} resolves, so x is "
     "the solution at the smallest safe one. {precision}",
     Status.NOT_CONVERGED: "the step budget ran out, so x is the last iterate. Raise the method's "
-    "steps or max_steps, shorten a step that diverges, or regularize more.",
+    "steps or max_steps, shorten a step that diverges, or regularize more. With an L, a Krylov "
+    "space may never hold the minimizer: try methods.LSQR(), or raise max_dense.",
     Status.SINGULAR: "the null spaces of A and L meet, so x is the solution of least norm. Use "
     "an L that penalizes what A cannot see, or drop columns from `unpenalized`.",
     Status.NOT_FINITE: "the result is not finite. Check any function that you passed, and rescale "

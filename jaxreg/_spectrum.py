@@ -148,7 +148,6 @@ class Spectrum:
         smallest: the smallest γ above the floor.
         empty: the unpenalized part fits the data to rounding, so there is nothing to choose.
         whitened: the user gave the noise's deviations, so that it has unit variance.
-        is_complex: each datum is two real numbers.
     """
 
     power: Measure
@@ -166,7 +165,6 @@ class Spectrum:
     empty: Array
     rows: int = static()
     whitened: bool = static()
-    is_complex: bool = static()
 
     def coarse(self) -> "Spectrum":
         """The same spectrum with few enough nodes for tables of weights."""

@@ -126,7 +126,9 @@ class Model:
 
     @property
     def weights(self) -> Operator | None:
-        return None if self.sigma is None else whitening(self.sigma, self.forward.out_shape)
+        if self.sigma is None:
+            return None
+        return whitening(jnp.where(jnp.isfinite(self.sigma), self.sigma, 1), self.forward.out_shape)
 
     @property
     def A(self) -> Operator:
@@ -162,11 +164,16 @@ class Model:
         return basis.moving(self.A, self.penalty) if moving and self.live else basis
 
     def system(self, b: Array, x0: Array | None) -> "System":
-        """The problem for the step x − x0."""
+        """The problem for the step x − x0.
+
+        NaN is kept out of the products, where it would spoil the derivatives that a batch shares.
+        """
         if x0 is not None:
-            b = b - self.forward.apply(x0)
+            finite = jnp.isfinite(x0)
+            b = b - self.forward.apply(jnp.where(finite, x0, 0))
+            b = jnp.where(jnp.all(finite), b, jnp.nan)
         weights = self.weights
-        if weights is not None:  # a failed draw must not spoil the derivative in a shared sigma
+        if weights is not None:
             finite = jnp.isfinite(b)
             b = jnp.where(finite, weights.apply(jnp.where(finite, b, 0)), jnp.nan)
         return System(self, b, x0)

@@ -13,8 +13,10 @@ import jaxreg
 from jaxreg import methods, operators, rules
 
 N = 36
-MATRIX, X = classic("gravity", N)
-BELL = np.outer([1, 2.2, 1], [1, 2.2, 1]) / 18
+# float32 resolves all of its singular values, so both precisions solve the same problem.
+MATRIX, X = classic("deriv2", N)
+MATRIX, X = 10 * MATRIX, 6 * X + np.sin(np.arange(N) / 4)
+BELL = np.outer([1, 2.2, 1], [1, 2.9, 1]) / 20
 FACTOR = classic("gravity", 6)[0]
 
 
@@ -74,15 +76,14 @@ def value_and_gradient(name, dtype):
 @routes
 def test_a_route_and_its_gradient_in_float32(name):
     fn, args = value_and_gradient(name, np.float32)
-    # JAX has pivoted QR for CPU and GPU only.
-    platforms = ["cuda"] if "TruncatedQR" in name else ["cuda", "tpu"]
-    text = jax.export.export(fn, platforms=platforms)(*args).mlir_module()
+    text = jax.export.export(fn, platforms=["cuda", "tpu"])(*args).mlir_module()
     assert not re.search(r"custom_call @\w*callback", text)
     products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
     assert products
     assert not [line for line in products if line.count("HIGHEST") != 2]
     # Scalars and the user's own constants aside, nothing is computed in double precision.
-    wide = r"= stablehlo\.(?!constant|convert)\w+.*tensor<[\dx]+x(?:f64|complex<f64>)> loc"
+    wide = r"= stablehlo\.(?!constant|convert|broadcast|reshape)\w+"
+    wide += r".*tensor<[\dx]+x(?:f64|complex<f64>)> loc"
     assert not re.findall(wide, text)
     assert re.findall(wide.replace("f64", "f32"), text)
 

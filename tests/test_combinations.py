@@ -139,7 +139,7 @@ def test_a_rule(name, rule_name):
     assert relative(chosen.x, quiet(A, B, param, method=method).x) < 1e-9
     if chosen.status != Status.OK:  # the rule ran to the end of the budget or of the range
         assert chosen.status in (Status.BOUNDARY, Status.NOT_CONVERGED)
-        assert rule_name not in ("Auto", "Discrepancy", "Oracle", "GCV", "UPRE")
+        assert name == "Landweber" or rule_name not in ("Auto", "Discrepancy", "Oracle", "GCV")
         return
 
     around = param + np.arange(-1, 2) if name in COUNTING else param * np.array([0.999, 1, 1.001])

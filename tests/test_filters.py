@@ -8,6 +8,7 @@ from support import METHODS, difference, graded, normal, relative, showalter, st
 
 import jaxreg
 from jaxreg import Status, methods, operators
+from jaxreg.methods._truncated_qr import _pivoted_qr
 
 LAM, K = 0.03, 4
 FACTORS = {
@@ -137,3 +138,11 @@ def test_a_filter_may_close_over_traced_numbers():
 
     up, down = (np.linalg.norm(stacked(A, b, LAM * np.sqrt(2 + h))) for h in (1e-5, -1e-5))
     assert jax.grad(norm)(2.0) == pytest.approx((up - down) / 2e-5, rel=1e-6)
+
+
+@pytest.mark.parametrize(("m", "n", "complex_"), [(12, 8, True), (8, 12, False)])
+def test_the_pivoted_qr_for_accelerators_equals_lapacks(m, n, complex_):
+    A, _ = problem(m, n, complex_)
+    Q, R, pivots = jax.jit(_pivoted_qr)(A)
+    np.testing.assert_array_equal(pivots[:8], scipy.linalg.qr(A, pivoting=True)[2][:8])
+    assert relative(Q @ R, A[:, pivots]) < 1e-14

@@ -144,3 +144,12 @@ def test_a_stiff_penalty_keeps_its_accuracy():
     for lam in 1e-2, 1e2, 1e5:
         solution = jaxreg.solve(A, A @ x, lam, L=L)
         assert relative(solution.x, stacked(A, A @ x, lam, difference(400, 3))) < 1e-8
+
+
+def test_singular_values_of_a_batch_and_of_a_mixed_kronecker_product():
+    batch = jax.vmap(jaxreg.decompose)(np.array([np.diag([2.0, 1]), np.diag([10.0, 30])]))
+    np.testing.assert_allclose(batch.gamma, [[2, 1], [30, 10]])
+    A = operators.kron(np.eye(4, 2), np.eye(2, 4))
+    np.testing.assert_allclose(
+        jaxreg.decompose(A).gamma, np.linalg.svd(A.to_dense())[1], atol=1e-15
+    )

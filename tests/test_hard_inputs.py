@@ -219,3 +219,10 @@ def test_lambda_zero_gives_the_least_norm_solution_of_a_deficient_matrix():
     for A in np.ones((N, N)), normal(rng, (N, 3)) @ normal(rng, (3, N)), np.zeros((N, N)):
         solution = jaxreg.solve(A, B, 0.0)
         np.testing.assert_allclose(solution.x, np.linalg.pinv(A, rcond=1e-10) @ B, atol=1e-12)
+
+
+def test_a_lambda_that_would_need_the_modes_lost_to_rounding():
+    A = normal(np.random.default_rng(0), (50, 3)) * [1e7, 1, 1]
+    b = A @ [1e-7, 1, 1]
+    assert quiet(A.astype(np.float32), b.astype(np.float32), 1.0).status == Status.PRECISION_LIMIT
+    assert relative(jaxreg.solve(A, b, 1.0).x, stacked(A, b, 1.0)) < 1e-7

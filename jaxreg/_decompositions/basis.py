@@ -215,5 +215,4 @@ class Basis:
             empty,
             rows=rows,
             whitened=whitened,
-            is_complex=jnp.iscomplexobj(b),
         )

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxreg._autodiff import ruled
 from jaxreg._linalg import adjoint, eps, matmul
 
 
@@ -54,7 +55,7 @@ def lowest(floor: Array, M: Array) -> Array:
 @jax.custom_jvp
 def _factors(M: Array, U: Array, sigma: Array, V: Array, low: Array) -> Factors:
     N = (0 * sigma[:, None] * sigma).astype(U.dtype)  # batched like its tangent under vmap
-    return Factors(U, sigma, N, V)
+    return ruled(Factors(U, sigma, N, V), M)
 
 
 @_factors.defjvp

@@ -80,6 +80,7 @@ def _product_tangent(A: Any, dA: dict[int, Array], method: str, x: Array, dx: Ar
 def _recurrence(A: Any, dA: dict[int, Array], db: Array, factors: Factors, steps: Array) -> Factors:
     U, V, alpha, beta, _ = factors
     unstable = _is_unstable(lax.stop_gradient(alpha), lax.stop_gradient(beta), steps)
+    unstable = _batch_max(unstable.astype(jnp.int32)) > 0  # a batched cond cannot be transposed
     last = _batch_max(steps)
 
     def step(j: Array, tangents: Any) -> Any:

@@ -39,6 +39,10 @@ class Method:
         """The solutions, with their derivatives in `system` and the method if `moving`."""
         raise NotImplementedError
 
+    def _reached(self, path: Path, p: Array) -> Array | bool:
+        """A last check that the solution at p is the one that was asked for."""
+        return True
+
 
 def choose(path: Path, param: Param) -> Choice:
     """Where on the path `param` lies."""
@@ -46,10 +50,14 @@ def choose(path: Path, param: Param) -> Choice:
 
 
 def is_valid(method: Method, system: System, param: Param) -> Array:
-    """Whether the input is free of NaN and of infinities other than λ = ∞."""
-    numbers = all_finite(param) if isinstance(param, Rule) else ~jnp.isnan(param)
-    model = replace(system.model, basis=None)
-    return numbers & all_finite((method, model, total(jnp.abs(system.b))))
+    """Whether the problem is finite, and the parameter and the method are free of NaN."""
+    defined = jax.tree.map(lambda value: jnp.where(jnp.isnan(value), value, 0), (method, param))
+    return all_finite((defined, replace(system.model, basis=None), total(jnp.abs(system.b))))
+
+
+def _harmless(system: System, valid: Array) -> System:
+    """A failed draw must contribute zero, not NaN, to the derivative in what its batch shares."""
+    return replace(system, b=jnp.where(valid, system.b, 0))
 
 
 def _floats(solution: Solution, discrete: bool) -> Floats:
@@ -84,17 +92,14 @@ def _moving(
     moves: Any,
 ) -> Floats:
     """The float fields of the solution again, in the form that can be differentiated."""
-    # A failed draw must contribute zero, not NaN, to the derivative in what its batch shares.
     live = system.model.live or any(jax.tree.leaves(moves[1].model))
-    system = replace(
-        system, model=replace(system.model, live=live), b=jnp.where(valid, system.b, 0)
-    )
+    system = _harmless(replace(system, model=replace(system.model, live=live)), valid)
     param = jax.tree.map(lambda value: jnp.where(valid, value, 1), param)
     choice = choice._replace(
         param=jnp.where(valid, choice.param, 1), interior=choice.interior & valid
     )
     path = method._path(system, prepared, moving=True)
-    solution = path.solution(follow(path, param, choice), direct=live)
+    solution = path.solution(follow(path, param, choice))
     if not isinstance(param, Rule):
         solution = replace(solution, param=jnp.where(param < 0, -param, param))
     return _floats(solution, path.discrete)
@@ -104,7 +109,8 @@ def run(method: Method, system: System, param: Param) -> Solution:
     """Solve one problem."""
     fixed_method, fixed_system, fixed_param = lax.stop_gradient((method, system, param))
     rule = fixed_param if isinstance(fixed_param, Rule) else None
-    prepared = fixed_method._prepare(fixed_system, fixed_param, rule)
+    valid = is_valid(fixed_method, fixed_system, fixed_param)
+    prepared = fixed_method._prepare(_harmless(fixed_system, valid), fixed_param, rule)
     path = fixed_method._path(fixed_system, prepared, moving=False)
     choice = choose(path, fixed_param)
     solution = path.solution(choice.param)
@@ -112,7 +118,7 @@ def run(method: Method, system: System, param: Param) -> Solution:
         given = jnp.where(choice.status == Status.OK, jnp.abs(fixed_param), solution.param)
         solution = replace(solution, param=given)
 
-    valid = is_valid(fixed_method, fixed_system, fixed_param) & path.health.finite
+    valid &= path.health.finite
     floats = tuple(jnp.where(valid, value, jnp.nan) for value in _floats(solution, path.discrete))
     x, residual_norm, penalty_norm, dof, *lam = attach(
         floats, _moving, method, system, param, prepared, choice, valid
@@ -121,6 +127,7 @@ def run(method: Method, system: System, param: Param) -> Solution:
         (~valid | ~jnp.isfinite(residual_norm), Status.NOT_FINITE),
         (path.singular(choice.param), Status.SINGULAR),
         (path.health.unsettled, Status.NOT_CONVERGED),
+        (jnp.logical_not(fixed_method._reached(path, choice.param)), Status.NOT_CONVERGED),
         (jnp.bool_(True), choice.status),
     )
     chosen = lam[0] if lam else choice.param
@@ -129,8 +136,10 @@ def run(method: Method, system: System, param: Param) -> Solution:
 
 def evaluate(method: Method, system: System, param: Array, rule: Rule) -> Array:
     """The criterion of `rule` at a given parameter."""
-    fixed_method, fixed_system, fixed_param = lax.stop_gradient((method, system, param))
-    prepared = fixed_method._prepare(fixed_system, fixed_param, rule)
-    path = method._path(system, prepared, moving=True).searched()
+    valid = is_valid(*lax.stop_gradient((method, system, param)))
+    system = _harmless(system, valid)
+    fixed_method, *fixed = lax.stop_gradient((method, system, param, rule))
+    path = method._path(system, fixed_method._prepare(*fixed), moving=True).searched()
+    path = with_data(path, valid)
     value = rule._surrogate(path, follow(path, param, path.fixed(param)))
-    return jnp.where(is_valid(method, system, param) & path.health.finite, value, jnp.nan)
+    return jnp.where(valid & path.health.finite, value, jnp.nan)

@@ -13,7 +13,7 @@ from jaxreg._path import Choice, Path, first_status
 from jaxreg._solution import Solution, Status
 from jaxreg._system import Model, System
 from jaxreg.methods._active_set import Point
-from jaxreg.methods._base import Floats, Method, Param, follow, is_valid, choose
+from jaxreg.methods._base import Floats, Method, Param, choose, follow, is_valid
 from jaxreg.methods._bounded_path import BoundedPath, Bounds
 from jaxreg.methods._bounded_search import Attainable, Corrected, Target, meet
 from jaxreg.methods._filters import Tikhonov

@@ -8,29 +8,29 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from jaxreg._checks import per_problem, require
-from jaxreg._krylov.basis import combine
-from jaxreg._linalg import eps, norm, real_dtype
+from jaxreg._krylov.basis import combine, row
+from jaxreg._krylov.bidiagonal import Bidiagonalization
+from jaxreg._linalg import eps, magnitude, norm, real_dtype
 from jaxreg._path import Path
 from jaxreg._pytree import pytree, static, updated
 from jaxreg._solution import Status
-from jaxreg._standard_form import Reduced, split
+from jaxreg._standard_form import Reduced, split, standardize
 from jaxreg._system import Model, System
 from jaxreg.methods._base import Method, Param, choose
 from jaxreg.methods._filters import Tikhonov
 from jaxreg.methods._projection import Projection, Runs, counts_modes
-from jaxreg.methods._spectral import FilterPath
+from jaxreg.methods._spectral import FilterPath, SpectralPath
 from jaxreg.operators import Operator
 from jaxreg.operators._base import as_count
+from jaxreg.operators._kinds import Difference, Scaled
 from jaxreg.rules._base import Rule
+
+_FAR = 0.1
+"""The share by which the default may miss the minimizer without saying so."""
 
 _SMALL = 64
 """Up to this size with an L, or a quarter of it without, take the whole space. Only that is sure to
 hold the solution with an L, and its derivative after a breakdown."""
-
-
-def _penalty(model: Model) -> Operator | None:
-    """Without an L, the Krylov space already avoids the unpenalized subspace."""
-    return None if model.L is None else model.penalty
 
 
 @pytree
@@ -93,8 +93,12 @@ class GolubKahan(Method):
         tolerance = per_problem(self.tolerance, "tolerance", real_dtype(model.dtype), None)
         return updated(self, {"tolerance": tolerance})
 
+    def _reduce(self, system: System) -> tuple[Reduced, Operator | None]:
+        """The system to project, and its penalty. Without an L, V avoids what is unpenalized."""
+        return split(system), None if system.model.L is None else system.model.penalty
+
     def _prepare(self, system: System, param: Param, rule: Rule | None) -> Projection:
-        reduced, L = split(system), _penalty(system.model)
+        reduced, L = self._reduce(system)
         whole = min(reduced.A.shape) if L is None else reduced.A.shape[1]
         capacity = min(self.steps or self.max_steps, whole)
         all_at_once = self.steps is not None or capacity == whole <= (
@@ -110,7 +114,7 @@ class GolubKahan(Method):
         self, system: System, param: Param, reduced: Reduced, runs: Runs, whole: int
     ) -> Projection:
         """Take steps, and solve again from time to time, until the solution stops changing."""
-        L, capacity = _penalty(system.model), len(runs.data.V)
+        L, capacity = self._reduce(system)[1], len(runs.data.V)
 
         def go_on(state: tuple[Projection, Array]) -> Array:
             return ~state[0].settled & (state[0].runs.data.steps < capacity)
@@ -127,7 +131,7 @@ class GolubKahan(Method):
             still &= choice.status != Status.NOT_CONVERGED
             exhausted = run.breakdown <= run.steps
             if L is None:
-                still |= exhausted
+                still = (still & self._near(path, run, choice.param, y)) | exhausted
             else:  # if A sees the fresh directions, it was b that ran out, and L needs them all
                 sees = run.alpha[run.steps - 1] > eps(y.dtype) ** 0.5 * jnp.max(run.alpha)
                 still = (still & ~(exhausted & sees)) | path.spectrum.empty
@@ -139,9 +143,49 @@ class GolubKahan(Method):
         blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), updated(shapes, {"runs": None}))
         return lax.while_loop(go_on, grow, (updated(blank, {"runs": runs}), y))[0]
 
+    def _near(self, path: SpectralPath, run: Bidiagonalization, p: Array, y: Array) -> Array:
+        """Whether a pause is no plateau: ‖Aᴴr − λ² x‖ / λ² bounds the distance to the minimizer."""
+        assert path.lift is not None
+        k, inverse = run.steps, 1 / path.spectrum.scale
+        following = norm(
+            path.lift.reduced.A.adjoint(row(run.U, k)) - run.beta[k] * row(run.V, k - 1)
+        )
+        defect = following * inverse * run.beta[k] * inverse * jnp.abs(y[k - 1])
+        return defect <= (100 * self.tolerance * p**2 + eps(y.dtype) ** 0.64) * norm(y)
+
     def _path(self, system: System, prepared: Projection, moving: bool) -> Path:
-        L = _penalty(system.model)
-        path, run = prepared.path(Tikhonov(), system, split(system), L, moving)
+        reduced, L = self._reduce(system)
+        path, run = prepared.path(Tikhonov(), system, reduced, L, moving)
         if L is None and moving and system.model.live:
             return _CompletedPath(**vars(path), exhausted=run.breakdown <= run.steps)
         return path
+
+
+@pytree
+class DefaultGolubKahan(GolubKahan):
+    """Stands in for `Tikhonov` where nobody asked for a projection, so must deliver its minimizer.
+
+    A difference penalty is transformed away. With any other L, an x that is the best in the Krylov
+    space but far from the minimizer is reported.
+    """
+
+    def _reduce(self, system: System) -> tuple[Reduced, Operator | None]:
+        L = system.model.penalty
+        if isinstance(L.operator if isinstance(L, Scaled) else L, Difference):
+            return standardize(system, "GolubKahan"), None
+        return super()._reduce(system)
+
+    def _reached(self, path: Path, p: Array) -> Array | bool:
+        L = self._reduce(path.system)[1]
+        if L is None:
+            return True
+        system, inverse = path.system, 1 / path.spectrum.scale
+        A, z, lam = inverse * system.model.A, path.step(p), jnp.where(p < jnp.inf, p, 0)
+
+        def penalized(v: Array) -> Array:
+            return lam**2 * L.adjoint(L.apply(v.reshape(L.in_shape))).reshape(v.shape)
+
+        # A few steps of conjugate gradients, which may leave the Krylov space, see how far x is off.
+        defect = (A.adjoint(inverse * system.misfit(z)) - penalized(z)) * (1 / magnitude(z))
+        move, _ = cg(lambda v: A.adjoint(A.apply(v)) + penalized(v), defect, maxiter=20)
+        return (norm(move) <= _FAR * norm(z) / magnitude(z)) | (p == jnp.inf)

@@ -37,6 +37,12 @@ def _penalized(L: Operator, V: Array) -> Array:
     return jax.vmap(lambda v: L.apply(v.reshape(L.in_shape)).ravel())(V).T
 
 
+def _small(run: Bidiagonalization) -> tuple[Array, Array]:
+    """The projected matrix and data, without the zero rows beyond the dimension of b."""
+    B, b = run.projected
+    return B[: run.U[0].size], b[: run.U[0].size]
+
+
 def _triangle(L: Operator, run: Bidiagonalization) -> Array:
     """The R of L V = Q R. It comes in several sizes, so that unused steps cost little."""
     capacity = len(run.V)
@@ -84,7 +90,7 @@ class Runs:
 
     def diagonalized(self, L: Operator | None, settled: Array | bool = True) -> "Projection":
         def basis(run: Bidiagonalization) -> Basis:
-            B = run.projected[0]
+            B = _small(run)[0]
             return svd_basis(B) if L is None else gsvd_basis(B, _triangle(L, run).astype(B.dtype))
 
         return Projection(self, basis(self.data), self.probe and basis(self.probe), settled)
@@ -136,10 +142,10 @@ class Projection:
             if not moving:
                 return run, basis
             run = differentiable(reduced.A, b, run)
-            return run, basis.moving(Dense(run.projected[0]), L and Dense(_penalized(L, run.V)))
+            return run, basis.moving(Dense(_small(run)[0]), L and Dense(_penalized(L, run.V)))
 
         run, basis = follow(self.runs.data, self.basis, reduced.b)
-        path = method._on(system, basis, run.projected[1], moving)
+        path = method._on(system, basis, _small(run)[1], moving)
         spectrum, count = path.spectrum, path.spectrum.count
 
         def power_of(basis: Basis, z: Array) -> tuple[Measure, Spectrum]:
@@ -149,8 +155,8 @@ class Projection:
         if self.runs.probe is not None:
             z = reduced.projected(signs(reduced.b))
             probe, probe_basis = follow(self.runs.probe, self.probe_basis, z)
-            whole, of_whole = power_of(probe_basis, probe.projected[1])
-            captured, of_captured = power_of(basis, inner(run.U, z))
+            whole, of_whole = power_of(probe_basis, _small(probe)[1])
+            captured, of_captured = power_of(basis, inner(run.U[: z.size], z))
             count = _joined(
                 count,
                 _in_units(whole, of_whole.scale / spectrum.scale, of_whole.size**2),

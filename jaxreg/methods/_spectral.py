@@ -10,7 +10,7 @@ from jax import Array
 from jaxreg._autodiff import derivative
 from jaxreg._decompositions.basis import Basis, Modes
 from jaxreg._krylov.basis import combine
-from jaxreg._linalg import divide
+from jaxreg._linalg import divide, sqrt
 from jaxreg._path import Choice, Path, first_status
 from jaxreg._pytree import pytree
 from jaxreg._solution import Status
@@ -96,6 +96,15 @@ class SpectralPath(Path):
     def dof(self, p: Array) -> Array:
         eliminated = self.spectrum.nullity - jnp.sum(self.basis.modes.free)
         return eliminated + self.basis.trace(lambda modes: self.filter(modes, p))
+
+    def norms(self, p: Array, step: Array) -> tuple[Array, Array]:
+        if not self.basis.modes.lifts:
+            return super().norms(p, step)
+        # The free modes add nothing to the penalty, until a second derivative in L lifts them.
+        size, beta = self.spectrum.size, self.beta * (1 / self.spectrum.size)
+        lifted = self.basis.apply(lambda m: jnp.where(m.free, divide(m.s2, m.c**2), 0), beta)
+        penalty = self.penalty(p) + jnp.sum((beta.conj() * lifted).real)
+        return sqrt(self.residual(p)) * size, sqrt(penalty) * (size / self.spectrum.scale)
 
     def steps(self, p: Array) -> Array:
         return jnp.int32(0) if self.lift is None else self.lift.steps
@@ -188,6 +197,7 @@ class FilterPath(SpectralPath):
         if self.discrete:
             return super().fixed(param)
         p, floor = jnp.abs(param) / self.spectrum.scale, self.spectrum.floor
-        unsafe = self.health.limited & (p < floor)
-        p = jnp.maximum(p, jnp.where(self.health.limited, floor, floor / 16))
+        # Past a gap the modes count as zero, which only λ = 0 asks for.
+        unsafe = (p < floor) & (self.health.limited | (self.health.deficient & (param != 0)))
+        p = jnp.maximum(p, jnp.where(unsafe, floor, floor / 16))
         return Choice(p, first_status((unsafe, Status.PRECISION_LIMIT)), jnp.bool_(False))

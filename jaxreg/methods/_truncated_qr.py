@@ -8,10 +8,11 @@ import jax.scipy.linalg
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxreg._autodiff import attach
 from jaxreg._decompositions.basis import Modes, tolerance
 from jaxreg._decompositions.dense import DenseBasis
 from jaxreg._decompositions.routes import dense_entries, require_affordable
-from jaxreg._linalg import abs2, adjoint, all_finite, matmul
+from jaxreg._linalg import abs2, adjoint, all_finite, divide, magnitude, matmul
 from jaxreg._path import Path
 from jaxreg._pytree import pytree
 from jaxreg._standard_form import Reduced, standardize
@@ -19,6 +20,36 @@ from jaxreg._system import System
 from jaxreg.methods._base import Param
 from jaxreg.methods._truncation import TSVD, TruncationPath
 from jaxreg.rules._base import Rule
+
+
+def _by_lapack(A: Array) -> tuple[Array, Array, Array]:
+    Q, R, pivots = jax.scipy.linalg.qr(A, mode="economic", pivoting=True)
+    return Q, R, pivots.astype(jnp.int32)
+
+
+def _pivoted_qr(A: Array) -> tuple[Array, Array, Array]:
+    """JAX pivots on the host for a GPU, and not at all for a TPU. Gram–Schmidt finds the order."""
+    steps, n = min(A.shape), A.shape[1]
+
+    def eliminate(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, places = state
+        squares = jnp.sum(abs2(rest), axis=0)
+        j = jnp.argmax(jnp.where(places < steps, -1, squares))
+        q = rest[:, j] * divide(1, jnp.sqrt(squares[j]))
+        return rest - q[:, None] * matmul(q.conj(), rest), places.at[j].set(step.astype(jnp.int32))
+
+    places = lax.fori_loop(0, steps, eliminate, (A / magnitude(A), jnp.full(n, steps, jnp.int32)))[
+        1
+    ]
+    pivots = jnp.argsort(places).astype(jnp.int32)
+    return *jnp.linalg.qr(A[:, pivots]), pivots
+
+
+def _no_derivative(A: Array, moves: Any) -> Any:
+    raise NotImplementedError(
+        "surrogate has no derivative in A or L for methods.TruncatedQR. Use methods.TSVD, or "
+        "differentiate solve itself."
+    )
 
 
 @pytree
@@ -67,15 +98,29 @@ class _QRPath(TruncationPath):
         return self.reduced.back(y.reshape(self.reduced.A.in_shape))
 
     def _moving_step(self, kept: Array) -> Array:
-        """(Qₖᴴ A)⁺ Qₖᴴ b, by two QR factorizations whose dropped columns are harmless constants."""
-        basis = self.factors.basis
+        """(Cᴴ A)⁺ Cᴴ b, for any basis C of the pivot columns.
+
+        The constant factors make C, and the rows of Cᴴ A, orthonormal in value.
+        """
         assert self.A is not None
+        basis, identity = self.factors.basis, jnp.eye(self.most, dtype=self.A.dtype)
         A = self.A * (1 / basis.modes.scale)
-        Q = jnp.linalg.qr(jnp.where(kept, A[:, self.factors.pivots[: self.most]], basis.U))[0]
-        Z, R = jnp.linalg.qr(jnp.where(kept, matmul(adjoint(A), Q), basis.X * basis.modes.scale))
-        beta = matmul(self.reduced.b.ravel(), Q.conj())
-        y = solve_triangular(adjoint(R).astype(beta.dtype), beta, lower=True) * kept
-        return matmul(Z, y) * (1 / basis.modes.scale)
+        columns = A[:, self.factors.pivots[: self.most]]
+
+        def inverse(triangle: Array, lower: bool) -> Array:
+            leading = jnp.where(kept & kept[:, None], lax.stop_gradient(triangle), identity)
+            return solve_triangular(leading, identity, lower=lower) * kept
+
+        C = matmul(columns, inverse(matmul(adjoint(basis.U), columns), lower=False))
+        mix = matmul(inverse(self.factors.T, lower=True), adjoint(C))
+        rows, data = matmul(mix, A), matmul(mix, self.reduced.b.ravel())
+        y = jnp.linalg.solve(matmul(rows, adjoint(rows)) + identity * ~kept, data)
+        return matmul(adjoint(rows), y) * (1 / basis.modes.scale)
+
+    def searched(self) -> Path:
+        if self.A is None:
+            return self
+        return replace(self, beta=self.beta + attach(0 * self.A[0, 0], _no_derivative, self.A))
 
     def norms(self, p: Array, step: Array) -> tuple[Array, Array]:
         return self.system.norms(step)
@@ -99,7 +144,9 @@ class TruncatedQR(TSVD):
         model = system.model
         require_affordable(dense_entries(model.A, model.L), model.A, model.max_dense, "TruncatedQR")
         A = standardize(system, "TruncatedQR").A.to_dense(model.dtype)
-        Q, R, pivots = jax.scipy.linalg.qr(jnp.nan_to_num(A), mode="economic", pivoting=True)
+        Q, R, pivots = lax.platform_dependent(
+            jnp.nan_to_num(A), cpu=_by_lapack, default=_pivoted_qr
+        )
         Z, T = jnp.linalg.qr(adjoint(R))
         sizes = lax.cummin(jnp.abs(jnp.diagonal(T)))
         modes = Modes.standard(sizes, tolerance(A.dtype, min(A.shape)), all_finite(A))

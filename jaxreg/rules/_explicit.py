@@ -35,12 +35,15 @@ class Oracle(MinimizingRule):
 
     def _bind(self, example: Solution, columns: int | None) -> tuple[Self, Any]:
         x_true, shape = as_array(self.x_true, "x_true"), example.x.shape
-        per_column = columns is not None and x_true.shape == (*shape, columns)
+        per_column = columns is not None and x_true.shape in (
+            (*shape, columns),
+            (example.x.size, columns),
+        )
         if not per_column and x_true.shape not in (shape, (example.x.size,)):
             raise ValueError(
                 f"x_true has shape {x_true.shape}, but the solution has shape {shape}. Reshape it."
             )
-        x_true = x_true if per_column else x_true.reshape(shape)
+        x_true = x_true.reshape((*shape, columns) if per_column else shape)
         dtype = example.x.dtype
         dtype = jnp.result_type(dtype, jnp.complex64) if jnp.iscomplexobj(x_true) else dtype
         axes = updated(self, {"x_true": -1 if per_column else None})

@@ -1,5 +1,7 @@
 """Reverse mode, batching, awkward matrices and the structured and Krylov routes."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -93,6 +95,50 @@ def test_vmap_grad_and_jit_in_any_order_and_with_a_failed_draw():
         in_A, in_noise = summed(A, data, noise_norm)
         assert np.all(np.isfinite(in_A))
         assert in_noise == 0
+
+
+@pytest.mark.parametrize(
+    "method", [methods.LSQR(6), pytest.param(methods.GolubKahan(6), marks=slow)], ids=repr
+)
+def test_the_gradient_of_a_krylov_batch_with_failed_draws(method):
+    def one(A, b, x0, sigma):
+        s = jaxreg.solve(A, b, 3, method=method, x0=x0, sigma=sigma)
+        return jnp.sum(jnp.where(s.status == Status.NOT_FINITE, 0, s.x) ** 2)
+
+    b, x0, sigma = np.tile(DATA[0], (4, 1)), np.zeros((4, 16)), np.ones((4, 16))
+    b[1, 0] = x0[2, 0] = sigma[3, 0] = np.nan
+    total = jax.jit(
+        jax.value_and_grad(lambda A: jax.vmap(one, (None, 0, 0, 0))(A, b, x0, sigma).sum())
+    )
+    along = central_difference(lambda t: total(A + t * A * A)[0], 1e-4)
+    assert relative(jnp.vdot(total(A)[1], A * A), along) < 1e-7
+
+
+def test_the_norms_keep_their_relative_accuracy_when_they_are_tiny():
+    M = (np.eye(6) + 0.1).astype(np.float32)
+
+    def log_residual(M, lam):
+        return jnp.log(jaxreg.solve(M, np.arange(6, dtype=np.float32), lam).residual_norm)
+
+    # The residual is λ² M⁻² b to first order, so it has the degrees −2 in M and 2 in λ.
+    in_M, in_lam = jax.jit(jax.grad(log_residual, (0, 1)))(M, 1e-3)
+    np.testing.assert_allclose([np.vdot(in_M, M), 1e-3 * in_lam], [-2, 2], rtol=1e-3)
+
+
+@slow
+def test_derivatives_that_cannot_be_right_are_refused():
+    def through(loop, t):
+        return loop(
+            lambda lam: jaxreg.solve(A, DATA[0], lam).penalty_norm ** 2, t * jnp.ones(2)
+        ).sum()
+
+    expected = jax.hessian(lambda t: through(lambda fn, v: jax.vmap(fn)(v), t))(0.1)
+    kept = jax.jacfwd(jax.jacfwd(lambda t: through(jax.lax.map, t)))(0.1)
+    assert relative(kept, expected) < 1e-9
+    with contextlib.suppress(NotImplementedError, TypeError):  # JAX 0.10 drops the rule here
+        assert relative(jax.hessian(lambda t: through(jax.lax.map, t))(0.1), expected) < 1e-9
+    with pytest.raises(NotImplementedError, match="TruncatedQR"):
+        jax.grad(lambda A: jaxreg.surrogate(A, DATA[0], 3, method=methods.TruncatedQR()))(A)
 
 
 @slow

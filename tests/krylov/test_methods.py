@@ -169,3 +169,29 @@ def test_large_sparse_and_lineax_operators_go_to_golub_kahan():
         solution = jaxreg.solve(operator, b, 1.0)
         assert solution.steps > 0
         assert relative(solution.x, x) < 1e-3
+
+
+def test_a_pause_is_not_taken_for_convergence():
+    # Twenty large singular values are fitted in a few steps, long before the small ones show.
+    A = normal(np.random.default_rng(0), (300, 40)) * np.repeat([1e4, 1], 20)
+    b = A.sum(1)
+    assert (
+        relative(jaxreg.solve(A, b, 0.1, method=methods.GolubKahan()).x, stacked(A, b, 0.1)) < 1e-2
+    )
+
+
+@pytest.mark.slow
+def test_the_default_for_a_large_problem_gives_the_minimizer_or_says_so():
+    t = np.linspace(0, 1, 300)
+    A = np.exp(-((np.linspace(0, 1, 20)[:, None] - t) ** 2) / 1e-4)
+    b, L = A @ (1 + t), operators.difference(300)
+    x = stacked(A, b, 0.1, difference(300))
+    assert relative(jaxreg.solve(A, b, 0.1, L=L, max_dense=0).x, x) < 1e-3
+    with pytest.warns(jaxreg.RegularizationWarning, match="NOT_CONVERGED.*LSQR"):
+        assert relative(jaxreg.solve(A, b, 0.1, L=difference(300), max_dense=0).x, x) > 0.1
+
+    p = problems.blur(24)
+    b, L = add_noise(p.b, 0.01)[0], operators.gradient((24, 24))
+    projected = jaxreg.solve(p.A, b, 0.05, L=L, max_dense=0)
+    assert projected.status == Status.OK
+    assert relative(projected.x, jaxreg.solve(p.A, b, 0.05, L=L).x) < 0.05
