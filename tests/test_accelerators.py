@@ -14,8 +14,9 @@ from jaxreg import methods, operators, rules
 
 N = 36
 # float32 resolves all of its singular values, so both precisions solve the same problem.
+# The columns are scaled unevenly, so that no pivots tie.
 MATRIX, X = classic("deriv2", N)
-MATRIX, X = 10 * MATRIX, 6 * X + np.sin(np.arange(N) / 4)
+MATRIX, X = MATRIX * np.linspace(10, 13, N), 6 * X + np.sin(np.arange(N) / 4)
 BELL = np.outer([1, 2.2, 1], [1, 2.9, 1]) / 20
 FACTOR = classic("gravity", 6)[0]
 

@@ -138,8 +138,8 @@ def evaluate(method: Method, system: System, param: Array, rule: Rule) -> Array:
     """The criterion of `rule` at a given parameter."""
     valid = is_valid(*lax.stop_gradient((method, system, param)))
     system = _harmless(system, valid)
-    fixed_method, *fixed = lax.stop_gradient((method, system, param, rule))
-    path = method._path(system, fixed_method._prepare(*fixed), moving=True).searched()
+    prepared = lax.stop_gradient(method)._prepare(*lax.stop_gradient((system, param, rule)))
+    path = method._path(system, prepared, moving=True).searched()
     path = with_data(path, valid)
     value = rule._surrogate(path, follow(path, param, path.fixed(param)))
     return jnp.where(valid & path.health.finite, value, jnp.nan)

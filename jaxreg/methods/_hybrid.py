@@ -185,7 +185,7 @@ class DefaultGolubKahan(GolubKahan):
         def penalized(v: Array) -> Array:
             return lam**2 * L.adjoint(L.apply(v.reshape(L.in_shape))).reshape(v.shape)
 
-        # A few steps of conjugate gradients, which may leave the Krylov space, see how far x is off.
+        # Conjugate gradients may leave the Krylov space, and so see how far off x is.
         defect = (A.adjoint(inverse * system.misfit(z)) - penalized(z)) * (1 / magnitude(z))
         move, _ = cg(lambda v: A.adjoint(A.apply(v)) + penalized(v), defect, maxiter=20)
         return (norm(move) <= _FAR * norm(z) / magnitude(z)) | (p == jnp.inf)
