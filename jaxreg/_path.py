@@ -28,6 +28,15 @@ def first_status(*cases: tuple[Array | bool, Status | Array]) -> Array:
     return status
 
 
+def apart(p: Array, use: int) -> Array:
+    """p, in a form that the compiler does not recognize as the same for each use.
+
+    Each sum then works out its own filter factors. For a batch, that is quicker than sharing them
+    through memory.
+    """
+    return p + use * jnp.finfo(p.dtype).tiny if p.dtype.kind == "f" else p
+
+
 class Path:
     """The solutions x(p), for λ / scale = p or for a count p = 0, …, `most`.
 
@@ -87,7 +96,9 @@ class Path:
     def norms(self, p: Array, step: Array) -> tuple[Array, Array]:
         """The residual and penalty norms for one p, in the user's units."""
         size, scale = self.spectrum.size, self.spectrum.scale
-        return sqrt(self.residual(p)) * size, sqrt(self.penalty(p)) * (size / scale)
+        return sqrt(self.residual(apart(p, 1))) * size, sqrt(self.penalty(apart(p, 2))) * (
+            size / scale
+        )
 
     def solution(self, p: Array) -> Solution:
         """The solution for one p, with status OK."""
@@ -95,7 +106,7 @@ class Path:
         norms = self.norms(p, step)
         param = p if self.discrete else p * self.spectrum.scale
         zero = jnp.int32(0)
-        return Solution(self.system.restore(step), param, *norms, self.dof(p), zero, zero)
+        return Solution(self.system.restore(step), param, *norms, self.dof(apart(p, 3)), zero, zero)
 
     def steps(self, p: Array) -> Array:
         """The number of iterations behind the solution at p."""

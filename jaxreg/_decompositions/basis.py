@@ -171,7 +171,8 @@ class Basis:
         """The spectrum of the data b, whose coefficients are `beta`."""
         modes, rows = self.modes, b.size
         size = lax.stop_gradient(total(jnp.abs(b)))
-        size = jnp.where(size == 0, 1, size)
+        empty = size == 0
+        size = jnp.where(empty, 1, size)
         rest, zero = self.outside(b, beta), jnp.zeros_like(size)
         outside = zero if rest is None else total(abs2(rest * (1 / size)))
         beta = beta * (1 / size)
@@ -186,11 +187,10 @@ class Basis:
         nullity = jnp.sum(modes.free, dtype=size.dtype)
 
         lengths, error_power, error_count = self.lengths(), None, count
-        penalized = power.whole
         if lengths is None:
-            empty, unit = penalized == 0, 1 / modes.scale
+            unit = 1 / modes.scale
         else:
-            empty = penalized <= tolerance(size.dtype, rows) ** 2 * total(mass)
+            empty = power.whole <= tolerance(size.dtype, rows) ** 2 * total(mass)
             unit = magnitude(lengths)
             lengths = (lengths / unit) ** 2
             error_power, error_count = power.times(lengths), count.times(lengths)

@@ -113,13 +113,20 @@ def run(method: Method, system: System, param: Param) -> Solution:
     prepared = fixed_method._prepare(_harmless(fixed_system, valid), fixed_param, rule)
     path = fixed_method._path(fixed_system, prepared, moving=False)
     choice = choose(path, fixed_param)
-    solution = path.solution(choice.param)
+    valid &= path.health.finite
+    # NaN in λ reaches every entry of a Tikhonov solution, which saves a pass over the batch.
+    solution = path.solution(
+        jnp.where(valid, choice.param, jnp.nan) if path.tikhonov else choice.param
+    )
     if not isinstance(fixed_param, Rule) and not path.discrete:  # report λ as it was given
         given = jnp.where(choice.status == Status.OK, jnp.abs(fixed_param), solution.param)
         solution = replace(solution, param=given)
 
-    valid &= path.health.finite
-    floats = tuple(jnp.where(valid, value, jnp.nan) for value in _floats(solution, path.discrete))
+    x, *numbers = _floats(solution, path.discrete)
+    floats = (
+        x if path.tikhonov else jnp.where(valid, x, jnp.nan),
+        *(jnp.where(valid, number, jnp.nan) for number in numbers),
+    )
     x, residual_norm, penalty_norm, dof, *lam = attach(
         floats, _moving, method, system, param, prepared, choice, valid
     )

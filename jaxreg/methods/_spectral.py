@@ -140,7 +140,7 @@ class FilterPath(SpectralPath):
     def filter(self, modes: Modes, p: Array) -> Array:
         # s2 is zero on the free modes, but a second derivative in L can lift them.
         free = 1 - p**2 * modes.s2 if self.tikhonov and modes.lifts else 1
-        return jnp.where(modes.free, free, self._factors(modes.gamma, p)[0])
+        return jnp.where(modes.free & ~jnp.isnan(p), free, self._factors(modes.gamma, p)[0])
 
     def residual(self, p: Array) -> Array:
         power = self.spectrum.power

@@ -57,6 +57,8 @@ class MinimizingRule(Rule):
     """A rule that takes the global minimum of a criterion."""
 
     _first_count: ClassVar[int] = 0
+    _density: ClassVar[float] = 1
+    """A rule whose range ends at γ₁ needs fewer grid points."""
 
     def _criterion(self, path: Path) -> Criterion:
         raise NotImplementedError
@@ -71,7 +73,9 @@ class MinimizingRule(Rule):
         return jnp.maximum(below, spectrum.floor), jnp.full_like(below, 100)
 
     def _minimum(self, path: Path, criterion: Criterion) -> Minimum:
-        return minimize(criterion, path.spectrum, *self._range(path.spectrum))
+        return minimize(
+            criterion, path.spectrum, *self._range(path.spectrum), density=self._density
+        )
 
     def _choose(self, path: Path) -> Choice:
         path = path.coarse()

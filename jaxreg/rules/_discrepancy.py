@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._checks import require
-from jaxreg._linalg import eps
+from jaxreg._linalg import eps, total
 from jaxreg._path import Choice, Path, first_status
 from jaxreg._pytree import pytree
 from jaxreg._solution import Status
@@ -57,12 +57,12 @@ class Discrepancy(Rule):
 
     def _choose(self, path: Path) -> Choice:
         target, spectrum = self._target(path), path.spectrum
-        total = spectrum.power.whole
-        too_large = (target >= total) | (spectrum.empty & (target >= spectrum.power.outside))
+        whole = spectrum.power.whole
+        too_large = (target >= whole) | (spectrum.empty & (target >= spectrum.power.outside))
         param, least = (self._count if path.discrete else self._root)(path, target)
 
         # Rounding, not the target, is at fault if the data are fitted to their last digits.
-        rounded = (least <= (_ROUNDING * eps(least.dtype)) ** 2 * total) & path.health.limited
+        rounded = (least <= (_ROUNDING * eps(least.dtype)) ** 2 * whole) & path.health.limited
         status = first_status(
             (too_large, Status.NOISE_TOO_LARGE),
             ((least > target) & path.health.unfinished, Status.NOT_CONVERGED),
@@ -85,7 +85,7 @@ class Discrepancy(Rule):
         high = jnp.full_like(floor, 1e3 if path.tikhonov else eps(floor.dtype) ** -0.75)
         grid = Grid.spanning(floor, high, density=0.7 if path.tikhonov else 1)
         table = path.coarse().residual(grid.points)
-        below = jnp.sum(grid.inner(table) <= target, dtype=jnp.int32)
+        below = total((grid.inner(table) <= target).astype(floor.dtype)).astype(jnp.int32)
         index, zero = jnp.maximum(below - 1, 0), jnp.zeros_like(floor)
         u = zero + 0.5
         if path.analytic:

@@ -62,6 +62,8 @@ class LCurve(MinimizingRule):
     with no corner gives the least regularized solution and `Status.BOUNDARY`.
     """
 
+    _density = 0.85
+
     def _criterion(self, path: Path) -> Criterion:
         if path.discrete:
             return Criterion(lambda p: (jnp.sqrt(path.residual(p)) * jnp.sqrt(path.penalty(p)),))

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._autodiff import derivative, with_slope
-from jaxreg._linalg import eps, matmul
+from jaxreg._linalg import eps, fused_reduce, matmul
 from jaxreg._spectrum import Spectrum
 
 _REACH = 12
@@ -59,7 +59,7 @@ class Grid(NamedTuple):
     def spanning(cls, low: Array, high: Array, margin: int = _REACH, density: float = 1) -> "Grid":
         """Enough points for the widest range that the dtype resolves, at its accuracy."""
         digits = -math.log10(eps(low.dtype))
-        return cls(low, high, 16 * round(density * digits * 0.85), margin)
+        return cls(low, high, 8 * round(density * digits * 1.66), margin)
 
     def at(self, index: Any) -> Array:
         """λ at an index, which need not be whole."""
@@ -153,7 +153,9 @@ def _deepest(depths: Array) -> Array:
     packed = lax.bitcast_convert_type(
         packed & ~mask | jnp.arange(depths.size, dtype=bits), depths.dtype
     )
-    return (lax.bitcast_convert_type(jnp.min(packed), bits) & mask).astype(jnp.int32)
+    return (lax.bitcast_convert_type(fused_reduce(packed, lax.min, np.inf), bits) & mask).astype(
+        jnp.int32
+    )
 
 
 class Minimum(NamedTuple):
@@ -171,12 +173,13 @@ def minimize(
     low: Array,
     high: Array,
     near: tuple[Array, Array] | None = None,
+    density: float = 1,
 ) -> Minimum:
     """The global minimum for low ≤ λ ≤ high, or the deepest dip between the two values `near`."""
-    density = 1 if spectrum.error_power is None else 1.15  # generalized values span more decades
+    density *= 1 if spectrum.error_power is None else 1.15  # generalized values span more decades
     grid = Grid.spanning(low, high, _REACH if criterion.cheap else 1, density)
     tables = criterion.sums(grid.points)
-    values = lax.optimization_barrier(criterion.combine(*tables))  # or it is computed thrice
+    values = criterion.combine(*tables)
     depths = _depths(grid, values)
     if near is not None:
         points, slack = grid.inner(grid.points), jnp.exp(grid.spacing)

@@ -20,6 +20,7 @@ class QuasiOptimality(MinimizingRule):
     """
 
     _first_count = 1
+    _density = 0.85
 
     def _criterion(self, path: Path) -> Criterion:
         return Criterion(lambda p: (path.change(p),))
@@ -47,7 +48,7 @@ class Kitagawa(QuasiOptimality):
         best = nodes[lowest_index(criterion(nodes))]
         below = jnp.max(jnp.where(nodes < best * 0.999, nodes, low))
         above = jnp.min(jnp.where(nodes > best * 1.001, nodes, high))
-        return minimize(criterion, path.spectrum, low, high, (below, above))
+        return minimize(criterion, path.spectrum, low, high, (below, above), self._density)
 
     def _units(self, value: Array, spectrum: Spectrum) -> Array:
         return value / 4 * (spectrum.size / spectrum.scale) ** 2
