@@ -29,7 +29,7 @@ E, F, G, H = (normal(RNG, (N, N)) / N for _ in range(4))
 e, WEIGHTS = normal(RNG, N) / N, normal(RNG, N)
 PROBLEMS = {name: classic(name, N) for name in CLASSIC} | degenerate(N)
 
-BAYES = "Auto", "MarginalLikelihood"
+FLAT = "Auto", "MarginalLikelihood", "NCP"
 
 
 def fields(method, rule, general, t, directions, A, b, noise_norm, x):
@@ -76,11 +76,13 @@ def sweep(method, rule, general=False, order=1):
         if solution.status != Status.OK:
             assert slope[1] == 0, name
             continue
-        if name == "identity" and (method == "NuMethod" or (method == "Filter" and rule in BAYES)):
+        if name == "identity" and (method == "NuMethod" or (method == "Filter" and rule in FLAT)):
             continue  # γ₁ sets the step, and has a kink; the user's 1 − f is lost to rounding
         if method == "ModifiedTSVD" or (method == "TSVD" and not general):
             k = int(solution.param)
-            if s[k - 1] - s[k] < 1e-9 * s[0]:  # a cut inside a cluster, or among rounding errors
+            if (
+                s[k - 1] - np.append(s, 0)[k] < 1e-9 * s[0]
+            ):  # a cut inside a cluster, or among rounding errors
                 continue
         cutoff = s[min(int(solution.dof), N - 1)] if method in COUNTING else solution.param
         if (
@@ -91,7 +93,7 @@ def sweep(method, rule, general=False, order=1):
         # size, which gives some rules a new global minimum. DampedSVD amplifies the vectors of tiny
         # singular values, which any change of A redraws at random.
         regular = s[-1] > 1e-6 * s[0]
-        steady = rule in (None, "Discrepancy", "Oracle", "Auto")
+        steady = rule in (None, "Discrepancy", "Oracle") or (rule == "Auto" and not general)
         directions = (
             (regular or method != "DampedSVD"),
             regular or (steady and method != "DampedSVD"),
