@@ -38,8 +38,8 @@ def gsvd(A: Any, L: Any, *, max_dense: int | None = None) -> GSVD:
 
     Example:
         >>> import jaxreg
-        >>> print(jaxreg.gsvd([[3, 0], [0, 1]], [[1, 0], [0, 2]]).gamma.round(3))
-        [3.  0.5]
+        >>> [f"{g:.2f}" for g in jaxreg.gsvd([[3, 0], [0, 1]], [[1, 0], [0, 2]]).gamma]
+        ['3.00', '0.50']
     """
     model = as_model(A, L, None, None, max_dense, None)
     L = _dense_penalty(model, "gsvd")

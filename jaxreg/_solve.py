@@ -157,8 +157,8 @@ def decompose(
 
     Example:
         >>> import jaxreg
-        >>> print(jaxreg.decompose([[3, 0], [0, 4]]).gamma.round(3))
-        [4. 3.]
+        >>> [f"{g:.2f}" for g in jaxreg.decompose([[3, 0], [0, 4]]).gamma]
+        ['4.00', '3.00']
     """
     model = as_model(A, L, sigma, unpenalized, max_dense, None)
     require_finite(A=model.forward, L=model.L, unpenalized=model.unpenalized)

@@ -152,8 +152,8 @@ class LSQR(Method):
     Example:
         >>> import jaxreg
         >>> method = jaxreg.methods.LSQR()
-        >>> print(jaxreg.solve([[2, 0], [0, 1]], [2, 3], 2, method=method).x.round(3))
-        [1. 3.]
+        >>> [f"{v:.2f}" for v in jaxreg.solve([[2, 0], [0, 1]], [2, 3], 2, method=method).x]
+        ['1.00', '3.00']
     """
 
     max_steps: int = static(default=100)

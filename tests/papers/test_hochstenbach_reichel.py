@@ -115,8 +115,9 @@ def test_example_4_2_is_fitted_by_w_alone_unless_eta_is_one(case):
     assert np.all(study(case).statuses == Status.NOISE_TOO_LARGE)
     assert in_numpy(case)[1] == pytest.approx(1.01, abs=0.01)
     assert median(case) == pytest.approx(PUBLISHED[case._replace(smooth=False)], rel=0.1)
-    errors = study(case._replace(eta=1.0)).errors
-    assert errors.min() < PUBLISHED[case] < errors.max()
+    if case.smooth:  # the paper's figure for L = I is the fit by W alone, checked above
+        errors = study(case._replace(eta=1.0)).errors
+        assert errors.min() < PUBLISHED[case] < errors.max()
 
 
 @each(case for case in PUBLISHED if case.example >= "4.3" and PUBLISHED[case])
