@@ -148,6 +148,7 @@ class Spectrum:
         smallest: the smallest γ above the floor.
         empty: the unpenalized part fits the data to rounding, so there is nothing to choose.
         whitened: the user gave the noise's deviations, so that it has unit variance.
+        breadth: how many more decades γ can span than singular values can, as a factor.
     """
 
     power: Measure
@@ -165,6 +166,7 @@ class Spectrum:
     empty: Array
     rows: int = static()
     whitened: bool = static()
+    breadth: float = static()
 
     def coarse(self) -> "Spectrum":
         """The same spectrum with few enough nodes for tables of weights."""

@@ -215,4 +215,5 @@ class Basis:
             empty,
             rows=rows,
             whitened=whitened,
+            breadth=1 if lengths is None else 1.15,
         )

@@ -168,6 +168,8 @@ class Projection:
         count = replace(count, outside=total - jnp.sum(count.mass), total=total if moving else None)
         empty = spectrum.empty | (run.beta[0] <= tolerance(total.dtype, rows) * norm(system.b))
         spectrum = replace(spectrum, count=count, rows=rows, nullity=nullity, empty=empty)
+        if L is not None:  # V comes ever closer to the null space of L, so one γ can be enormous
+            spectrum = replace(spectrum, breadth=2)
 
         # Unused steps, and fresh directions in the eliminated subspace, are null for A and L alike.
         spare = len(run.V) - run.steps + reduced.nullity

@@ -83,7 +83,9 @@ class Discrepancy(Rule):
         floor = path.spectrum.floor
         # Beyond its grid, Tikhonov's φ is linear in ν to rounding. Other filters fade more slowly.
         high = jnp.full_like(floor, 1e3 if path.tikhonov else eps(floor.dtype) ** -0.75)
-        grid = Grid.spanning(floor, high, density=0.7 if path.tikhonov else 1)
+        grid = Grid.spanning(
+            floor, high, density=path.spectrum.breadth * (0.7 if path.tikhonov else 1)
+        )
         table = path.coarse().residual(grid.points)
         below = total((grid.inner(table) <= target).astype(floor.dtype)).astype(jnp.int32)
         index, zero = jnp.maximum(below - 1, 0), jnp.zeros_like(floor)

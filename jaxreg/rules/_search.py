@@ -176,7 +176,7 @@ def minimize(
     density: float = 1,
 ) -> Minimum:
     """The global minimum for low ≤ λ ≤ high, or the deepest dip between the two values `near`."""
-    density *= 1 if spectrum.error_power is None else 1.15  # generalized values span more decades
+    density *= spectrum.breadth
     grid = Grid.spanning(low, high, _REACH if criterion.cheap else 1, density)
     tables = criterion.sums(grid.points)
     values = criterion.combine(*tables)
