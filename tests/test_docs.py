@@ -23,7 +23,7 @@ def name(path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=name)
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=name)
 def test_the_examples_of_a_page_run_without_a_warning(page, tmp_path):
     strict = (
         "import warnings, jaxreg; warnings.simplefilter('error', jaxreg.RegularizationWarning)\n"

@@ -102,8 +102,8 @@ def svd_basis(A: Array) -> DenseBasis:
     return DenseBasis(modes, U, adjoint(Vh) / modes.scale, None)
 
 
-def gsvd_basis(A: Array, L: Array) -> GeneralBasis:
-    """The constant basis of the pair (A, L)."""
+def gsvd_basis(A: Array, L: Array, null: float = 0) -> GeneralBasis:
+    """The constant basis of the pair (A, L). Modes whose sine is below `null` count as free."""
     pair = pencil(_finite_part(A), _finite_part(L))
     X, c, s = matmul(pair.inverse, pair.W), pair.c, pair.s
     n, k = X.shape[0], pair.U.shape[1]
@@ -111,7 +111,7 @@ def gsvd_basis(A: Array, L: Array) -> GeneralBasis:
     limit = tolerance(A.dtype, n)
     error = limit * jnp.linalg.norm(X, axis=0)  # of c and of s
     rank = jnp.sum(pair.alive, dtype=jnp.int32)
-    free = (c > s) & ((s <= error) | (jnp.arange(n) < rank - L.shape[0]))
+    free = (c > s) & ((s <= jnp.maximum(error, null)) | (jnp.arange(n) < rank - L.shape[0]))
     c, s = jnp.where(free, 1, c), jnp.where(free, 0, s)
     top, floor, resolved = resolution(divide(c, s)[:k], divide(error, s)[:k], free[:k], limit)
 

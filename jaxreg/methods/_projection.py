@@ -31,6 +31,10 @@ from jaxreg.operators import Operator
 from jaxreg.operators._kinds import Dense
 from jaxreg.rules._base import Rule
 
+_NULL = 1e-7
+"""V approaches the null space of L without reaching it. A vector this close counts as in it, or its
+enormous γ would set the scale of everything else."""
+
 
 def _penalized(L: Operator, V: Array) -> Array:
     """The matrix L V, for basis vectors along the first axis."""
@@ -91,7 +95,11 @@ class Runs:
     def diagonalized(self, L: Operator | None, settled: Array | bool = True) -> "Projection":
         def basis(run: Bidiagonalization) -> Basis:
             B = _small(run)[0]
-            return svd_basis(B) if L is None else gsvd_basis(B, _triangle(L, run).astype(B.dtype))
+            return (
+                svd_basis(B)
+                if L is None
+                else gsvd_basis(B, _triangle(L, run).astype(B.dtype), _NULL)
+            )
 
         return Projection(self, basis(self.data), self.probe and basis(self.probe), settled)
 
