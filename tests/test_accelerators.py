@@ -40,6 +40,7 @@ def blur(boundary):
 D = operators.difference(N)
 ROUTES = {
     **{name: dense(name) for name in METHODS},
+    "TruncatedQR": dense("TruncatedQR", "Discrepancy"),  # Auto needs a gap with this method
     **{f"{name}, L": dense(name, "Discrepancy", L=D) for name in METHODS},
     **{name: dense("Tikhonov", name) for name in RULES},
     "weights": dense("Tikhonov", sigma=np.eye(N) + 0.01, unpenalized=np.ones(N), x0=0.5 * X),
