@@ -8,6 +8,7 @@ from jaxreg._decompositions.basis import tolerance
 from jaxreg._decompositions.fourier import inverse_root
 from jaxreg._decompositions.routes import dense_entries, require_affordable
 from jaxreg._krylov.basis import scatter
+from jaxreg._lapack import pinv, svd
 from jaxreg._linalg import adjoint, matmul, norm, real_dtype
 from jaxreg._pytree import pytree, static
 from jaxreg._system import Complement, System, orthonormalizer
@@ -109,8 +110,8 @@ class _Sums(Operator):
 def dense_inverse(L: Array) -> tuple[Operator, Array]:
     """The pseudoinverse of L, and columns that span its null space and are otherwise zero."""
     limit, n = tolerance(L.dtype, L.shape[1]), L.shape[1]
-    inverse = jnp.linalg.pinv(jnp.nan_to_num(L), rtol=limit)
-    _, sigma, Vh = jnp.linalg.svd(lax.stop_gradient(jnp.nan_to_num(L)), full_matrices=len(L) < n)
+    inverse = pinv(jnp.nan_to_num(L), limit)
+    _, sigma, Vh = svd(lax.stop_gradient(jnp.nan_to_num(L)), full_matrices=len(L) < n)
     null = adjoint(Vh) * ~jnp.pad(sigma > limit * sigma[0], (0, n - sigma.size))
     change = matmul(inverse, matmul(L, null))  # zero, but it keeps the columns null as L moves
     return Dense(inverse), null - (change - lax.stop_gradient(change))

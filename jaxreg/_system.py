@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxreg._decompositions.basis import Basis, tolerance
 from jaxreg._decompositions.routes import factorize, needed_entries, require_affordable
+from jaxreg._lapack import cholesky, pinv, solve_triangular, svd
 from jaxreg._linalg import adjoint, divide, matmul, norm
 from jaxreg._pytree import pytree, static
 from jaxreg.operators import Operator
@@ -23,7 +23,7 @@ def orthonormalizer(M: Array, scale: Array | float) -> Array:
 
     `scale` is the size that M would have without cancellation, if that exceeds its own.
     """
-    _, sigma, Vh = jnp.linalg.svd(lax.stop_gradient(jnp.nan_to_num(M)), full_matrices=False)
+    _, sigma, Vh = svd(lax.stop_gradient(jnp.nan_to_num(M)))
     least = tolerance(M.dtype, M.shape[0]) * jnp.maximum(lax.stop_gradient(scale), sigma[0])
     return adjoint(Vh) * divide(1, jnp.where(sigma > least, sigma, 0))
 
@@ -45,7 +45,7 @@ class Complement(Operator):
     @classmethod
     def spanned_by(cls, Q: Array, shape: Shape) -> "Complement":
         """For columns that are orthonormal or zero in value, though not in their derivative."""
-        return cls(Q, jnp.linalg.pinv(jnp.nan_to_num(Q), rtol=1e-3), shape)
+        return cls(Q, pinv(jnp.nan_to_num(Q), 1e-3), shape)
 
     @property
     def rank(self) -> Array:
@@ -84,9 +84,7 @@ class Whitening(Operator):
         return self.factor.dtype
 
     def apply(self, x: Array) -> Array:
-        dtype = jnp.result_type(self.factor, x)
-        white = solve_triangular(self.factor.astype(dtype), x.ravel().astype(dtype), lower=True)
-        return white.reshape(x.shape)
+        return solve_triangular(self.factor, x.ravel(), lower=True).reshape(x.shape)
 
 
 def whitening(sigma: Array, shape: Shape) -> Operator:
@@ -95,7 +93,7 @@ def whitening(sigma: Array, shape: Shape) -> Operator:
         return Scaled(1 / sigma, Identity(shape))
     if sigma.shape == shape:
         return Diagonal(1 / sigma)
-    return Whitening(jnp.linalg.cholesky(sigma), shape)
+    return Whitening(cholesky(sigma), shape)
 
 
 def _whitened(A: Operator, weights: Operator) -> Operator:

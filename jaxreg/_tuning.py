@@ -16,6 +16,7 @@ from jax.tree_util import Partial
 from jaxreg._arrays import as_array
 from jaxreg._closure import Hoisted, hoist
 from jaxreg._descent import Point, lbfgs, optax_method, select
+from jaxreg._lapack import pinv
 from jaxreg._linalg import all_finite, eps, matmul, norm
 from jaxreg._pytree import is_traced, pytree
 from jaxreg._solution import RegularizationWarning, Status
@@ -188,7 +189,8 @@ def _minimum_jvp(primals: Any, tangents: Any) -> Any:
     at_p = functools.partial(jax.value_and_grad(flat_loss), p)
     _, (d_value, d_grad) = jax.jvp(at_p, (value_fn,), tangents[:1])
     H = jax.hessian(flat_loss)(p, value_fn)
-    return (params, value), (unflatten(-matmul(jnp.linalg.pinv(H), d_grad)), d_value)
+    inverse = pinv(H, 10 * len(H) * eps(H.dtype))
+    return (params, value), (unflatten(-matmul(inverse, d_grad)), d_value)
 
 
 def _minimize(value_fn: Any, init: Any, tolerance: Any, optimizer: Any, steps: int) -> Tuned:

@@ -1,6 +1,7 @@
 """Independent references and problems that many tests share."""
 
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,11 @@ def relative(actual, expected):
     assert actual.shape == expected.shape
     scale = np.abs(expected).max() or 1.0
     return np.linalg.norm((actual - expected) / scale) / (np.linalg.norm(expected / scale) or 1.0)
+
+
+def batched_lapack_calls(text):
+    """The calls in a lowered program that give LAPACK a stack of matrices."""
+    return re.findall(r"custom_call @(?:lapack|blas)_.* : \(tensor<(?:\d+x){3}.*", text)
 
 
 def stacked(A, b, lam, L=None, x0=None):

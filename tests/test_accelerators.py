@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from support import METHODS, RULES, add_noise, all_rules, classic, relative
+from support import METHODS, RULES, add_noise, all_rules, batched_lapack_calls, classic, relative
 
 import jaxreg
 from jaxreg import methods, operators, rules
+from jaxreg._lapack import BATCHES_CAN_HANG
 
 N = 36
 # float32 resolves all of its singular values, so both precisions solve the same problem.
@@ -98,3 +99,12 @@ def test_a_route_and_its_gradient_in_float32(name):
     assert relative(solution.x, exact.x) < 0.01
     for gradient, exact_gradient in zip(gradients, exact_gradients, strict=True):
         assert relative(gradient, exact_gradient) < 0.05
+
+
+@routes
+def test_a_batch_of_operators_lowers_everywhere_and_cannot_hang_a_cpu(name):
+    fn, args = value_and_gradient(name, np.float32)
+    fn, args = jax.jit(jax.vmap(fn)), [np.stack([arg, arg]) for arg in args]
+    text = jax.export.export(fn, platforms=["cuda", "tpu"])(*args).mlir_module()
+    assert not re.search(r"custom_call @\w*callback", text)
+    assert not (BATCHES_CAN_HANG and batched_lapack_calls(fn.lower(*args).as_text()))

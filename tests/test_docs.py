@@ -47,7 +47,7 @@ def test_a_notebook_runs_and_draws(notebook, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     document = nbformat.read(notebook, as_version=4)
     nbclient.NotebookClient(
-        document, timeout=900, resources={"metadata": {"path": tmp_path}}
+        document, timeout=300, resources={"metadata": {"path": tmp_path}}
     ).execute()
     outputs = [output for cell in document.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)

@@ -131,3 +131,9 @@ def test_a_matrix_sharded_by_rows_is_never_gathered(kind, method, param):
 def test_nan_in_a_sharded_matrix_is_named(kind):
     with pytest.raises(ValueError, match="A holds NaN or infinity, in 1 of"):
         jaxreg.decompose(shard(jnp.asarray(A).at[70, 3].set(jnp.nan), kind))
+
+
+@KINDS
+def test_a_sharded_batch_with_a_factorization_for_each_problem(kind):
+    solver = jax.jit(jax.vmap(lambda b: jaxreg.solve(A, b, 0.5, method=methods.GolubKahan(5)).x))
+    assert_allclose(solver(shard(B, kind)), [projected(b, 5, 0.5) for b in B], atol=1e-8)

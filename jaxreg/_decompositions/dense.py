@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxreg._decompositions.basis import Basis, Modes, resolution, tolerance
 from jaxreg._decompositions.gsvd import pencil
 from jaxreg._decompositions.moving_svd import moving_svd
+from jaxreg._lapack import svd
 from jaxreg._linalg import abs2, adjoint, all_finite, divide, matmul, norm, sqrt
 from jaxreg._pytree import pytree
 from jaxreg.operators import Operator
@@ -97,7 +98,7 @@ def _finite_part(M: Array) -> Array:
 
 def svd_basis(A: Array) -> DenseBasis:
     """The constant basis of A."""
-    U, sigma, Vh = jnp.linalg.svd(_finite_part(A), full_matrices=False)
+    U, sigma, Vh = svd(_finite_part(A))
     modes = Modes.standard(sigma, tolerance(A.dtype, min(A.shape)), all_finite(A))
     return DenseBasis(modes, U, adjoint(Vh) / modes.scale, None)
 

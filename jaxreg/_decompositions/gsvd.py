@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxreg._autodiff import attach
 from jaxreg._decompositions.basis import tolerance
+from jaxreg._lapack import invert_triangular, qr, svd
 from jaxreg._linalg import abs2, adjoint, magnitude, matmul, norm
 from jaxreg._pytree import pytree
 
@@ -46,10 +46,10 @@ def _reveal_rank(Q: Array, R: Array) -> tuple[Array, Array, Array, Array]:
     """(Q, R, R⁺, alive), with the columns of Q zeroed where R is singular."""
     n = R.shape[0]
     limit = tolerance(R.dtype, n)
-    inverse = solve_triangular(R, jnp.eye(n, dtype=R.dtype))
+    inverse = invert_triangular(R)
 
     def singular() -> tuple[Array, Array, Array, Array]:
-        left, sigma, right = jnp.linalg.svd(R, full_matrices=False)
+        left, sigma, right = svd(R)
         alive = sigma > limit
         sigma = jnp.where(alive, sigma, 1)
         return (
@@ -66,7 +66,7 @@ def _reveal_rank(Q: Array, R: Array) -> tuple[Array, Array, Array, Array]:
 def _leading_svd(Y: Array, chosen: Array) -> tuple[Array, Array]:
     """Rising singular values and right vectors of the `chosen` columns of Y, which come first."""
     apart = jnp.diag(jnp.where(chosen, 0, 2)).astype(Y.dtype)  # keeps the others out of the way
-    _, values, right = jnp.linalg.svd(jnp.vstack([Y * chosen, apart]), full_matrices=False)
+    _, values, right = svd(jnp.vstack([Y * chosen, apart]))
     identity = jnp.eye(chosen.size, dtype=Y.dtype)
     return values[::-1], jnp.where(chosen & chosen[:, None], adjoint(right[::-1]), identity)
 
@@ -96,10 +96,10 @@ def pencil(A: Array, L: Array) -> Pencil:
     (m, n), p = A.shape, L.shape[0]
     a, l = _balance(A), _balance(L)
     padding = jnp.zeros((max(n - m - p, 0), n), A.dtype)
-    Q, R, inverse, alive = _reveal_rank(*jnp.linalg.qr(jnp.vstack([A / a, L / l, padding])))
+    Q, R, inverse, alive = _reveal_rank(*qr(jnp.vstack([A / a, L / l, padding])))
     Q_L = Q[m : m + p]
 
-    U, c, W = jnp.linalg.svd(Q[:m], full_matrices=m < n)
+    U, c, W = svd(Q[:m], full_matrices=m < n)
     k = c.size
     c = jnp.pad(jnp.minimum(c, 1), (0, n - k))
     s = jnp.sqrt((1 - c) * (1 + c))
@@ -165,7 +165,7 @@ def full_gsvd(A: Array, L: Array) -> GSVD:
     s = jnp.where(jnp.arange(n) < rank - L.shape[0], 0, s)
     s = jnp.where((c > s) & (s <= limit * jnp.linalg.norm(matmul(inverse, W), axis=0)), 0, s)
     order = jnp.argsort(-s)[: min(L.shape)]  # large sines first, as they are the most accurate
-    Q, T = jnp.linalg.qr(matmul(Q_L, W[:, order]))
+    Q, T = qr(matmul(Q_L, W[:, order]))
     phases = jnp.where(jnp.diagonal(T) == 0, 1, jnp.sign(jnp.diagonal(T)))
     V = jnp.zeros_like(L).at[:, order].set(Q * phases) * (s > 0)
     U = jnp.pad(U, ((0, 0), (0, n - U.shape[1]))) * (c > 0)

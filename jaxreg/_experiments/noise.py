@@ -9,6 +9,7 @@ from jax import Array
 from jaxreg._checks import require
 from jaxreg._closure import Hoisted, hoist
 from jaxreg._inputs import as_deviations, cast
+from jaxreg._lapack import cholesky
 from jaxreg._linalg import matmul, norm, real_dtype
 from jaxreg._pytree import is_traced, pytree
 from jaxreg.operators import Operator
@@ -66,7 +67,7 @@ def as_draws(key: Any, A: Operator, b: Array, level: Any, noise: Any) -> Draws:
         return Draws(key, b, level, deviations=spread)
     if jnp.iscomplexobj(spread) and not jnp.iscomplexobj(b):
         raise TypeError("noise is complex, but A @ x_true is real. Pass a complex x_true.")
-    return Draws(key, b, level, factor=jnp.linalg.cholesky(spread))
+    return Draws(key, b, level, factor=cholesky(spread))
 
 
 def _key(key: Any) -> Array:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._krylov.bidiagonal import Bidiagonalization
+from jaxreg._lapack import singular_values
 from jaxreg._linalg import divide, eps
 
 
@@ -13,7 +14,7 @@ def ritz_values(run: Bidiagonalization, steps: Array) -> Array:
     """The singular values of the bidiagonal matrix after `steps` steps, padded with zeros."""
     used = jnp.arange(len(run.alpha)) < jnp.minimum(steps, run.breakdown)
     B = jnp.where(used, jnp.nan_to_num(run.B), 0)
-    return jnp.where(used, jnp.linalg.svd(B, compute_uv=False), 0)
+    return jnp.where(used, singular_values(B), 0)
 
 
 def ritz_filter(gamma: Array, theta: Array, lam: Array | float) -> tuple[Array, Array]:

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from jaxreg._decompositions.dense import svd_basis
 from jaxreg._inputs import require_finite
+from jaxreg._lapack import solve_triangular
 from jaxreg._linalg import all_finite, divide, matmul, sqrt
 from jaxreg._pytree import pytree
 from jaxreg.analysis._common import (
@@ -123,7 +123,7 @@ def _of_kernel(d: Discretization, indices: Array) -> SingularFunctions:
     R = _gram_factor(d)
     order, roots, in_s = _data_space(d, R)
     A, R = d.A[order], R.astype(d.A.dtype)
-    basis = svd_basis(solve_triangular(R, A.T * roots, trans="T").T)
+    basis = svd_basis(solve_triangular(R, A.T * roots, transpose=True).T)
     scale, gamma = basis.modes.scale, basis.modes.c[indices] * basis.modes.scale
     right = solve_triangular(R, basis.X[:, indices] * scale)
     weighted = roots[:, None] > 0  # a point that is measured three times has no weight

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_solve
 from scipy.interpolate import BSpline
 
+from jaxreg._lapack import solve_triangular
 from jaxreg._linalg import HIGHEST, matmul
 from jaxreg._pytree import pytree, static
 from jaxreg.discretize import _nodes
@@ -108,7 +108,8 @@ class Splines:
         # Fewer than four nodes a cell would not even return a spline's own coefficients.
         basis = Splines(self.edges, max(self.order, 4))
         moments = basis.integrate(sample(f, name, points=basis.nodes()))
-        return cho_solve((self.gram_factor().astype(moments.dtype), False), moments)
+        R = self.gram_factor().astype(moments.dtype)
+        return solve_triangular(R, solve_triangular(R, moments, transpose=True))
 
     def _width(self) -> Array:
         return (self.edges[-1] - self.edges[0]) / (len(self.edges) - 1)

@@ -13,8 +13,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
-from jax.scipy.linalg import solve_triangular
 
+from jaxreg._lapack import (
+    cholesky,
+    cholesky_of_lower,
+    eigh,
+    invert_triangular,
+    qr_triangle,
+    solve_triangular,
+)
 from jaxreg._linalg import eps, magnitude, matmul, norm
 
 T = TypeVar("T")
@@ -92,14 +99,14 @@ def guess_side(box: Box, p: Array) -> Array:
     small = eps(p.dtype) ** 0.3
     p = jnp.clip(p, small, 1 / small)
     if box.S is None:
-        values, X = jnp.linalg.eigh(box.fit_gram)
+        values, X = eigh(box.fit_gram)
         rho = p * (0.1 + p)
         gain = 1 / (jnp.abs(values) + p**2 + rho)
     else:
         shift, identity = 0.05 * magnitude(box.penalty_gram), jnp.eye(len(box.lower), dtype=p.dtype)
-        C = jnp.linalg.cholesky(box.penalty_gram + shift * identity)
-        inverse = solve_triangular(C, identity, lower=True)
-        values, V = jnp.linalg.eigh(matmul(inverse, matmul(box.fit_gram, inverse.T)))
+        C = cholesky(box.penalty_gram + shift * identity)
+        inverse = invert_triangular(C, lower=True)
+        values, V = eigh(matmul(inverse, matmul(box.fit_gram, inverse.T)))
         X, rho, gain = matmul(inverse.T, V), shift * p**2, 1 / (jnp.abs(values) + p**2)
     data = matmul(box.beta, matmul(box.R, X))
 
@@ -131,7 +138,7 @@ class _Face(NamedTuple):
 def _cholesky(H: Array, free: Array) -> Array:
     """The lower factor of the free part of H, with ones for the other variables."""
     masked = jnp.where(free & free[:, None], H, jnp.eye(free.size, dtype=H.dtype))
-    return lax.linalg.cholesky(masked, symmetrize_input=False)
+    return cholesky_of_lower(masked)
 
 
 def _by_cholesky(box: Box, p: Array, side: Array) -> tuple[_Face, Array]:
@@ -143,7 +150,7 @@ def _by_cholesky(box: Box, p: Array, side: Array) -> tuple[_Face, Array]:
         return solve_triangular(C, jnp.where(free, v, 0), lower=True)
 
     def solve(v: Array) -> Array:
-        return solve_triangular(C, half(v), lower=True, trans=1)
+        return solve_triangular(C, half(v), lower=True, transpose=True)
 
     y = held + solve(matmul(box.beta, box.R) - matmul(H, held))
     pull = p**2 * box.pull(y)
@@ -167,7 +174,7 @@ def _by_qr(box: Box, p: Array, side: Array) -> _Face:
     order = jnp.argsort(side != 0, stable=True)
     free, back = side[order] == 0, jnp.argsort(order)
     data = jnp.pad(box.beta, (0, len(M) - box.beta.size)) - matmul(M, held)
-    triangle = jnp.linalg.qr(jnp.column_stack([M[:, order], data]), mode="r")
+    triangle = qr_triangle(jnp.column_stack([M[:, order], data]))
     upper = jnp.where(free & free[:, None], triangle[:n, :n], jnp.eye(n, dtype=M.dtype))
     y = held + solve_triangular(upper, jnp.where(free, triangle[:n, n], 0))[back]
 
@@ -175,7 +182,7 @@ def _by_qr(box: Box, p: Array, side: Array) -> _Face:
     lengths, columns = jnp.linalg.norm(rest, axis=0), jnp.linalg.norm(M, axis=0)
     length = lengths[back]
     error = 2 * eps(p.dtype) * (columns * lengths[n] + length * norm(data))
-    pull = solve_triangular(upper, jnp.where(free, p**2 * box.pull(y)[order], 0), trans=1)
+    pull = solve_triangular(upper, jnp.where(free, p**2 * box.pull(y)[order], 0), transpose=True)
     return _Face(y, -matmul(rest[:, n], rest)[back], error, length, _slope(pull))
 
 
@@ -254,7 +261,7 @@ def inverse_factor(box: Box, p: Array, side: Array) -> Array:
     """W, zero outside the free variables, such that W Wᵀ inverts the Hessian on them."""
     free = side == 0
     held = jnp.diag(~free).astype(p.dtype)
-    upper = jnp.linalg.qr(jnp.vstack([box.stacked(p) * free, held]), mode="r")
+    upper = qr_triangle(jnp.vstack([box.stacked(p) * free, held]))
     return solve_triangular(upper, jnp.diag(free).astype(p.dtype)) * free[:, None]
 
 

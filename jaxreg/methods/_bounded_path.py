@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._autodiff import attach
+from jaxreg._lapack import invert, qr_triangle
 from jaxreg._linalg import eps, magnitude, matmul, norm
 from jaxreg._path import Path
 from jaxreg._pytree import pytree
@@ -76,7 +77,7 @@ class BoundedPath(Path):
             L = jnp.nan_to_num(model.penalty.to_dense(model.dtype)) * (spectrum.scale / gain)
             ridge = jnp.where(plain.health.singular, tiny**0.25 * magnitude(L), 0)
             identity = jnp.eye(A.shape[1], dtype=A.dtype)
-            S = jnp.linalg.qr(jnp.vstack([L, ridge * identity]), mode="r")
+            S = qr_triangle(jnp.vstack([L, ridge * identity]))
 
         lower, upper = (jnp.where(valid, bound, 0) for bound in _offsets(system, bounds))
         b = jnp.where(valid, system.b, 0)
@@ -142,7 +143,7 @@ class BoundedPath(Path):
         SW = matmul(S, W)
         damping = matmul(SW.T, SW)
         hessian = identity + matmul(W.T, matmul(_change(matmul(A.T, A)), W)) + _change(damping)
-        inverse = jnp.linalg.inv(hessian)
+        inverse = invert(hessian)
         z -= matmul(W, matmul(inverse, matmul(_change(gradient), W)))
 
         dof = jnp.sum(free, dtype=W.dtype) - jnp.sum(inverse * damping)

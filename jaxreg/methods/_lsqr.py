@@ -5,9 +5,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxreg._krylov.bidiagonal import Bidiagonalization
+from jaxreg._lapack import invert_triangular
 from jaxreg._linalg import abs2, divide, magnitude, matmul, sqrt
 from jaxreg._path import Choice, Path
 from jaxreg._pytree import pytree, static
@@ -46,7 +46,7 @@ def _factorize(run: Bidiagonalization, scale: Array) -> tuple[Array, Array, Arra
     one = jnp.ones_like(scale)
     above, diagonal, moves, residuals = lax.scan(rotate, (-one, 0 * one, one), (alpha, beta))[1]
     R = jnp.diag(jnp.where(diagonal == 0, 1, diagonal)) + jnp.diag(above[1:], 1)
-    inverse = solve_triangular(R, jnp.eye(len(R), dtype=R.dtype)) * used
+    inverse = invert_triangular(R) * used
     return inverse, moves, jnp.concatenate([one[None], residuals])
 
 

@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from jaxreg._decompositions.basis import tolerance
 from jaxreg._decompositions.dense import DenseBasis, svd_basis
 from jaxreg._decompositions.routes import dense_entries, require_affordable
+from jaxreg._lapack import invert_triangular, pinv, qr
 from jaxreg._linalg import adjoint, eps, magnitude, matmul
 from jaxreg._path import Path
 from jaxreg._pytree import pytree
@@ -45,7 +45,7 @@ class _Completion:
             rhs = jnp.where(used, matmul(Lx, Q.conj()), 0)
             # A product, since a substitution would gather a batch that is spread over devices.
             # Only unused columns of the inverse can overflow.
-            inverse = jnp.nan_to_num(solve_triangular(R, jnp.eye(len(R), dtype=R.dtype)))
+            inverse = jnp.nan_to_num(invert_triangular(R))
             return matmul(rhs, inverse.T)
 
         exact, ridged = map(solved, self.Q, self.R)
@@ -68,7 +68,7 @@ class _ModifiedPath(TruncationPath):
         kept = basis.X * basis.modes.scale * (jnp.arange(self.most) < p)
         dropped = self.L - matmul(matmul(self.L, kept), adjoint(kept))
         limit = tolerance(x.dtype, x.size) * x.size**0.5 / magnitude(dropped)
-        return x - matmul(jnp.linalg.pinv(dropped, rtol=limit), Lx)
+        return x - matmul(pinv(dropped, limit), Lx)
 
     def norms(self, p: Array, step: Array) -> tuple[Array, Array]:
         return self.system.norms(step)
@@ -95,10 +95,10 @@ class ModifiedTSVD(TSVD):
         basis, L = svd_basis(model.A.to_dense(model.dtype)), _unit_penalty(system)
         V = basis.X * basis.modes.scale
         n, k = V.shape
-        V = jnp.hstack([V, jnp.linalg.qr(V, mode="complete")[0][:, k:]] if k < n else [V])[:, ::-1]
+        V = jnp.hstack([V, qr(V, mode="complete")[0][:, k:]] if k < n else [V])[:, ::-1]
 
         def factors(ridge: Array) -> tuple[Array, Array]:
-            Q, R = jnp.linalg.qr(jnp.vstack([matmul(L, V), ridge * jnp.eye(n, dtype=V.dtype)]))
+            Q, R = qr(jnp.vstack([matmul(L, V), ridge * jnp.eye(n, dtype=V.dtype)]))
             return Q[: len(L)], R
 
         ridges = jnp.array([0, eps(V.dtype) ** 0.4], basis.modes.c.dtype)

@@ -21,6 +21,7 @@ from jaxreg._decompositions.basis import Basis, tolerance
 from jaxreg._decompositions.dense import gsvd_basis, svd_basis
 from jaxreg._krylov.basis import inner
 from jaxreg._krylov.bidiagonal import Bidiagonalization, advance, differentiable, start
+from jaxreg._lapack import qr_triangle
 from jaxreg._linalg import all_finite, eps, norm
 from jaxreg._pytree import pytree
 from jaxreg._spectrum import Measure, Spectrum
@@ -53,7 +54,7 @@ def _triangle(L: Operator, run: Bidiagonalization) -> Array:
 
     def factor(size: int) -> Any:
         def padded() -> Array:
-            R = jnp.linalg.qr(_penalized(L, run.V[:size]), mode="r")
+            R = qr_triangle(_penalized(L, run.V[:size]))
             return jnp.zeros((capacity, capacity), R.dtype).at[: len(R), :size].set(R)
 
         return padded

@@ -4,14 +4,13 @@ from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
-import jax.scipy.linalg
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxreg._autodiff import attach
 from jaxreg._decompositions.basis import Modes, tolerance
 from jaxreg._decompositions.dense import DenseBasis
 from jaxreg._decompositions.routes import dense_entries, require_affordable
+from jaxreg._lapack import invert, invert_triangular, pivoted_qr, qr
 from jaxreg._linalg import abs2, adjoint, all_finite, divide, magnitude, matmul
 from jaxreg._path import Path
 from jaxreg._pytree import pytree
@@ -22,12 +21,7 @@ from jaxreg.methods._truncation import TSVD, TruncationPath
 from jaxreg.rules._base import Rule
 
 
-def _by_lapack(A: Array) -> tuple[Array, Array, Array]:
-    Q, R, pivots = jax.scipy.linalg.qr(A, mode="economic", pivoting=True)
-    return Q, R, pivots.astype(jnp.int32)
-
-
-def _pivoted_qr(A: Array) -> tuple[Array, Array, Array]:
+def _by_gram_schmidt(A: Array) -> tuple[Array, Array, Array]:
     """JAX pivots on the host for a GPU, and not at all for a TPU. Gram–Schmidt finds the order."""
     steps, n = min(A.shape), A.shape[1]
 
@@ -38,11 +32,10 @@ def _pivoted_qr(A: Array) -> tuple[Array, Array, Array]:
         q = rest[:, j] * divide(1, jnp.sqrt(squares[j]))
         return rest - q[:, None] * matmul(q.conj(), rest), places.at[j].set(step.astype(jnp.int32))
 
-    places = lax.fori_loop(0, steps, eliminate, (A / magnitude(A), jnp.full(n, steps, jnp.int32)))[
-        1
-    ]
+    start = A / magnitude(A), jnp.full(n, steps, jnp.int32)
+    _, places = lax.fori_loop(0, steps, eliminate, start)
     pivots = jnp.argsort(places).astype(jnp.int32)
-    return *jnp.linalg.qr(A[:, pivots]), pivots
+    return *qr(A[:, pivots]), pivots
 
 
 def _no_derivative(A: Array, moves: Any) -> Any:
@@ -79,7 +72,7 @@ class _QRPath(TruncationPath):
         resolved, T = self.basis.modes.resolved, self.factors.T
         T = jnp.where(resolved & resolved[:, None], T, jnp.eye(self.most, dtype=T.dtype))
         # A product, since a substitution would gather a batch that is spread over devices.
-        inverse = solve_triangular(T, jnp.eye(self.most, dtype=T.dtype), lower=True)
+        inverse = invert_triangular(T, lower=True)
         return matmul(self.beta, inverse.T) * resolved
 
     def residual(self, p: Array) -> Array:
@@ -109,12 +102,12 @@ class _QRPath(TruncationPath):
 
         def inverse(triangle: Array, lower: bool) -> Array:
             leading = jnp.where(kept & kept[:, None], lax.stop_gradient(triangle), identity)
-            return solve_triangular(leading, identity, lower=lower) * kept
+            return invert_triangular(leading, lower) * kept
 
         C = matmul(columns, inverse(matmul(adjoint(basis.U), columns), lower=False))
         mix = matmul(inverse(self.factors.T, lower=True), adjoint(C))
         rows, data = matmul(mix, A), matmul(mix, self.reduced.b.ravel())
-        y = jnp.linalg.solve(matmul(rows, adjoint(rows)) + identity * ~kept, data)
+        y = matmul(invert(matmul(rows, adjoint(rows)) + identity * ~kept), data)
         return matmul(adjoint(rows), y) * (1 / basis.modes.scale)
 
     def searched(self) -> Path:
@@ -145,9 +138,9 @@ class TruncatedQR(TSVD):
         require_affordable(dense_entries(model.A, model.L), model.A, model.max_dense, "TruncatedQR")
         A = standardize(system, "TruncatedQR").A.to_dense(model.dtype)
         Q, R, pivots = lax.platform_dependent(
-            jnp.nan_to_num(A), cpu=_by_lapack, default=_pivoted_qr
+            jnp.nan_to_num(A), cpu=pivoted_qr, default=_by_gram_schmidt
         )
-        Z, T = jnp.linalg.qr(adjoint(R))
+        Z, T = qr(adjoint(R))
         sizes = lax.cummin(jnp.abs(jnp.diagonal(T)))
         modes = Modes.standard(sizes, tolerance(A.dtype, min(A.shape)), all_finite(A))
         X = jnp.zeros_like(Z).at[pivots].set(Z) / modes.scale
