@@ -41,6 +41,20 @@ def test_descending_zeta_arrives_at_the_lambda_of_kitagawas_rule():
         assert zeta(A, b, lam) < min(zeta(A, b, 0.999 * lam), zeta(A, b, 1.001 * lam))
 
 
+def test_descending_zeta_in_float32():
+    A, x = classic("phillips", N)
+    draws, _ = add_noise(A @ x, 0.01, draws=DRAWS)
+
+    def loss(log_lam, b):
+        return jnp.log(surrogate(np.float32(A), b, jnp.exp(log_lam), rules.Kitagawa()))
+
+    tuned = jax.vmap(lambda b: tune(loss, np.float32(np.log(0.5)), args=(b,)))(np.float32(draws))
+    assert tuned.params.dtype == tuned.loss.dtype == np.float32
+    assert list(tuned.status) == [Status.OK] * DRAWS
+    for b, lam in zip(draws, np.exp(np.float64(tuned.params)), strict=True):
+        assert zeta(A, b, lam) < min(zeta(A, b, 0.99 * lam), zeta(A, b, 1.01 * lam))
+
+
 def test_two_weights_tuned_together_match_a_grid_search():
     A, D = scipy.linalg.toeplitz(gaussian(N, 1.5)), difference(N, 2)
     rng = np.random.default_rng(0)
