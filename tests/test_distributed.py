@@ -20,6 +20,7 @@ def free_port():
         return listener.getsockname()[1]
 
 
+@pytest.mark.long
 @pytest.mark.skipif(sys.platform == "win32", reason="JAX has no CPU collectives on Windows")
 def test_two_processes(tmp_path):
     # gRPC would send even a loopback connection to a proxy.

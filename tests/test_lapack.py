@@ -72,6 +72,7 @@ def test_the_check_for_batches_finds_one():
     assert batched_lapack_calls(lowered.as_text())
 
 
+@pytest.mark.long
 def test_batches_side_by_side_on_two_cores_finish():
     script = """
 import os

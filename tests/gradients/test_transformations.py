@@ -12,6 +12,7 @@ from support import add_noise, central_difference, classic, difference, graded, 
 import jaxreg
 from jaxreg import Status, methods, operators, rules
 
+pytestmark = pytest.mark.long
 slow = pytest.mark.slow
 
 
@@ -152,7 +153,7 @@ def test_a_mixed_second_derivative_and_a_refused_third():
         jax.grad(jax.grad(jax.grad(lambda c: jaxreg.solve(c * A, DATA[0], 0.1).dof)))(1.0)
 
 
-@pytest.mark.slow
+@slow
 def test_a_ready_decomposition_passes_on_the_gradient_in_b_and_in_itself():
     decomposition = jaxreg.decompose(A)
     direct = jax.jit(jax.grad(error, (0, 1)))(A, DATA[0])
