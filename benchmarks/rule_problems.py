@@ -57,6 +57,16 @@ HELD_OUT_KERNELS: Kernels = {
     "matern": ("mild", lambda s, t: (1 + 10 * np.abs(s - t)) * np.exp(-10 * np.abs(s - t))),
 }
 
+# In these a few rows alone see part of x, so the fit follows those data wherever they lie.
+LEVERAGE_KERNELS: Kernels = {
+    "even-decay": ("leverage", lambda s, t: np.exp(-5 * (s - s.min() + 0.002) / (0.02 * 150**t))),
+    "moments": ("leverage", lambda s, t: t ** (40 * (s - s.min()))),
+}
+HELD_OUT_LEVERAGE_KERNELS: Kernels = {
+    "recovery": ("leverage", lambda s, t: 1 - 2 * np.exp(-s / (0.003 * 200**t))),
+    "guinier": ("leverage", lambda s, t: np.exp(-((s * 2 * 30**t) ** 2))),
+}
+
 
 def classic(n: int = 200) -> Iterator[Case]:
     """The eight classic problems. They are as accurate as JAX's mode, so enable 64 bits."""
@@ -107,6 +117,10 @@ def _matrices(
         "well-conditioned",
         U * np.geomspace(1, 1 / condition, rank) @ V.T,
     )
+
+    leverage = HELD_OUT_LEVERAGE_KERNELS if held_out else LEVERAGE_KERNELS
+    for name, (family, kernel) in leverage.items():
+        yield name, family, kernel(s, t) / n
 
 
 def _solutions(n: int, held_out: bool, rng: np.random.Generator) -> dict[str, np.ndarray]:
