@@ -1,14 +1,15 @@
 """Regularized solutions of linear ill-posed problems, in JAX."""
 
 from jaxreg import analysis, discretize, methods, operators, plot, problems, rules
-from jaxreg._decompositions.gsvd import GSVD
+from jaxreg._core.solution import RegularizationWarning, Solution, Status
+from jaxreg._engine.factorizations import StandardForm, gsvd, standard_form
+from jaxreg._engine.inputs import Decomposition
+from jaxreg._engine.solve import decompose, solve, surrogate
 from jaxreg._experiments.api import compare, monte_carlo
 from jaxreg._experiments.study import Comparison, Study
-from jaxreg._factorizations import StandardForm, gsvd, standard_form
-from jaxreg._inputs import Decomposition
 from jaxreg._krylov.bidiagonal import Bidiagonalization, bidiagonalize
-from jaxreg._solution import RegularizationWarning, Solution, Status
-from jaxreg._solve import decompose, solve, surrogate
+from jaxreg._released import keep_old_paths as _keep_old_paths
+from jaxreg._spectral.gsvd import GSVD
 from jaxreg._tuning import Tuned, tune
 
 __all__ = [
@@ -39,3 +40,5 @@ __all__ = [
     "surrogate",
     "tune",
 ]
+
+_keep_old_paths()

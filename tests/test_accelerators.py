@@ -11,7 +11,7 @@ from support import METHODS, RULES, add_noise, all_rules, batched_lapack_calls, 
 
 import jaxreg
 from jaxreg import methods, operators, rules
-from jaxreg._lapack import BATCHES_CAN_HANG
+from jaxreg._core.lapack import BATCHES_CAN_HANG
 
 N = 36
 # float32 resolves all of its singular values, so both precisions solve the same problem.

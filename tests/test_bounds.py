@@ -8,7 +8,7 @@ from scipy.optimize import lsq_linear, nnls
 
 import jaxreg
 from jaxreg import Status, methods, operators, problems, rules
-from jaxreg.methods._active_set import Box, solve_box
+from jaxreg._methods.active_set.box import Box, solve_box
 
 N = 24
 GRID = np.linspace(0, 1, N)

@@ -11,7 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from numpy.testing import assert_allclose
 from support import batched_lapack_calls, normal
 
-from jaxreg import _lapack
+from jaxreg._core import lapack as _lapack
 
 
 def positive(A):

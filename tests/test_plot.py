@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from jaxreg import Solution, analysis, plot, problems, rules
-from jaxreg.analysis._curves import ErrorSplit, LCurvePoints, RuleCurve
-from jaxreg.analysis._filters import FilterFactors
+from jaxreg._analysis.curves import ErrorSplit, LCurvePoints, RuleCurve
+from jaxreg._analysis.filters import FilterFactors
 
 STEPS = np.array([0.1, 1.0, 10.0])
 ONE, OK, BOUNDARY = np.float64(1), np.int32(0), np.int32(1)

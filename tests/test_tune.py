@@ -4,8 +4,8 @@ import numpy as np
 import optax
 import pytest
 
-from jaxreg._solution import RegularizationWarning, Status
-from jaxreg._tuning import tune
+from jaxreg._core.solution import RegularizationWarning, Status
+from jaxreg._tuning.loop import tune
 
 
 def rosenbrock(p, scale=1.0, unit=1.0):

@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxreg._core.pytree import is_traced
+from jaxreg._core.solution import Status
+from jaxreg._engine.solve import AUTO
 from jaxreg._experiments.experiment import as_experiment, warn_of_failures
 from jaxreg._experiments.study import Comparison, Study
-from jaxreg._pytree import is_traced
-from jaxreg._solution import Status
-from jaxreg._solve import AUTO
 from jaxreg.methods import Method
 from jaxreg.rules import Rule
 

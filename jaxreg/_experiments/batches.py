@@ -12,15 +12,15 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxreg._call import Call
+from jaxreg._core.linalg import abs2, norm, real_dtype, sqrt
+from jaxreg._core.pytree import is_traced, pytree, static
+from jaxreg._core.sharding import REPLICATED, on_each_device
+from jaxreg._core.solution import Status
+from jaxreg._engine.call import Call
+from jaxreg._engine.solve import _solve
 from jaxreg._experiments.factors import is_direct, method_of
 from jaxreg._experiments.noise import Draws
 from jaxreg._experiments.study import Study
-from jaxreg._linalg import abs2, norm, real_dtype, sqrt
-from jaxreg._pytree import is_traced, pytree, static
-from jaxreg._sharding import REPLICATED, on_each_device
-from jaxreg._solution import Status
-from jaxreg._solve import _solve
 
 _CACHE_BYTES = 12 * 2**20
 """On a CPU, a batch whose data and solutions exceed this runs slower, not faster."""

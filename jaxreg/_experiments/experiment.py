@@ -9,19 +9,19 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxreg._arrays import as_array
-from jaxreg._call import Call, prepare
+from jaxreg._core.arrays import as_array
+from jaxreg._core.checks import as_count
+from jaxreg._core.pytree import is_traced
+from jaxreg._core.sharding import jit_on_any_mesh, replicate, to_host
+from jaxreg._core.solution import Status, explain, warn
+from jaxreg._engine.call import Call, prepare
+from jaxreg._engine.inputs import Decomposition, require_finite
+from jaxreg._engine.solve import solve
 from jaxreg._experiments.batches import Plan, run, schedule
 from jaxreg._experiments.factors import factorized
 from jaxreg._experiments.noise import Draws, as_draws
 from jaxreg._experiments.study import Study
-from jaxreg._inputs import Decomposition, require_finite
-from jaxreg._pytree import is_traced
-from jaxreg._sharding import jit_on_any_mesh, replicate, to_host
-from jaxreg._solution import Status, explain, warn
-from jaxreg._solve import solve
 from jaxreg.operators import Operator, as_operator
-from jaxreg.operators._base import as_count
 
 _KEYWORDS = [
     p.name for p in inspect.signature(solve).parameters.values() if p.kind == p.KEYWORD_ONLY

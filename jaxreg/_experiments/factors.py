@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxreg._call import Call
-from jaxreg._path import Path
-from jaxreg._pytree import pytree
-from jaxreg._sharding import REPLICATED, on_each_device
-from jaxreg._system import Model, System
+from jaxreg._core.pytree import pytree
+from jaxreg._core.sharding import REPLICATED, on_each_device
+from jaxreg._engine.call import Call
+from jaxreg._engine.routes import default_method
+from jaxreg._methods.base import Param
+from jaxreg._methods.krylov.semi_iterative import SemiIterative
+from jaxreg._methods.spectral.path import SpectralMethod
+from jaxreg._problem.objective import Model, System
+from jaxreg._problem.path import Path
 from jaxreg.methods import Method, ModifiedTSVD, Tikhonov, TruncatedQR
-from jaxreg.methods._base import Param
-from jaxreg.methods._dispatch import default_method
-from jaxreg.methods._semi_iterative import SemiIterative
-from jaxreg.methods._spectral import SpectralMethod
 from jaxreg.rules import Rule
 
 

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._checks import require
-from jaxreg._closure import Hoisted, hoist
-from jaxreg._inputs import as_deviations, cast
-from jaxreg._lapack import cholesky
-from jaxreg._linalg import matmul, norm, real_dtype
-from jaxreg._pytree import is_traced, pytree
-from jaxreg.operators import Operator
+from jaxreg._core.checks import require
+from jaxreg._core.closure import Hoisted, hoist
+from jaxreg._core.lapack import cholesky
+from jaxreg._core.linalg import matmul, norm, real_dtype
+from jaxreg._core.pytree import is_traced, pytree
+from jaxreg._engine.inputs import as_deviations, cast
+from jaxreg._operators.base import Operator
 from jaxreg.problems import add_noise
 
 

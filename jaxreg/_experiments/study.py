@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._pytree import is_traced, pytree, static
-from jaxreg._solution import count_statuses
+from jaxreg._core.pytree import is_traced, pytree, static
+from jaxreg._core.solution import count_statuses
 
 
 @pytree

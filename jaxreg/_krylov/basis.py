@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxreg._linalg import HIGHEST, abs2, eps, matmul, norm, real_dtype
+from jaxreg._core.linalg import HIGHEST, abs2, eps, matmul, norm, real_dtype
 
 # The loss of orthogonality, in units of eps, that a new vector may have without being corrected.
 _DRIFT = 32

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._arrays import as_array
+from jaxreg._core.arrays import as_array
+from jaxreg._core.linalg import all_finite, eps
+from jaxreg._core.pytree import is_traced, pytree
 from jaxreg._krylov import basis
 from jaxreg._krylov.tangent import Factors, attach
-from jaxreg._linalg import all_finite, eps
-from jaxreg._pytree import is_traced, pytree
-from jaxreg.operators._convert import as_operator
+from jaxreg._operators.convert import as_operator
 
 # A coefficient below this many eps·‖A‖ is the rounding error of one product with A.
 _NEGLIGIBLE = 8

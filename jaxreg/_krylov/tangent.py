@@ -24,8 +24,8 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
+from jaxreg._core.linalg import divide, eps
 from jaxreg._krylov.basis import cleared, inner, row, scatter, zeros
-from jaxreg._linalg import divide, eps
 
 # Reverse mode would otherwise store, for every step, whatever that step derives from the bases.
 _recomputed = partial(jax.checkpoint, prevent_cse=False)

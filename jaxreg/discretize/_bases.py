@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 from scipy.interpolate import BSpline
 
-from jaxreg._lapack import solve_triangular
-from jaxreg._linalg import HIGHEST, matmul
-from jaxreg._pytree import pytree, static
+from jaxreg._core.lapack import solve_triangular
+from jaxreg._core.linalg import HIGHEST, matmul
+from jaxreg._core.pytree import pytree, static
 from jaxreg.discretize import _nodes
 from jaxreg.discretize._checks import sample
 

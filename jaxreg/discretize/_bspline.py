@@ -5,8 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxreg._core.checks import as_count
 from jaxreg.discretize._bases import Function, Samples, Splines
-from jaxreg.discretize._checks import as_count, as_interval, as_points, grid_dtype, sample
+from jaxreg.discretize._checks import as_interval, as_points, grid_dtype, sample
 from jaxreg.discretize._discretization import Discretization
 
 

@@ -1,28 +1,15 @@
 """Checks on what describes an integral equation: sizes, intervals, grids and function values."""
 
 from collections.abc import Callable
-from numbers import Integral
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._arrays import as_array
-from jaxreg._linalg import real_dtype
-from jaxreg._pytree import is_traced
-
-
-def as_count(value: Any, name: str, least: int = 1) -> int:
-    """`value` as a Python integer that can set the shape of an array."""
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(
-            f"`{name}` sets a size, so it must be a Python integer (static under jit); "
-            f"got {value!r}."
-        )
-    if int(value) < least:
-        raise ValueError(f"`{name}` must be at least {least}; got {value}.")
-    return int(value)
+from jaxreg._core.arrays import as_array
+from jaxreg._core.linalg import real_dtype
+from jaxreg._core.pytree import is_traced
 
 
 def grid_dtype(*given: Any) -> Any:

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxreg._arrays import as_array
-from jaxreg._linalg import eps
-from jaxreg._pytree import pytree
+from jaxreg._core.arrays import as_array
+from jaxreg._core.linalg import eps
+from jaxreg._core.pytree import pytree
 from jaxreg.discretize._bases import Boxes, Function, Samples, Splines
 
 

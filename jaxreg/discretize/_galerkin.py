@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxreg._core.checks import as_count
 from jaxreg.discretize._bases import Boxes, Function, gauss, locate
-from jaxreg.discretize._checks import as_count, as_interval, grid_dtype, sample
+from jaxreg.discretize._checks import as_interval, grid_dtype, sample
 from jaxreg.discretize._discretization import Discretization
 
 

@@ -7,10 +7,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxreg._pytree import is_traced
+from jaxreg._core.checks import as_count
+from jaxreg._core.pytree import is_traced
 from jaxreg.discretize import _nodes
 from jaxreg.discretize._bases import Function, Samples
-from jaxreg.discretize._checks import as_count, as_interval, as_points, grid_dtype, sample
+from jaxreg.discretize._checks import as_interval, as_points, grid_dtype, sample
 from jaxreg.discretize._discretization import Discretization
 
 _RULES = {

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxreg import analysis
-from jaxreg._solution import Status
-from jaxreg.analysis._curves import ErrorSplit, LCurvePoints, RuleCurve
+from jaxreg._analysis.curves import ErrorSplit, LCurvePoints, RuleCurve
+from jaxreg._core.solution import Status
 from jaxreg.plot._style import (
     GREY,
     axes,

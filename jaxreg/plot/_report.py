@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxreg._solution import Status
-from jaxreg.analysis._curves import RuleCurve
-from jaxreg.analysis._survey import Survey, survey
+from jaxreg._analysis.curves import RuleCurve
+from jaxreg._analysis.survey import Survey, survey
+from jaxreg._core.solution import Status
 from jaxreg.plot._curves import CHOICE, draw_l_curve, finish_l_curve, param_axis
 from jaxreg.plot._spectral import draw_coefficients
 from jaxreg.plot._style import (

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxreg._solution import Solution
+from jaxreg._core.solution import Solution
 from jaxreg.plot._style import GREY, axes, finish, line_style, new_figure, values
 
 if TYPE_CHECKING:

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from jaxreg import analysis
-from jaxreg.analysis._filters import FilterFactors
-from jaxreg.analysis._picard import Picard
-from jaxreg.analysis._singular import SingularFunctions
+from jaxreg._analysis.filters import FilterFactors
+from jaxreg._analysis.picard import Picard
+from jaxreg._analysis.singular import SingularFunctions
 from jaxreg.plot._style import (
     GREY,
     axes,

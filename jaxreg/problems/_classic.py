@@ -11,8 +11,8 @@ import numpy as np
 from scipy.linalg import hankel, toeplitz
 from scipy.special import exprel
 
+from jaxreg._core.checks import as_count
 from jaxreg.discretize import _nodes
-from jaxreg.discretize._checks import as_count
 from jaxreg.problems._problem import Problem, check_example, in_default_float
 
 Function = Callable[[np.ndarray], np.ndarray]

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._arrays import as_array
-from jaxreg._pytree import is_traced
-from jaxreg.operators._base import as_count, as_shape
-from jaxreg.operators._kinds import Dense, Kron, Sparse
+from jaxreg._core.arrays import as_array
+from jaxreg._core.checks import as_count
+from jaxreg._core.pytree import is_traced
+from jaxreg._operators.base import as_shape
+from jaxreg._operators.kinds import Dense, Kron, Sparse
 from jaxreg.problems._problem import Problem
 
 # Shepp and Logan's head phantom with Toft's higher contrast. Each ellipse has a density, two

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._linalg import matmul
+from jaxreg._core.linalg import matmul
 from jaxreg.discretize import bspline
 from jaxreg.problems._problem import Problem, check_example, in_default_float
 

@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxreg._arrays import as_array
-from jaxreg._linalg import norm, real_dtype
-from jaxreg._pytree import is_traced
+from jaxreg._core.arrays import as_array
+from jaxreg._core.linalg import norm, real_dtype
+from jaxreg._core.pytree import is_traced
 
 
 def add_noise(key: Array, b: ArrayLike, level: ArrayLike) -> Array:

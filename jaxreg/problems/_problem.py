@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._pytree import pytree, static
+from jaxreg._core.pytree import pytree, static
 
 
 @pytree

@@ -6,7 +6,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from jaxreg._arrays import as_array
+from jaxreg._core.arrays import as_array
 from jaxreg.operators import as_operator
 
 M = np.array([[1.0, 0, 2], [0, 3, 4]])

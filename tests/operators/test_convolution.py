@@ -7,7 +7,7 @@ import scipy.ndimage
 from numpy.testing import assert_allclose
 
 from jaxreg import operators
-from jaxreg.operators._convolution_routes import Direct, Fourier, Separable
+from jaxreg._operators.convolution_routes import Direct, Fourier, Separable
 
 MODES = {"zero": "constant", "periodic": "wrap", "reflect": "reflect"}
 

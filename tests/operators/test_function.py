@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxreg._closure import hoist
+from jaxreg._core.closure import hoist
 from jaxreg.operators import check_adjoint, from_function
 
 x = np.array([1.0, -2.0, 3.0]) / 7

@@ -123,7 +123,7 @@ def test_ursell_has_data_but_no_solution():
 
 @pytest.mark.parametrize("name", NAMES)
 def test_bad_size(name):
-    with pytest.raises(ValueError, match="`n` must be at least 1"):
+    with pytest.raises(ValueError, match="n must be at least 1"):
         getattr(problems, name)(0)
     with pytest.raises(TypeError, match=r"`n`.*integer"):
         getattr(problems, name)(8.0)

@@ -1,0 +1,1 @@
+"""The diagnostics behind `jaxreg.analysis`."""

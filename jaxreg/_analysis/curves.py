@@ -1,0 +1,279 @@
+"""Curves over the parameter: the L-curve, a rule's criterion, and the two parts of the error."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxreg._analysis.common import (
+    OF_SOLUTION,
+    Task,
+    checked,
+    chosen,
+    describe,
+    diagnose,
+    in_user_units,
+)
+from jaxreg._core.linalg import norm, real_dtype, sqrt
+from jaxreg._core.pytree import is_traced, pytree, static
+from jaxreg._engine.call import Call
+from jaxreg._problem.path import Choice, Path
+from jaxreg._rules.base import MinimizingRule
+from jaxreg.rules import Auto, Discrepancy, LCurve, Oracle, Rule
+
+AUTO = Auto()
+_POINTS = 200
+_MOST_COUNTS = 1024
+
+
+@pytree
+class LCurvePoints:
+    """The L-curve and its corner.
+
+    Attributes:
+        params: λ or the count, `(points,)`.
+        residual_norms: ‖A x − b‖ at each. NaN for counts beyond the last that means anything.
+        penalty_norms: ‖L (x − x0)‖ at each, likewise.
+        param: the corner, as `rules.LCurve` chooses it.
+        residual_norm: at the corner.
+        penalty_norm: at the corner.
+        status: a `Status`. Unless it is OK, the curve has no corner and `param` is one of its ends.
+    """
+
+    params: Array
+    residual_norms: Array
+    penalty_norms: Array
+    param: Array
+    residual_norm: Array
+    penalty_norm: Array
+    status: Array
+
+    def __repr__(self) -> str:
+        return describe(self, "param", "residual_norm", "penalty_norm", "status")
+
+
+@pytree
+class RuleCurve:
+    """The function that a rule looks at, and its choice.
+
+    Attributes:
+        params: λ or the count, `(points,)`.
+        values: the rule's `surrogate` at each, or ‖A x − b‖ for `Discrepancy`. NaN for counts
+            beyond the last that means anything.
+        param: the rule's choice.
+        value: the function there.
+        target: the residual norm that `Discrepancy` aims at. None for other rules.
+        status: the `Status` of the choice.
+        rule: the name of the rule.
+    """
+
+    params: Array
+    values: Array
+    param: Array
+    value: Array
+    target: Array | None
+    status: Array
+    rule: str = static()
+
+    def __repr__(self) -> str:
+        return describe(self, "param", "value", "status", rule=self.rule)
+
+
+@pytree
+class ErrorSplit:
+    """The error and its two parts, each `(points,)` and absolute.
+
+    Attributes:
+        params: λ or the count.
+        regularization: ‖x(A x_true) − x_true‖, the error that exact data would leave.
+        noise: ‖x(b) − x(A x_true)‖, what the noise adds to the solution.
+        total: ‖x(b) − x_true‖, the norm of the sum of the two vectors.
+        param: the one of `params` with the least total error.
+    """
+
+    params: Array
+    regularization: Array
+    noise: Array
+    total: Array
+    param: Array
+
+    def __repr__(self) -> str:
+        return describe(self, "param", "total")
+
+
+def _params(params: Any, call: Call) -> Any:
+    """The user's own points, checked."""
+    if params is None:
+        return None
+    array = jnp.asarray(params) if is_traced(params) else np.asarray(params)
+    discrete = call.method is not None and call.method._discrete
+    wanted = "integer counts" if discrete else "real values of λ"
+    if array.ndim != 1 or not array.size or array.dtype.kind not in ("iu" if discrete else "iuf"):
+        raise ValueError(
+            f"params must be a vector of {wanted}, but is {array.dtype} of shape {array.shape}."
+        )
+    if not is_traced(array) and not np.all(np.isfinite(array) & (array >= 0)):
+        raise ValueError(f"params must be finite and zero or more, but are {array}.")
+    return array.astype(np.int32 if discrete else real_dtype(call.model.dtype))
+
+
+def _on_path(path: Path, params: Array) -> Array:
+    return jax.vmap(lambda param: path.fixed(param).param)(params)
+
+
+def _grid(path: Path, rule: Any, params: Array | None) -> tuple[Array, Array]:
+    """Points in the user's units and in the path's: as given, or over the rule's range."""
+    if params is not None:
+        return params, _on_path(path, params)
+    if path.discrete:
+        counts: np.ndarray = np.arange(path.most + 1)
+        if path.most > _MOST_COUNTS:
+            counts = np.unique(np.geomspace(1, path.most + 1, _POINTS).round()) - 1
+        p = jnp.asarray(counts, jnp.int32)
+        return p, jnp.minimum(p, path.last)
+    low, high = (rule if isinstance(rule, MinimizingRule) else MinimizingRule())._range(
+        path.spectrum
+    )
+    p = low * (high / low) ** np.linspace(0, 1, _POINTS, dtype=low.dtype)
+    return in_user_units(path, p), p
+
+
+def _within(path: Path, params: Array, values: Array) -> Array:
+    return jnp.where(params <= path.last, values, jnp.nan) if path.discrete else values
+
+
+def norms_at(path: Path, p: Array) -> tuple[Array, Array]:
+    """The residual and penalty norms for a vector of parameters."""
+    if type(path).norms is Path.norms:  # they come from the spectrum, and need no solution
+        return path.coarse().norms(p, p)
+    return lax.map(lambda p: path.norms(p, path.step(p)), p)
+
+
+def l_curve_of(path: Path, corner: Choice, params: Array | None) -> LCurvePoints:
+    params, p = _grid(path, LCurve(), params)
+    residuals, penalties = norms_at(path, jnp.append(p, corner.param))
+    curve = _within(path, params, residuals[:-1]), _within(path, params, penalties[:-1])
+    param = in_user_units(path, corner.param)
+    return LCurvePoints(params, *curve, param, residuals[-1], penalties[-1], corner.status)
+
+
+def _l_curve(task: Task, params: Array | None) -> LCurvePoints:
+    path = task.path()
+    return l_curve_of(path, chosen(path, task.param), params)
+
+
+def l_curve(A: Any, b: Any, *, params: Any = None, **solve_keywords: Any) -> LCurvePoints:
+    """The curve (‖A x − b‖, ‖L (x − x0)‖) over the parameter of any method, and its corner.
+
+    Args:
+        A: as in `solve`.
+        b: as in `solve`. For columns, each field gains a last axis.
+        params: the values of λ, or the counts. The default covers the range that is searched.
+        solve_keywords: those of `solve`, except `bounds`.
+
+    Example:
+        >>> from jaxreg import analysis
+        >>> curve = analysis.l_curve([[1]], [1], params=[1, 2])
+        >>> print(f"{curve.residual_norms[1]:.2f} {curve.penalty_norms[1]:.2f}")
+        0.80 0.20
+    """
+    call = checked("l_curve", A, b, LCurve(), solve_keywords, OF_SOLUTION)
+    return diagnose("l_curve", _l_curve, call, _params(params, call))
+
+
+def rule_curve_of(path: Path, rule: Any, choice: Choice, params: Array | None) -> RuleCurve:
+    path = path.searched()
+    params, p = _grid(path, rule, params)
+    p, size, target = jnp.append(p, choice.param), path.spectrum.size, None
+    if isinstance(rule, Discrepancy):
+        values, target = sqrt(path.coarse().residual(p)) * size, sqrt(rule._target(path)) * size
+    else:
+        values = rule._surrogate(path, p)
+    name, param = type(rule).__name__.removeprefix("_Bound"), in_user_units(path, choice.param)
+    curve = _within(path, params, values[:-1])
+    return RuleCurve(params, curve, param, values[-1], target, choice.status, name)
+
+
+def _rule_curve(task: Task, params: Array | None) -> RuleCurve:
+    path = task.path()
+    return rule_curve_of(path, task.param, chosen(path, task.param), params)
+
+
+def require_rule(rule: Any, name: str) -> None:
+    if not isinstance(rule, Rule):
+        raise TypeError(f"{name} must be a rule such as rules.GCV(), but is {rule!r}.")
+
+
+def rule_curve(
+    A: Any, b: Any, rule: Rule = AUTO, *, params: Any = None, **solve_keywords: Any
+) -> RuleCurve:
+    """The function that `rule` minimizes, and its choice. A flat curve makes a doubtful choice.
+
+    For `Discrepancy` the function is the residual norm, and comes with its target.
+
+    Args:
+        A: as in `solve`.
+        b: as in `solve`. For columns, each field gains a last axis.
+        rule: from `jaxreg.rules`.
+        params: the values of λ, or the counts. The default covers the range that is searched.
+        solve_keywords: those of `solve`, except `bounds`.
+
+    Example:
+        >>> from jaxreg import analysis, rules
+        >>> analysis.rule_curve([[1]], [1], rules.Discrepancy(0.8, eta=1.0))
+        RuleCurve(rule=Discrepancy, param=2, value=0.8, status=OK)
+    """
+    require_rule(rule, "rule")
+    call = checked("rule_curve", A, b, rule, solve_keywords, OF_SOLUTION)
+    return diagnose("rule_curve", _rule_curve, call, _params(params, call))
+
+
+def _error_split(task: Task, params: Array | None) -> ErrorSplit:
+    oracle: Any = task.param
+    if task.system.model.affordable and not hasattr(task.method, "max_steps"):
+        task = task.factorized("error_split")  # once, for both sets of data
+    system = task.system
+    x_true = oracle.x_true.astype(jnp.result_type(oracle.x_true, system.b))
+    system = replace(system, b=system.b.astype(x_true.dtype))
+    exact_data = system.model.system(system.model.forward.apply(x_true), system.x0)
+    noisy, exact = (task._replace(system=s).path() for s in (system, exact_data))
+    params, p = _grid(noisy, oracle, params)
+
+    def parts(points: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+        x, ideal = system.restore(noisy.step(points[0])), system.restore(exact.step(points[1]))
+        return norm(ideal - x_true), norm(x - ideal), norm(x - x_true)
+
+    found = lax.map(parts, (p, _on_path(exact, params)))
+    regularization, noise, total = (_within(noisy, params, part) for part in found)
+    return ErrorSplit(params, regularization, noise, total, params[jnp.nanargmin(total)])
+
+
+def error_split(
+    A: Any, b: Any, x_true: Any, *, params: Any = None, **solve_keywords: Any
+) -> ErrorSplit:
+    """Kitagawa's (1988) split of the error into a part due to regularization and one due to noise.
+
+    With x(b) the solution for the data b at a given parameter,
+
+        x(b) − x_true = [x(A x_true) − x_true] + [x(b) − x(A x_true)].
+
+    As λ grows the first part rises and the second falls, and the best λ is near where they cross.
+
+    Args:
+        A: as in `solve`.
+        b: the noisy data. For columns, each field gains a last axis.
+        x_true: the exact solution.
+        params: the values of λ, or the counts. The default covers the range that is searched.
+        solve_keywords: those of `solve`, except `bounds`.
+
+    Example:
+        >>> from jaxreg import analysis
+        >>> split = analysis.error_split([[1]], [1.2], [1], params=[1])
+        >>> print(f"{split.regularization[0]:.2f} {split.noise[0]:.2f} {split.total[0]:.2f}")
+        0.50 0.10 0.40
+    """
+    call = checked("error_split", A, b, Oracle(x_true), solve_keywords, OF_SOLUTION)
+    return diagnose("error_split", _error_split, call, _params(params, call))

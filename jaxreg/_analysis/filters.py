@@ -1,0 +1,224 @@
+"""What a regularized solution keeps: filter factors, effective rank and the resolution matrix."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg._analysis.common import (
+    OF_SOLUTION,
+    Task,
+    any_data,
+    checked,
+    chosen,
+    describe,
+    diagnose,
+    in_user_units,
+)
+from jaxreg._analysis.curves import AUTO
+from jaxreg._analysis.operator import basis_of, falling
+from jaxreg._analysis.ritz import ritz_filter, ritz_values
+from jaxreg._core.arrays import as_array
+from jaxreg._core.linalg import divide, eps, norm, real_dtype
+from jaxreg._core.pytree import is_traced, pytree
+from jaxreg._core.solution import warn_about
+from jaxreg._engine.call import Call
+from jaxreg._engine.inputs import require_finite
+from jaxreg._engine.solve import _solve
+from jaxreg._problem.path import Path
+from jaxreg.methods import LSQR, GolubKahan, ModifiedTSVD, TruncatedQR
+from jaxreg.rules import Rule
+
+
+@pytree
+class FilterFactors:
+    """The share fᵢ of each mode that a solution keeps, in order of falling γ.
+
+    Attributes:
+        gamma: the (generalized) singular values, `(k,)`; infinite in the null space of L.
+        factors: fᵢ, `(k,)`.
+        param: λ or the count, as given or as the rule chose it.
+        status: the `Status` that `solve` would report.
+    """
+
+    gamma: Array
+    factors: Array
+    param: Array
+    status: Array
+
+    def __repr__(self) -> str:
+        return describe(self, "param", "factors", "status")
+
+
+def _is_krylov(method: Any) -> bool:
+    """Whether the solution at a fixed parameter is nonlinear in b."""
+    return isinstance(method, LSQR | GolubKahan)
+
+
+def _is_filter(method: Any, model: Any) -> bool:
+    """Whether the method acts on each mode of the decomposition separately."""
+    if isinstance(method, ModifiedTSVD):
+        return model.L is None and model.unpenalized is None
+    return not isinstance(method, TruncatedQR) and not (
+        isinstance(method, GolubKahan) and model.L is not None
+    )
+
+
+def _checked(name: str, A: Any, b: Any, param: Any, keywords: dict[str, Any]) -> Call:
+    if b is None and not isinstance(param, Rule) and not _is_krylov(keywords.get("method")):
+        b = any_data(A, keywords)
+    return checked(name, A, b, param, keywords, OF_SOLUTION)
+
+
+def _factors(task: Task, prepared: Any, path: Any, p: Array) -> Array:
+    """f in the order of the basis, which `task` must hold."""
+    system, basis = task.system, basis_of(task, "")
+    modes, is_filter = basis.modes, _is_filter(task.method, system.model)
+    if is_filter and not _is_krylov(task.method):
+        return path.filter(modes, p)
+
+    z, beta = path.step(p).reshape(system.model.forward.in_shape), basis.analyze(system.b)
+    seen = divide(basis.analyze(system.model.A.apply(z)), beta).real
+    rounding = eps(z.dtype) * norm(system.b) / jnp.abs(beta)
+    if not is_filter:
+        return jnp.where(rounding < 1e-2, seen, jnp.nan)
+
+    run = prepared.runs.data
+    steps, lam = (p, 0) if path.discrete else (run.steps, in_user_units(path, p) / modes.scale)
+    theta = ritz_values(run, steps) / modes.scale
+    f, error = ritz_filter(modes.gamma, theta, lam)
+    return jnp.where(modes.free, 1, jnp.where(error <= rounding, f, seen))
+
+
+def _filter_factors(task: Task) -> FilterFactors:
+    task = task.factorized("filter_factors")
+    prepared = task.prepared()
+    path = task.method._path(task.system, prepared, moving=False)
+    p, status, _ = chosen(path, task.param)
+    order, gamma = falling(basis_of(task, "").modes)
+    factors = _factors(task, prepared, path, p)[order]
+    return FilterFactors(gamma, factors, in_user_units(path, p), status)
+
+
+def filter_factors(A: Any, b: Any, param: Any = AUTO, **solve_keywords: Any) -> FilterFactors:
+    """The factors in x = Σ fᵢ (uᵢᴴ b / γᵢ) vᵢ, for any method and a number or a rule.
+
+    After k steps of `LSQR`, fᵢ = 1 − Πⱼ (1 − γᵢ² / θⱼ²), with the Ritz values θⱼ. Where one has
+    converged to γᵢ, that product multiplies its rounding error by huge factors, and the factor is
+    taken as uᵢᴴ A x / uᵢᴴ b instead. `GolubKahan` is treated likewise.
+
+    `TruncatedQR`, and `ModifiedTSVD` and `GolubKahan` with an L, mix the modes. They get the real
+    part of that ratio for these data, and NaN where uᵢᴴ b is rounding error.
+
+    Args:
+        A: as in `solve`. It must be possible to decompose it.
+        b: as in `solve`. It may be None if `param` is a number and the method is a fixed filter.
+        param: λ, a count or a rule.
+        solve_keywords: those of `solve`, except `bounds`.
+
+    Example:
+        >>> from jaxreg import analysis
+        >>> analysis.filter_factors([[2, 0], [0, 1]], None, 1.0)
+        FilterFactors(param=1, factors=0.5..0.8, status=OK)
+    """
+    call = _checked("filter_factors", A, b, param, solve_keywords)
+    if b is None and not _is_filter(call.method, call.model):
+        raise TypeError(f"b is None, but the factors of {call.method} depend on the data. Pass b.")
+    return diagnose("filter_factors", _filter_factors, call)
+
+
+def _warned(result: Array, status: Array) -> Array:
+    if not is_traced(status):
+        warn_about(status, result.dtype)
+    return result
+
+
+def effective_rank(A: Any, b: Any, param: Any = AUTO, **solve_keywords: Any) -> Array:
+    """Σ fᵢ, the number of modes that the solution keeps. The arguments are `filter_factors`'s.
+
+    For a fixed filter, and for methods that mix the modes, it is `Solution.dof`, and is
+    differentiable. For `LSQR` and `GolubKahan` it is the sum of their factors, which on an image
+    far exceeds the number of steps.
+
+    Example:
+        >>> from jaxreg import analysis
+        >>> print(f"{analysis.effective_rank([[2, 0], [0, 1]], None, 1.0):.2f}")
+        1.30
+    """
+    call = _checked("effective_rank", A, b, param, solve_keywords)
+    if _is_krylov(call.method) and _is_filter(call.method, call.model):
+        found = diagnose("effective_rank of a Krylov method", _filter_factors, call)
+        return _warned(jnp.sum(found.factors, axis=0), found.status)
+    solution = _solve(call)
+    return _warned(solution.dof, solution.status)
+
+
+def _inverse(task: Task, prepared: Any, path: Path, p: Array) -> Callable[[Array], Array]:
+    """The linear map from whitened data to the step, with the filter held as it is."""
+    if not _is_krylov(task.method):
+        return lambda b: task.method._path(replace(task.system, b=b), prepared, False).step(p)
+    basis = basis_of(task, "")
+    gains = _factors(task, prepared, path, p) * divide(1, basis.modes.c)
+    return lambda b: basis.synthesize(gains * basis.analyze(b))
+
+
+def _resolution(task: Task, of: Array | None) -> tuple[Array, Array]:
+    task = task.factorized("resolution")
+    prepared, A = task.prepared(), task.system.model.A
+    path = task.method._path(task.system, prepared, moving=False)
+    p, status, _ = chosen(path, task.param)
+    inverse = _inverse(task, prepared, path, p)
+
+    def blurred(x: Array) -> Array:
+        return inverse(A.apply(x.reshape(A.in_shape))).reshape(x.shape)
+
+    if of is not None:
+        return blurred(of), status
+    return jax.vmap(blurred, out_axes=1)(jnp.eye(A.shape[1], dtype=task.system.model.dtype)), status
+
+
+def resolution(
+    A: Any, b: Any, param: Any = AUTO, *, of: Any = None, **solve_keywords: Any
+) -> Array:
+    """The `(n, n)` matrix R with x − x0 = R (x_true − x0) + noise; V diag(f) Vᴴ in standard form.
+
+    Column j is what the method makes of a spike at j, so its width is the finest detail that can
+    be resolved there. For `LSQR` and `GolubKahan` it is that of the filter that b led to.
+
+    Args:
+        A: as in `solve`. It must be possible to decompose it.
+        b: as in `solve`. It may be None if `param` is a number and the method is linear in b.
+        param: λ, a count or a rule.
+        of: an array shaped like x, such as an image with one bright pixel. The result is then
+            R applied to it, and R is never formed.
+        solve_keywords: those of `solve`, except `bounds`.
+
+    Example:
+        >>> from jaxreg import analysis
+        >>> print(analysis.resolution([[1, 1]], None, 2**0.5).round(2))
+        [[0.25 0.25]
+         [0.25 0.25]]
+    """
+    call = _checked("resolution", A, b, param, solve_keywords)
+    model, n = call.model, call.model.forward.shape[1]
+    if _is_krylov(call.method) and not _is_filter(call.method, model):
+        raise ValueError(
+            "method is GolubKahan with an L, which is neither linear in b nor a filter, so it has "
+            "no resolution matrix. Use methods.Tikhonov() at the same λ."
+        )
+    if of is None and n * n > model.max_dense:
+        raise ValueError(
+            f"The resolution matrix would have {n * n:,} entries, above max_dense = "
+            f"{model.max_dense:,}. Pass a spike shaped like x as of=..., to get one column."
+        )
+    if of is not None:
+        of = as_array(of, "of")
+        require_finite(of=of)
+        if of.shape not in (model.forward.in_shape, (n,)):
+            raise ValueError(f"of has shape {of.shape}, but x has {model.forward.in_shape}.")
+        lowest = jnp.complex64 if jnp.iscomplexobj(of) else real_dtype(model.dtype)
+        of = of.astype(jnp.result_type(model.dtype, lowest))
+    return _warned(*diagnose("resolution", _resolution, call, of))

@@ -1,0 +1,212 @@
+"""The data in the singular basis: the discrete Picard condition, and the noise's plateau."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg._analysis.common import OF_DATA, Task, checked, describe, diagnose, each_problem
+from jaxreg._analysis.operator import falling
+from jaxreg._core.linalg import abs2, divide, eps, sqrt
+from jaxreg._core.pytree import is_traced, pytree
+from jaxreg._engine.call import Call
+from jaxreg._methods.spectral.path import SpectralPath
+from jaxreg._problem.path import Path
+from jaxreg._rules.base import MinimizingRule
+from jaxreg._rules.models import average_models
+from jaxreg._search.grid import Criterion, Minimum, lowest_index
+from jaxreg._spectral.spectrum import Spectrum, shares
+from jaxreg.methods import Tikhonov
+
+_GROWTHS = np.linspace(1, -2, 61)
+"""The exponents that are tried, from white noise to a very smooth solution."""
+
+_MOST_GROWTH = 0.25
+"""Halfway between a bounded solution and Ursell's equation, to allow for scatter."""
+
+_EVIDENCE = 16
+"""Twice the log likelihood by which a signal must beat pure noise: four deviations."""
+
+
+@pytree
+class Picard:
+    """The coefficients of the data, in order of falling γ, and what they say.
+
+    Attributes:
+        gamma: the (generalized) singular values, `(k,)`; infinite in the null space of L.
+        coefficients: |uᵢᴴ b|, `(k,)`.
+        satisfied: whether the discrete Picard condition holds.
+        growth: p in the fit |uᵢᴴ b| / γᵢ ∝ γᵢ^(−p) above the noise, in steps of 0.05 from −2 to 1.
+            It is at most about 0 if a solution exists, and 1 if there is only noise.
+        usable: the number of leading modes in which the fitted signal exceeds the noise.
+        noise: the height of the plateau, which is the standard deviation of one datum.
+        plateau: whether the coefficients level off at all. If not, `noise` means little.
+    """
+
+    gamma: Array
+    coefficients: Array
+    satisfied: Array
+    growth: Array
+    usable: Array
+    noise: Array
+    plateau: Array
+
+    @property
+    def ratios(self) -> Array:
+        """|uᵢᴴ b| / γᵢ, the coefficients of the unregularized solution; zero where γᵢ is."""
+        return divide(self.coefficients, self.gamma)
+
+    def __repr__(self) -> str:
+        return describe(self, "satisfied", "growth", "usable", "noise")
+
+
+@pytree
+class NoiseLevel:
+    """An estimate of white noise in the data, whitened if `sigma` was given.
+
+    Attributes:
+        std: the standard deviation of one datum.
+        norm: ‖e‖ = √m · std, as `rules.Discrepancy` takes it.
+        relative: ‖e‖ / ‖b‖, as `problems.add_noise` takes it. With `x0`, b is b − A x0.
+        plateau: whether the coefficients level off. If not, the noise is hidden below the signal
+            in every mode, and the estimate means little.
+    """
+
+    std: Array
+    norm: Array
+    relative: Array
+    plateau: Array
+
+    def __repr__(self) -> str:
+        return describe(self, "std", "norm", "relative", "plateau")
+
+
+class _SignalToNoise(MinimizingRule):
+    """The rules' search, over every ratio of signal to noise that the dtype can hold."""
+
+    def _range(self, spectrum: Spectrum) -> tuple[Array, Array]:
+        one = jnp.ones_like(spectrum.floor)
+        return one / 10, one * (10 / eps(one.dtype))
+
+
+def _fit(path: Path) -> tuple[Array, Array, Array]:
+    """The likeliest (p, log ρ) for variances s² (1 + ρ² γ^(2 − 2p)), and its lead over ρ = 0.
+
+    Unlike a line through log |β|, the likelihood is not misled by coefficients that vanish by
+    symmetry, nor by those that noise lifts above a threshold.
+    """
+    spectrum = path.spectrum
+    dtype, rows = spectrum.size.dtype, jnp.maximum(spectrum.rows - spectrum.nullity, 1)
+    growths, power = jnp.asarray(_GROWTHS, dtype), spectrum.power
+
+    def likeliest(growth: Array) -> Minimum:
+        def sums(ratio: Array) -> tuple[Array]:
+            def odds(gamma: Array) -> Array:  # a γ that is rounding error predicts no signal
+                decay = jnp.where(gamma > spectrum.floor, gamma ** (1 - growth), 0)
+                return (ratio[..., None] * decay) ** 2
+
+            misfit = power.sum(lambda gamma: shares(odds(gamma))[1]) + power.outside
+            spread = spectrum.count.sum(lambda gamma: jnp.log1p(odds(gamma)))
+            return (rows * jnp.log(misfit / power.whole) + spread,)
+
+        return _SignalToNoise()._minimum(path, Criterion(sums))
+
+    fits = jax.lax.map(likeliest, growths)
+    index = lowest_index(fits.value)
+    return growths[index], jnp.log(fits.param[index]), -fits.value[index]
+
+
+def noise_of(path: SpectralPath) -> NoiseLevel:
+    """The estimate that the rules use when they are given no noise norm."""
+    spectrum = path.spectrum
+    average = average_models(spectrum.coarse())
+    deviation = jnp.where(spectrum.empty, 0, sqrt(average.variance))
+    norm = deviation * spectrum.rows**0.5
+    length = sqrt(jnp.sum(abs2(path.system.b * (1 / spectrum.size))))
+    plateau = (average.doubt < 0.5) & ~spectrum.empty
+    return NoiseLevel(
+        deviation * spectrum.size, norm * spectrum.size, divide(norm, length), plateau
+    )
+
+
+def picard_of(path: SpectralPath, noise: NoiseLevel) -> Picard:
+    spectrum, modes = path.spectrum, path.basis.modes
+    growth, log_ratio, evidence = _fit(path.coarse())
+    signal = evidence > _EVIDENCE
+    above = modes.resolved & (log_ratio + (1 - growth) * jnp.log(modes.gamma) > 0)
+
+    # Over less than a decade of γ there is no decay to fit, and nothing can blow up. If such an A
+    # also reaches every b, nothing tells noise from signal.
+    flat = spectrum.smallest > 0.1
+    onto = flat & (jnp.sum(modes.resolved | modes.free) == spectrum.rows)
+    satisfied = spectrum.empty | onto | (signal & (flat | (growth < _MOST_GROWTH - 0.01)))
+    usable = jnp.sum(modes.free | onto | (above & signal), dtype=jnp.int32)
+    growth = jnp.where(spectrum.empty | (flat & satisfied), 0, jnp.where(signal, growth, 1))
+    order, gamma = falling(modes)
+    return Picard(
+        gamma, jnp.abs(path.beta)[order], satisfied, growth, usable, noise.std, noise.plateau
+    )
+
+
+def _spectral(task: Task, name: str, moving: bool) -> Any:
+    return Tikhonov()._path(task.system, task.system.model.factorized(name).basis, moving)
+
+
+def _picard(task: Task) -> Picard:
+    path = _spectral(task, "picard", moving=False)
+    return picard_of(path, noise_of(path))
+
+
+def picard(A: Any, b: Any, **solve_keywords: Any) -> Picard:
+    """The coefficients |uᵢᴴ b|, and whether they decay as fast as γᵢ until they meet the noise.
+
+    That is the discrete Picard condition (Hansen 1992, §5). Where it fails, the equation has no
+    solution of finite norm, and whatever a method returns is an artefact of its parameter. The
+    verdict fits a power of γ plus white noise to the coefficients by maximum likelihood. It is
+    positive if the signal stands out from the noise and |uᵢᴴ b| / γᵢ grows more slowly than
+    γᵢ^(−1/4). It can speak only for the modes above the noise, so look at `usable` too.
+
+    Args:
+        A: as in `solve`.
+        b: as in `solve`. For columns, each field gains a last axis.
+        solve_keywords: `L`, `x0`, `sigma`, `unpenalized` and `max_dense`.
+
+    Example:
+        >>> from jaxreg import analysis, problems
+        >>> for p in problems.shaw(32), problems.ursell(32):
+        ...     print(analysis.picard(p.A, p.b).satisfied)
+        True
+        False
+    """
+    return diagnose("picard", _picard, checked("picard", A, b, 1.0, solve_keywords, OF_DATA))
+
+
+@jax.jit
+def _noise_level(call: Call) -> NoiseLevel:
+    return each_problem(lambda task: noise_of(_spectral(task, "noise_level", moving=True)), call)
+
+
+def noise_level(A: Any, b: Any, **solve_keywords: Any) -> NoiseLevel:
+    """The size of the noise, from the plateau at which the coefficients |uᵢᴴ b| level off.
+
+    It is the estimate that `rules.Discrepancy()` and `rules.UPRE()` use, and is differentiable.
+    The noise must be white. With `sigma`, a `std` near 1 confirms the deviations given.
+
+    Args:
+        A: as in `solve`.
+        b: as in `solve`. For columns, each field gains a last axis.
+        solve_keywords: `L`, `x0`, `sigma`, `unpenalized` and `max_dense`.
+
+    Example:
+        >>> import jax
+        >>> from jaxreg import analysis, problems
+        >>> p = problems.shaw(200)
+        >>> b = problems.add_noise(jax.random.key(0), p.b, 0.01)
+        >>> print(f"{analysis.noise_level(p.A, b).relative:.3f}")
+        0.010
+    """
+    call = checked("noise_level", A, b, 1.0, solve_keywords, OF_DATA)
+    return _noise_level(replace(call, model=replace(call.model, live=is_traced(call.model))))

@@ -1,0 +1,181 @@
+"""Singular vectors, and the singular functions of a kernel that they approximate."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg._analysis.common import (
+    OF_OPERATOR,
+    Task,
+    any_data,
+    checked,
+    constant,
+    describe,
+    diagnose,
+    voided,
+)
+from jaxreg._analysis.operator import basis_of, falling
+from jaxreg._core.lapack import solve_triangular
+from jaxreg._core.linalg import all_finite, divide, matmul, sqrt
+from jaxreg._core.pytree import pytree
+from jaxreg._engine.inputs import require_finite
+from jaxreg._spectral.dense import svd_basis
+from jaxreg.discretize import Discretization
+from jaxreg.discretize._bases import Boxes, Samples
+
+
+@pytree
+class SingularFunctions:
+    """Some singular triples, one for each entry of the last axis.
+
+    Attributes:
+        indices: which they are, counting from 0 in order of falling γ.
+        gamma: the singular values; from a `Discretization`, those of the integral operator.
+        left: the uᵢ, each shaped like b.
+        right: the vᵢ, each shaped like x, with A vᵢ = γᵢ uᵢ.
+    """
+
+    indices: Array
+    gamma: Array
+    left: Array
+    right: Array
+    _in_s: Discretization | None
+    _in_t: Discretization | None
+
+    def u(self, s: Any) -> Array:
+        """The left functions at the points `s`, along a new last axis. NaN outside the data."""
+        return _space(self._in_s).evaluate(self.left, s)
+
+    def v(self, t: Any) -> Array:
+        """The right functions at the points `t`, along a new last axis. NaN out of range."""
+        return _space(self._in_t).evaluate(self.right, t)
+
+    def __repr__(self) -> str:
+        return describe(self, "indices", "gamma")
+
+
+def _space(space: Discretization | None) -> Discretization:
+    if space is None:
+        raise ValueError(
+            "These singular vectors came from a matrix, so they are not functions. Read .left and "
+            ".right, or pass singular_functions the Discretization itself."
+        )
+    return space
+
+
+def _signed(left: Array, right: Array) -> tuple[Array, Array]:
+    """Make the first large entry of each right vector positive, so that LAPACK's sign is hidden."""
+    flat = right.reshape(-1, right.shape[-1])
+    first = jnp.argmax(jnp.abs(flat) >= 0.4 * jnp.max(jnp.abs(flat), axis=0), axis=0)
+    entry = jnp.take_along_axis(flat, first[None], axis=0)[0]
+    phase = jnp.where(entry == 0, 1, divide(jnp.abs(entry), entry))
+    return left * phase, right * phase
+
+
+def _of_operator(task: Task, indices: Array) -> SingularFunctions:
+    basis, model = basis_of(task, "singular_functions"), task.system.model
+    modes, (order, gamma) = basis.modes, falling(basis.modes)
+    beta, transpose = jax.vjp(basis.analyze, task.system.b.astype(model.dtype))
+    lengths = jnp.where(modes.free, divide(1, modes.c), divide(modes.scale, sqrt(modes.s2)))
+
+    def pair(mode: Array) -> tuple[Array, Array]:
+        unit = (jnp.arange(beta.size) == mode).astype(beta.dtype)
+        right = basis.synthesize(unit * lengths[mode]).reshape(model.forward.in_shape)
+        return transpose(unit)[0].conj(), right
+
+    left, right = _signed(*jax.vmap(pair, out_axes=-1)(order[indices]))
+    return SingularFunctions(indices, gamma[indices], left, right, None, None)
+
+
+def _gram_factor(d: Discretization) -> Array:
+    """The upper triangular R with ‖R x‖² = ∫ |f|²."""
+    if d.L is not None:
+        return d.L
+    identity = jnp.eye(len(d.t), dtype=d.t.dtype)
+    if isinstance(d._solution_basis, Boxes):
+        return identity
+    return identity * jnp.sqrt((d.interval[1] - d.interval[0]) / len(d.t))
+
+
+def _data_space(d: Discretization, R: Array) -> tuple[Array, Array, Discretization]:
+    """The order of rising s, the root of each datum's weight in ∫ |g|², and how to evaluate g."""
+    order = jnp.argsort(d.s)
+    s, basis = d.s[order], d._data_basis
+    if isinstance(basis, Boxes):
+        roots, interval = jnp.ones_like(s), jnp.stack([basis.edges[0], basis.edges[-1]])
+    else:
+        gaps = jnp.pad(jnp.diff(s), 1)
+        roots = jnp.sqrt((gaps[:-1] + gaps[1:]) / 2) if len(s) > 1 else jnp.ones_like(s)
+        basis, interval = Samples(s), jnp.stack([s[0], s[-1]])
+        if isinstance(d._solution_basis, Samples) and s.shape == d.t.shape:
+            at_nodes = jnp.all(s == d.t)  # then the quadrature rule serves for s too
+            roots = jnp.where(at_nodes, jnp.diagonal(R), roots)
+            interval = jnp.where(at_nodes, d.interval, interval)
+    return order, roots, Discretization(None, s, s, None, interval, basis, basis)  # type: ignore[arg-type]
+
+
+@jax.jit
+def _of_kernel(d: Discretization, indices: Array) -> SingularFunctions:
+    d = constant("singular_functions", d)
+    R = _gram_factor(d)
+    order, roots, in_s = _data_space(d, R)
+    A, R = d.A[order], R.astype(d.A.dtype)
+    basis = svd_basis(solve_triangular(R, A.T * roots, transpose=True).T)
+    scale, gamma = basis.modes.scale, basis.modes.c[indices] * basis.modes.scale
+    right = solve_triangular(R, basis.X[:, indices] * scale)
+    weighted = roots[:, None] > 0  # a point that is measured three times has no weight
+    left = jnp.where(
+        weighted, divide(basis.U[:, indices], roots[:, None]), divide(matmul(A, right), gamma)
+    )
+    in_t = Discretization(None, d.t, d.t, None, d.interval, d._solution_basis, d._solution_basis)  # type: ignore[arg-type]
+    left, right, gamma = voided((*_signed(left, right), gamma), all_finite(d.A))
+    return SingularFunctions(indices, gamma, left, right, in_s, in_t)
+
+
+def _indices(which: Any, most: int) -> np.ndarray:
+    given = np.asarray(min(4, most) if which is None else which)
+    indices = np.arange(int(given)) if given.ndim == 0 and given.dtype.kind in "iu" else given
+    valid = indices.dtype.kind in "iu" and indices.ndim == 1 and indices.size
+    if not valid or indices.min() < 0 or indices.max() >= most:
+        raise ValueError(
+            f"which is {which!r}, but must be a count from 1 to {most}, or a list of indices "
+            f"below {most}."
+        )
+    return indices.astype(np.int32)
+
+
+def singular_functions(A: Any, which: Any = None, **solve_keywords: Any) -> SingularFunctions:
+    """The singular functions of a discretized kernel, or the singular vectors of an operator.
+
+    For a `Discretization`, ∫ K(s, t) vᵢ(t) dt = γᵢ uᵢ(s) and ∫ |uᵢ|² = ∫ |vᵢ|² = 1, whatever the
+    grid (Hansen 1992, §3). Measured points s that are not the nodes are sorted, and weighted by the
+    trapezoid rule. For anything else the uᵢ are orthonormal and ‖L vᵢ‖ = 1; in the null space of L,
+    where γᵢ is infinite, A vᵢ = uᵢ.
+
+    Args:
+        A: a `Discretization`, or an A as in `solve`.
+        which: how many of the first, or a list of indices from 0. The default is the first four.
+        solve_keywords: `L`, `sigma`, `unpenalized` and `max_dense`; none for a `Discretization`.
+
+    Example:
+        >>> from jaxreg import analysis, discretize
+        >>> d = discretize.quadrature(lambda s, t: s * t, (0, 1), 8, rule="legendre")
+        >>> found = analysis.singular_functions(d, 1)  # γ = 1/3 and v(t) = √3 t
+        >>> print(f"{found.gamma[0]:.3f} {found.v(0.5)[0]:.3f}")
+        0.333 0.866
+    """
+    if isinstance(A, Discretization):
+        if solve_keywords:
+            raise TypeError(
+                f"{', '.join(solve_keywords)} was given, but a kernel's singular functions do not "
+                "depend on it. Pass the matrix, d.A, for the generalized singular vectors."
+            )
+        require_finite(A=A.A)
+        return _of_kernel(A, _indices(which, min(A.A.shape)))
+    b = any_data(A, solve_keywords)
+    call = checked("singular_functions", A, b, 1.0, solve_keywords, OF_OPERATOR)
+    indices = _indices(which, min(call.model.forward.shape))
+    return diagnose("singular_functions", _of_operator, call, indices)

@@ -1,0 +1,287 @@
+"""Error bars: propagated noise, the Gaussian posterior, and a bootstrap."""
+
+import functools
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+
+from jaxreg._analysis.common import OF_SOLUTION, chosen, constant, describe, in_user_units
+from jaxreg._analysis.variance import deviations
+from jaxreg._core.checks import as_count, per_problem, require
+from jaxreg._core.linalg import divide, magnitude, real_dtype
+from jaxreg._core.pytree import is_traced, pytree
+from jaxreg._core.solution import Status, warn, warn_about
+from jaxreg._engine.call import Call, Data, prepare
+from jaxreg._engine.routes import default_method, solve_system
+from jaxreg._engine.solve import AUTO
+from jaxreg._methods.base import is_valid
+from jaxreg._methods.spectral.path import SpectralMethod
+from jaxreg._problem.objective import System
+from jaxreg._problem.path import first_status
+from jaxreg._rules.models import average_models
+from jaxreg.methods import Method, ModifiedTSVD, Tikhonov, TruncatedQR
+from jaxreg.rules import Discrepancy
+
+
+@pytree
+class Band:
+    """A solution with pointwise error bars. For columns of b, every field gains a last axis.
+
+    Attributes:
+        x: the solution.
+        std: the standard deviation of each entry.
+        lower: the lower end of each entry's interval.
+        upper: its upper end. For complex x, the real and imaginary parts each have an interval.
+        level: the probability of one interval, not of all at once.
+        param: λ or the count. The band takes it as given, even if a rule chose it.
+        noise: the standard deviation of one datum, whitened if `sigma` was given. It is NaN, and
+            so is the band, if it had to be estimated and the data show no noise floor.
+        status: as in `Solution`.
+    """
+
+    x: Array
+    std: Array
+    lower: Array
+    upper: Array
+    level: Array
+    param: Array
+    noise: Array
+    status: Array
+
+    def __repr__(self) -> str:
+        return describe(self, "std", "level", "param", "noise", "status")
+
+
+def _checked(
+    name: str, A: Any, b: Any, param: Any, level: Any, noise_norm: Any, keywords: dict[str, Any]
+) -> tuple[Call, Array]:
+    """The call, whose `rule` carries the noise norm, and the level."""
+    names = "method", "L", "x0", "sigma", "unpenalized", "bounds", "max_dense"
+    for key in keywords.keys() - set(names):
+        raise TypeError(
+            f"{key} was given, but {name} does not take it. Its keywords from solve are "
+            f"{', '.join(OF_SOLUTION)}, and for bootstrap also bounds."
+        )
+    require(level, "level", lambda level: (level > 0) & (level < 1), "between 0 and 1, as 0.95 is")
+    method, L, x0, sigma, unpenalized, bounds, limit = map(keywords.get, names)
+    noise = Discrepancy(noise_norm)
+    call = prepare(A, b, param, noise, method, L, x0, sigma, unpenalized, bounds, limit)
+    call.require_finite()
+    return call, per_problem(level, "level", real_dtype(call.model.dtype), None)
+
+
+def _reported(band: Band) -> Band:
+    if not is_traced(band):
+        warn_about(band.status, band.x.dtype)
+        if np.any(np.isnan(band.noise) & (np.asarray(band.status) != Status.NOT_FINITE)):
+            warn(
+                "The data show no noise floor from which to estimate the noise, so the band is "
+                "NaN. Pass sigma or noise_norm."
+            )
+    return band
+
+
+def _noise(system: System, noise_norm: Array | None) -> Array:
+    """The deviation of one whitened datum: as given, else as `sigma` implies, else as estimated."""
+    if noise_norm is not None:
+        return noise_norm / system.b.size**0.5
+    if system.model.sigma is not None:
+        return jnp.ones((), real_dtype(system.b.dtype))
+    method = default_method(system.model, None)
+    spectrum = method._path(system, method._prepare(system, AUTO, AUTO), moving=False).spectrum
+    average = average_models(spectrum.coarse())
+    return jnp.where(average.doubt <= 0.5, jnp.sqrt(average.variance) * spectrum.size, jnp.nan)
+
+
+def _require_filter(name: str, call: Call) -> Method:
+    method = call.method or Tikhonov()
+    given = type(method).__name__.removeprefix("_Bound")
+    if call.data.bounds is not None:
+        raise ValueError(
+            f"bounds were given, but {name} needs a solution that is linear in b. Use "
+            "analysis.bootstrap."
+        )
+    if name == "posterior" and not isinstance(method, Tikhonov):
+        raise ValueError(
+            f"method is {given}, but only Tikhonov's solution is the mean of this posterior. Drop "
+            "method, or use analysis.propagated_noise or analysis.bootstrap."
+        )
+    if not isinstance(method, SpectralMethod) or isinstance(method, ModifiedTSVD | TruncatedQR):
+        raise ValueError(
+            f"method is {given}, but {name} needs a filter of the singular values. Use "
+            "analysis.bootstrap, which takes any method."
+        )
+    if not call.model.affordable:
+        m, n = call.model.forward.shape
+        raise ValueError(
+            f"A is {m:,} × {n:,}, and {name} needs a decomposition larger than max_dense = "
+            f"{call.model.max_dense:,} entries. Use analysis.bootstrap, or raise max_dense."
+        )
+    return method
+
+
+@functools.partial(jax.jit, static_argnames="name")
+def _gaussian(name: str, call: Call, level: Array) -> Band:
+    call, level = constant(name, (call, level))
+    method, model = _require_filter(name, call), call.model.factorized(name)
+
+    def one(data: Data) -> Band:
+        system = model.system(data.b, data.x0)
+        path: Any = method._path(system, model.basis, moving=False)
+        (p, status, _), modes = chosen(path, data.param), path.basis.modes
+        if name == "posterior":
+            precision = modes.c**2 + jnp.where(modes.free, 0, p**2 * modes.s2)
+            spread = deviations(path.basis, 1 / precision, 1 / p**2)
+            spread = jnp.where(path.health.singular, jnp.inf, spread)
+        else:
+            spread = deviations(path.basis, (path.filter(modes, p) * divide(1, modes.c)) ** 2)
+
+        valid = is_valid(method, system, data.param) & path.health.finite
+        noise = jnp.where(valid, _noise(system, data.rule.noise_norm), jnp.nan)
+        x = jnp.where(valid, system.restore(path.step(p)), jnp.nan).reshape(call.x_shape)
+        std = noise * spread.reshape(call.x_shape)
+        half = ndtri((1 + level) / 2) * std * ((1 + 1j) / 2**0.5 if jnp.iscomplexobj(x) else 1)
+        status = first_status((~valid, Status.NOT_FINITE), (True, status))
+        return Band(x, std, x - half, x + half, level, in_user_units(path, p), noise, status)
+
+    return call.map(one)
+
+
+def propagated_noise(
+    A: Any,
+    b: Any,
+    param: Any = AUTO,
+    *,
+    level: Any = 0.95,
+    noise_norm: Any = None,
+    **solve_keywords: Any,
+) -> Band:
+    """How much x would scatter if the measurement were repeated. It ignores the bias.
+
+    For noise of deviation s, the variance of x is s² Σ (fᵢ / cᵢ)² |xᵢ|² entry by entry. The band
+    covers the solution for noise-free data, not the truth: it shrinks to nothing as λ grows.
+
+    Args:
+        A: as in `solve`, with an exact decomposition: dense, Kronecker or a fast transform.
+        b: as in `solve`.
+        param: as in `solve`.
+        level: the probability of each interval.
+        noise_norm: ‖e‖, as for `rules.Discrepancy`. By default `sigma` gives the noise, and without
+            it the noise is estimated.
+        solve_keywords: those of `solve` except `bounds`. `method` may be any filter.
+
+    Example:
+        >>> from jaxreg import analysis
+        >>> print(f"{analysis.propagated_noise([[1]], [3], 1.0, sigma=1).std[0]:.3f}")
+        0.500
+    """
+    name = "propagated_noise"
+    return _reported(
+        _gaussian(name, *_checked(name, A, b, param, level, noise_norm, solve_keywords))
+    )
+
+
+def posterior(
+    A: Any,
+    b: Any,
+    param: Any = AUTO,
+    *,
+    level: Any = 0.95,
+    noise_norm: Any = None,
+    **solve_keywords: Any,
+) -> Band:
+    """The Gaussian posterior whose mean is Tikhonov's solution.
+
+    Its covariance is s² (AᴴA + λ² LᴴL)⁻¹. That includes the bias, as far as the prior is right that
+    L (x − x0) is white with deviation s / λ. It is never narrower than `propagated_noise`, whose
+    arguments it takes. If the null spaces of A and L meet, `std` is infinite.
+
+    Example:
+        >>> from jaxreg import analysis
+        >>> print(f"{analysis.posterior([[1]], [3], 1.0, sigma=1).std[0]:.3f}")
+        0.707
+    """
+    name = "posterior"
+    return _reported(
+        _gaussian(name, *_checked(name, A, b, param, level, noise_norm, solve_keywords))
+    )
+
+
+def _quantiles(samples: Array, level: Array) -> Array:
+    if jnp.iscomplexobj(samples):
+        return _quantiles(samples.real, level) + 1j * _quantiles(samples.imag, level)
+    return jnp.quantile(samples, jnp.stack([1 - level, 1 + level]) / 2, axis=0)
+
+
+@functools.partial(jax.jit, static_argnames="draws")
+def _bootstrap(key: Array, draws: int, call: Call, level: Array) -> Band:
+    call, level = constant("bootstrap", (call, level))
+    model, method = call.model, call.method or default_method(call.model, call.data.bounds)
+    if isinstance(method, SpectralMethod) and model.affordable:
+        model = model.factorized("bootstrap")
+
+    def one(data: Data) -> Band:
+        system = model.system(data.b, data.x0)
+        solution = solve_system(method, system, data.param, data.bounds)
+        noise = _noise(system, data.rule.noise_norm)
+        errors = noise * jax.random.normal(key, (draws, *system.b.shape), system.b.dtype)
+        again = jax.vmap(
+            lambda e: solve_system(
+                method, replace(system, b=system.b + e), solution.param, data.bounds
+            )
+        )(errors)
+
+        samples = again.x.reshape(draws, *call.x_shape)
+        unit = magnitude(samples)
+        std = jnp.std(samples / unit, axis=0, ddof=1) * unit
+        lower, upper = _quantiles(samples, level)
+        status = first_status(
+            (solution.status != Status.OK, solution.status),
+            (jnp.any(again.status == Status.NOT_CONVERGED), Status.NOT_CONVERGED),
+        )
+        x = solution.x.reshape(call.x_shape)
+        return Band(x, std, lower, upper, level, solution.param, noise, status)
+
+    return call.map(one)
+
+
+def bootstrap(
+    key: Array,
+    A: Any,
+    b: Any,
+    param: Any = AUTO,
+    *,
+    draws: int = 200,
+    level: Any = 0.95,
+    noise_norm: Any = None,
+    **solve_keywords: Any,
+) -> Band:
+    """Propagated noise by simulation, for bounds and for any method. It ignores the bias.
+
+    It solves again for b plus fresh Gaussian noise, at the parameter chosen for b. The band runs
+    between quantiles of those solutions, so it keeps within the bounds.
+
+    Args:
+        key: a JAX random key.
+        A: as in `solve`.
+        b: as in `solve`.
+        param: as in `solve`.
+        draws: the number of solutions. `std` is accurate to about 1 / √(2 draws).
+        level: as in `propagated_noise`.
+        noise_norm: as in `propagated_noise`.
+        solve_keywords: any of those of `solve`.
+
+    Example:
+        >>> import jax
+        >>> from jaxreg import analysis
+        >>> band = analysis.bootstrap(jax.random.key(0), [[1]], [0], 1.0, sigma=1, bounds=(0, None))
+        >>> print(band.lower, bool(band.upper[0] > 0.5))
+        [0.] True
+    """
+    call, level = _checked("bootstrap", A, b, param, level, noise_norm, solve_keywords)
+    return _reported(_bootstrap(key, as_count(draws, "draws", least=2), call, level))

@@ -1,0 +1,1 @@
+"""Helpers that know nothing of inverse problems, and the result type."""

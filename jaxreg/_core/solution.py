@@ -1,0 +1,146 @@
+"""What a solve returns, and how it says that something went wrong."""
+
+import enum
+import os
+import sys
+import warnings
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxreg._core.pytree import is_traced, pytree
+from jaxreg._core.sharding import is_local
+
+
+class Status(enum.IntEnum):
+    """The outcome of one solve. Traced code cannot raise, so failure is data.
+
+    Attributes:
+        OK: `x` is the solution.
+        BOUNDARY: the rule has no optimum inside its range; `x` is the solution at the end of it.
+        NOISE_TOO_SMALL: no parameter brings the residual down to the target; `x` is the least
+            regularized solution that the dtype resolves.
+        NOISE_TOO_LARGE: the target is met with no penalized part; `x` is the limit λ → ∞.
+        PRECISION_LIMIT: the data call for a λ that the dtype cannot resolve; `x` is the solution
+            at the smallest safe λ.
+        NOT_CONVERGED: the step budget ran out; `x` is the last iterate.
+        SINGULAR: the null spaces of A and L meet; `x` is the solution of least norm.
+        NOT_FINITE: the input holds NaN or infinity; `x` is NaN.
+    """
+
+    OK = 0
+    BOUNDARY = 1
+    NOISE_TOO_SMALL = 2
+    NOISE_TOO_LARGE = 3
+    PRECISION_LIMIT = 4
+    NOT_CONVERGED = 5
+    SINGULAR = 6
+    NOT_FINITE = 7
+
+
+class RegularizationWarning(UserWarning):
+    """Issued when a call on concrete values ends in a status other than `Status.OK`."""
+
+
+@pytree
+class Solution:
+    """A regularized solution. For r problems in columns, every field gains a last axis of size r.
+
+    Attributes:
+        x: the solution, shaped like the input of A.
+        param: λ, or the count k of a truncation or an iteration.
+        residual_norm: ‖A x − b‖, whitened if `sigma` was given.
+        penalty_norm: ‖L (x − x0)‖.
+        dof: the trace of the influence matrix, unpenalized directions included.
+        steps: Krylov or active-set steps taken; zero for a direct method.
+        status: a `Status`, as an integer array.
+    """
+
+    x: Array
+    param: Array
+    residual_norm: Array
+    penalty_norm: Array
+    dof: Array
+    steps: Array
+    status: Array
+
+    def __repr__(self) -> str:
+        fields = vars(self).values()
+        if is_traced(self) or not all(hasattr(v, "shape") and is_local(v) for v in fields):
+            return f"Solution({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
+        names = ["param", "residual_norm", "penalty_norm", "dof"] + ["steps"] * bool(
+            np.any(self.steps)
+        )
+        numbers = ", ".join(f"{name}={_summary(getattr(self, name))}" for name in names)
+        x = f"{self.x.dtype}{list(self.x.shape)}"
+        return f"Solution(x={x}, {numbers}, status={count_statuses(self.status)})"
+
+
+def _summary(values: Array) -> str:
+    """One number, or the range of a batch."""
+    finite = np.asarray(values)[np.isfinite(values)]
+    if np.size(values) == 1:
+        return f"{np.asarray(values).item():.4g}"
+    return f"{finite.min():.4g}..{finite.max():.4g}" if finite.size else "nan"
+
+
+def count_statuses(status: Array) -> str:
+    """`OK` for one solve, `998 OK + 2 BOUNDARY` for a batch."""
+    codes, counts = np.unique(np.asarray(status), return_counts=True)
+    if np.size(status) == 1:
+        return Status(codes[0]).name
+    return " + ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
+
+
+_REMEDIES = {
+    Status.BOUNDARY: "the rule has no optimum inside its range, so x is the solution at the end "
+    "of it. The problem may need no regularization, or hold no signal: look at "
+    "jaxreg.plot.report(A, b), then pass another rule or a fixed parameter.",
+    Status.NOISE_TOO_SMALL: "no parameter brings the residual down to the target, so x is barely "
+    "regularized. Raise noise_norm (or sigma), or let rules.Auto() choose.",
+    Status.NOISE_TOO_LARGE: "the target is met without fitting any penalized part, so x is the "
+    "limit λ → ∞. Check noise_norm: it is the absolute norm ‖e‖, whitened if sigma is given.",
+    Status.PRECISION_LIMIT: "the parameter called for is beyond what {dtype} resolves, so x is "
+    "the solution at the smallest safe one. {precision}",
+    Status.NOT_CONVERGED: "the step budget ran out, so x is the last iterate. Raise the method's "
+    "steps or max_steps, shorten a step that diverges, or regularize more. With an L, a Krylov "
+    "space may never hold the minimizer: try methods.LSQR(), or raise max_dense.",
+    Status.SINGULAR: "the null spaces of A and L meet, so x is the solution of least norm. Use "
+    "an L that penalizes what A cannot see, or drop columns from `unpenalized`.",
+    Status.NOT_FINITE: "the result is not finite. Check any function that you passed, and rescale "
+    "input that overflows {dtype}.",
+}
+
+
+def warn(message: str) -> None:
+    """Issue a `RegularizationWarning` that points at the caller's line."""
+    frames, package = 2, os.path.dirname(__file__)
+    frame = sys._getframe(1)
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, frames = frame.f_back, frames + 1
+    warnings.warn(message, RegularizationWarning, stacklevel=frames)
+
+
+def warn_about(status: Array | np.ndarray, dtype: np.dtype) -> None:
+    """Warn once, with the remedies, if any of these concrete statuses is not OK."""
+    codes = np.asarray(status)
+    if codes.any():
+        warn(explain(codes, dtype))
+
+
+def explain(codes: np.ndarray, dtype: np.dtype) -> str:
+    """A line for each status other than OK, with its count and its remedy."""
+    if jax.numpy.finfo(dtype).bits == 64:
+        precision = "If the data are noisy, try another rule or a larger parameter."
+    else:
+        precision = (
+            "Switch to float64: call jax.config.update('jax_enable_x64', True) at start-up, "
+            "and pass float64 arrays."
+        )
+    lines = []
+    for code in np.unique(codes[codes != 0]):
+        share = f" in {np.sum(codes == code)} of {codes.size} problems" if codes.size > 1 else ""
+        remedy = _REMEDIES[Status(code)].format(dtype=dtype, precision=precision)
+        lines.append(f"{Status(code).name}{share}: {remedy}")
+    return "\n".join(lines)

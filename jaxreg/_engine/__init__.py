@@ -1,0 +1,1 @@
+"""From the arguments of `solve` to a route, a choice and a status."""

@@ -1,0 +1,170 @@
+"""The front door: `solve`, `decompose` and `surrogate`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxreg._core.pytree import is_traced
+from jaxreg._core.sharding import jit_on_any_mesh, to_host
+from jaxreg._core.solution import Solution, Status, warn_about
+from jaxreg._engine.call import Call, prepare
+from jaxreg._engine.inputs import Decomposition, as_model, require_finite
+from jaxreg._engine.routes import default_method, solve_system
+from jaxreg._methods.base import evaluate
+from jaxreg._problem.objective import Model
+from jaxreg.methods import Method
+from jaxreg.rules import Auto, Rule
+
+AUTO = Auto()
+
+
+def solve(
+    A: Any,
+    b: Any,
+    param: Any = AUTO,
+    *,
+    method: Method | None = None,
+    L: Any = None,
+    x0: Any = None,
+    sigma: Any = None,
+    unpenalized: Any = None,
+    bounds: tuple[Any, Any] | None = None,
+    max_dense: int | None = None,
+) -> Solution:
+    """Minimize ‖Σ^(-1/2) (A x − b)‖² + λ² ‖L (x − x0)‖², or solve by a related method.
+
+    It composes with `jit`, `vmap` and `grad`, and is differentiable through the choice of λ.
+
+    Args:
+        A: an array, a SciPy sparse matrix, an operator or a `Decomposition`; real or complex, of
+            any shape and rank.
+        b: the data, shaped like the output of A. A further last axis holds separate problems, as
+            the columns do in `lstsq`.
+        param: λ, or the count k for truncation and iteration, or a rule from `jaxreg.rules`.
+        method: from `jaxreg.methods`. The default is `Tikhonov()` where a decomposition is
+            affordable, and `GolubKahan()` elsewhere.
+        L: the penalty, a matrix or an operator. The default is the identity.
+        x0: the prior in the penalty, not a warm start.
+        sigma: the noise's standard deviations, or its covariance matrix Σ.
+        unpenalized: columns whose span is fitted without penalty. L acts on the rest of x, its
+            part orthogonal to them.
+        bounds: `(lower, upper)` for x: scalars, arrays, or None for no bound.
+        max_dense: the most entries that a dense matrix made from an operator may have.
+            The default is 10,000,000.
+
+    Returns:
+        A `Solution`. On concrete values, a status other than OK also issues a
+        `RegularizationWarning`, and input that is not finite raises `ValueError`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxreg
+        >>> p = jaxreg.problems.phillips(64)
+        >>> b = jaxreg.problems.add_noise(jax.random.key(0), p.b, 0.01)
+        >>> x = jaxreg.solve(p.A, b).x
+        >>> bool(jnp.linalg.norm(x - p.x) < 0.1 * jnp.linalg.norm(p.x))
+        True
+    """
+    call = prepare(A, b, param, None, method, L, x0, sigma, unpenalized, bounds, max_dense)
+    solution = _solve(call)
+    if not is_traced(solution.status):
+        status = to_host(solution.status)
+        if np.any(status == Status.NOT_FINITE):
+            call.require_finite()
+        warn_about(status, solution.x.dtype)
+    return solution
+
+
+def _solution_layout(call: Call) -> Any:
+    return Solution(call.layout(len(call.x_shape)), *[call.layout(0)] * 6)
+
+
+@jit_on_any_mesh(_solution_layout)
+def _solve(call: Call) -> Solution:
+    def one(problem: Any) -> Solution:
+        system = call.model.system(problem.b, problem.x0)
+        method = call.method or default_method(call.model, problem.bounds)
+        solution = solve_system(method, system, problem.param, problem.bounds)
+        return replace(solution, x=solution.x.reshape(call.x_shape))
+
+    return call.map(one)
+
+
+def surrogate(
+    A: Any,
+    b: Any,
+    lam: Any,
+    rule: Rule = AUTO,
+    *,
+    method: Method | None = None,
+    L: Any = None,
+    x0: Any = None,
+    sigma: Any = None,
+    unpenalized: Any = None,
+    bounds: tuple[Any, Any] | None = None,
+    max_dense: int | None = None,
+) -> Array:
+    """The function that `rule` minimizes, at the parameter `lam`. Differentiable in everything.
+
+    Use it as a loss for tuning λ, L or A when the true solution is not known. Each rule's
+    docstring gives its function. The other arguments are those of `solve`.
+
+    Example:
+        >>> import jaxreg
+        >>> print(f"{jaxreg.surrogate([[1]], [1], 1.0, jaxreg.rules.Kitagawa()):.4f}")
+        0.0625
+    """
+    if isinstance(lam, Rule) or not isinstance(rule, Rule):
+        raise TypeError(
+            f"surrogate takes a number lam and then a rule, but was given {lam!r} and {rule!r}."
+        )
+    call = prepare(A, b, lam, rule, method, L, x0, sigma, unpenalized, bounds, max_dense)
+    value = _surrogate(replace(call, model=replace(call.model, live=is_traced(call.model))))
+    if not is_traced(value) and not np.all(np.isfinite(to_host(value))):
+        call.require_finite()
+    return value
+
+
+@jit_on_any_mesh(lambda call: call.layout(0))
+def _surrogate(call: Call) -> Array:
+    def one(problem: Any) -> Array:
+        if problem.bounds is not None:
+            raise ValueError(
+                "bounds were given, but surrogate evaluates a rule without them. Drop bounds, or "
+                "build the loss from solve(A, b, lam, bounds=bounds)."
+            )
+        system = call.model.system(problem.b, problem.x0)
+        method = call.method or default_method(call.model, None)
+        return evaluate(method, system, problem.param, problem.rule)
+
+    return call.map(one)
+
+
+def decompose(
+    A: Any,
+    L: Any = None,
+    *,
+    sigma: Any = None,
+    unpenalized: Any = None,
+    max_dense: int | None = None,
+) -> Decomposition:
+    """Factorize once, to solve many times: pass the result to `solve` as `A`.
+
+    It takes the SVD, the generalized SVD if there is an L, or an exact fast decomposition of a
+    Kronecker product or a convolution. Called inside a differentiated function, it passes on the
+    derivatives in A, L and sigma. The arguments are those of `solve`.
+
+    Example:
+        >>> import jaxreg
+        >>> [f"{g:.2f}" for g in jaxreg.decompose([[3, 0], [0, 4]]).gamma]
+        ['4.00', '3.00']
+    """
+    model = as_model(A, L, sigma, unpenalized, max_dense, None)
+    require_finite(A=model.forward, L=model.L, unpenalized=model.unpenalized)
+    return Decomposition(replace(model, basis=_factorize(model)))
+
+
+@jit_on_any_mesh()
+def _factorize(model: Model) -> Any:
+    return model.factorized("decompose").basis

@@ -1,0 +1,1 @@
+"""The methods behind `jaxreg.methods`, and the routes that `solve` picks by itself."""

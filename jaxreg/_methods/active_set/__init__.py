@@ -1,0 +1,1 @@
+"""Tikhonov's method within bounds."""

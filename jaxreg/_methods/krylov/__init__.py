@@ -1,0 +1,1 @@
+"""Methods that project on a Krylov subspace."""

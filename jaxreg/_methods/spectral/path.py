@@ -1,0 +1,203 @@
+"""The path of a filter on a diagonalized problem, x = Σ fᵢ βᵢ / cᵢ xᵢ."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg._core.autodiff import derivative
+from jaxreg._core.linalg import divide, sqrt
+from jaxreg._core.pytree import pytree
+from jaxreg._core.solution import Status
+from jaxreg._krylov.basis import combine
+from jaxreg._methods.base import Method, Param
+from jaxreg._problem.objective import System
+from jaxreg._problem.path import Choice, Path, first_status
+from jaxreg._problem.standard_form import Reduced
+from jaxreg._rules.base import Rule
+from jaxreg._spectral.basis import Basis, Modes
+from jaxreg._spectral.spectrum import Health, Measure, Spectrum, Weight, shares
+
+
+class SpectralMethod(Method):
+    """A method that multiplies each mode of the least-squares solution by a filter factor."""
+
+    _analytic: ClassVar[bool] = True
+    _tikhonov: ClassVar[bool] = False
+
+    def _factors(self, gamma: Array, p: Array, spectrum: Spectrum) -> tuple[Array, Array]:
+        """f and 1 − f, each to full relative accuracy. `gamma` and `p` broadcast."""
+        raise NotImplementedError
+
+    def _searched(self) -> "SpectralMethod":
+        """The filter for which rules choose this one's parameter."""
+        return self
+
+    def _prepare(self, system: System, param: Param, rule: Rule | None) -> Any:
+        return system.model.factorized(type(self).__name__.removeprefix("_Bound")).basis
+
+    def _path(self, system: System, prepared: Any, moving: bool) -> Path:
+        basis = replace(system.model, basis=prepared).diagonalized(moving)
+        return self._on(system, basis, system.b, moving and system.model.live)
+
+    def _on(self, system: System, basis: Basis, b: Array, moving: bool) -> "SpectralPath":
+        """The path for the data b in this basis."""
+        beta = basis.analyze(b)
+        spectrum = basis.spectrum(b, beta, system.model.sigma is not None, moving)
+        return self._path_type(system, spectrum, basis.modes.health, self, basis, beta, None)
+
+    @property
+    def _path_type(self) -> type["SpectralPath"]:
+        return FilterPath
+
+
+@pytree
+class Lift:
+    """From the coordinates of a projected problem back to the whole space."""
+
+    reduced: Reduced
+    V: Array
+    steps: Array
+
+    def __call__(self, y: Array) -> Array:
+        return self.reduced.back(combine(self.V, y))
+
+
+@pytree
+class SpectralPath(Path):
+    """A path of filtered solutions. A Krylov method supplies `lift`."""
+
+    system: System
+    spectrum: Spectrum
+    health: Health
+    method: Any
+    basis: Basis
+    beta: Array
+    lift: Lift | None
+
+    def filter(self, modes: Modes, p: Array) -> Array:
+        """The filter factors of all modes, the free ones included, for one p."""
+        raise NotImplementedError
+
+    def coordinates(self, p: Array) -> Array:
+        """The step in the space of the basis."""
+
+        def gain(modes: Modes) -> Array:
+            return self.filter(modes, p) * divide(1, modes.c)
+
+        return self.basis.synthesize(self.basis.apply(gain, self.beta))
+
+    def step(self, p: Array) -> Array:
+        z = self.coordinates(p)
+        return z if self.lift is None else self.lift(z)
+
+    def dof(self, p: Array) -> Array:
+        eliminated = self.spectrum.nullity - jnp.sum(self.basis.modes.free)
+        return eliminated + self.basis.trace(lambda modes: self.filter(modes, p))
+
+    def norms(self, p: Array, step: Array) -> tuple[Array, Array]:
+        if not self.basis.modes.lifts:
+            return super().norms(p, step)
+        # The free modes add nothing to the penalty, until a second derivative in L lifts them.
+        size, beta = self.spectrum.size, self.beta * (1 / self.spectrum.size)
+        lifted = self.basis.apply(lambda m: jnp.where(m.free, divide(m.s2, m.c**2), 0), beta)
+        penalty = self.penalty(p) + jnp.sum((beta.conj() * lifted).real)
+        return sqrt(self.residual(p)) * size, sqrt(penalty) * (size / self.spectrum.scale)
+
+    def steps(self, p: Array) -> Array:
+        return jnp.int32(0) if self.lift is None else self.lift.steps
+
+    @property
+    def _error_power(self) -> Measure:
+        return self.spectrum.error_power or self.spectrum.power
+
+
+@pytree
+class FilterPath(SpectralPath):
+    """The path of a filter that is a smooth function of γ."""
+
+    @property
+    def analytic(self) -> bool:
+        return self.method._analytic
+
+    @property
+    def tikhonov(self) -> bool:
+        return self.method._tikhonov
+
+    def _factors(self, gamma: Array, p: Array) -> tuple[Array, Array]:
+        f, g = self.method._factors(gamma, p[..., None], self.spectrum)
+        if self.discrete or self.spectrum.power.total is None:
+            return f, g
+        # A moving basis raises its zero singular values to rounding level, which λ = 0 would see.
+        dropped = (gamma < self.spectrum.floor) & (p < self.spectrum.floor)
+        return jnp.where(dropped, 0, f), jnp.where(dropped, 1, g)
+
+    def _sum(self, measure: Measure, weight: Callable[..., Array], p: Array) -> Array:
+        return measure.sum(lambda gamma: weight(*self._factors(gamma, p), divide(1, gamma)))
+
+    def filter(self, modes: Modes, p: Array) -> Array:
+        # s2 is zero on the free modes, but a second derivative in L can lift them.
+        free = 1 - p**2 * modes.s2 if self.tikhonov and modes.lifts else 1
+        return jnp.where(modes.free & ~jnp.isnan(p), free, self._factors(modes.gamma, p)[0])
+
+    def residual(self, p: Array) -> Array:
+        power = self.spectrum.power
+        return power.remainder(
+            self._sum(power, lambda f, g, _: g * g, p),
+            lambda: self._sum(power, lambda f, g, _: f * (1 + g), p),
+        )
+
+    def penalty(self, p: Array) -> Array:
+        return self._sum(self.spectrum.power, lambda f, g, inverse: (f * inverse) ** 2, p)
+
+    def trace(self, weight: Callable[[Array, Array], Array], p: Array) -> Array:
+        return self._sum(self.spectrum.count, lambda f, g, _: weight(f, g), p)
+
+    def slack(self, p: Array) -> Array:
+        count = self.spectrum.count
+        missed = self._sum(count, lambda f, g, _: g, p)
+        return count.remainder(missed, lambda: self.trace(lambda f, g: f, p))
+
+    def change(self, p: Array) -> Array:
+        def weight(gamma: Array) -> Array:
+            if self.discrete:
+                rate = self._factors(gamma, p)[0] - self._factors(gamma, jnp.maximum(p - 1, 0))[0]
+            else:
+                rate = p[..., None] * derivative(lambda p: self._factors(gamma, p)[0])(p)
+            return (rate * divide(1, gamma)) ** 2
+
+        return self.spectrum.power.sum(weight)
+
+    def distance(self, reference: Weight, p: Array) -> Array:
+        # With the reference filter r, f − r = f (1 − r) − (1 − f) r cancels at neither end.
+        power = self._error_power
+        if p.ndim == 0:
+
+            def weight(gamma: Array) -> Array:
+                (f, g), (r, rest) = self._factors(gamma, p), shares(reference(gamma))
+                return ((f * rest - g * r) * divide(1, gamma)) ** 2
+
+            return power.sum(weight)
+        r, rest = shares(reference(power.nodes))
+        return (
+            self._sum(power.times(rest * rest), lambda f, g, inverse: (f * inverse) ** 2, p)
+            - self._sum(power.times(r * rest), lambda f, g, inverse: 2 * f * g * inverse**2, p)
+            + self._sum(power.times(r * r), lambda f, g, inverse: (g * inverse) ** 2, p)
+        )
+
+    def searched(self) -> Path:
+        return replace(self, method=self.method._searched())
+
+    def coarse(self) -> Path:
+        return replace(self, spectrum=self.spectrum.coarse())
+
+    def fixed(self, param: Array) -> Choice:
+        if self.discrete:
+            return super().fixed(param)
+        p, floor = jnp.abs(param) / self.spectrum.scale, self.spectrum.floor
+        # Past a gap the modes count as zero, which only λ = 0 asks for.
+        unsafe = (p < floor) & (self.health.limited | (self.health.deficient & (param != 0)))
+        p = jnp.maximum(p, jnp.where(unsafe, floor, floor / 16))
+        return Choice(p, first_status((unsafe, Status.PRECISION_LIMIT)), jnp.bool_(False))

@@ -1,0 +1,127 @@
+"""Block matrices: Kronecker products and vertical stacks."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg._core.pytree import pytree
+from jaxreg._operators.algebra import common_shape
+from jaxreg._operators.base import Operator, Shape
+from jaxreg._operators.convert import as_operator
+
+
+def _along(A: Operator, X: Array, axis: int) -> Array:
+    """Apply A to every line of the matrix X that runs along `axis`."""
+    return jax.vmap(lambda x: A.apply(x.reshape(A.in_shape)).ravel(), 1 - axis, 1 - axis)(X)
+
+
+@pytree
+class Kron(Operator):
+    """left ⊗ right, which maps an (n₁, n₂) image X to left X rightᵀ."""
+
+    left: Operator
+    right: Operator
+
+    @property
+    def in_shape(self) -> Shape:
+        return self.left.in_shape + self.right.in_shape
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.left.out_shape + self.right.out_shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return jnp.result_type(self.left.dtype, self.right.dtype)
+
+    @property
+    def H(self) -> Operator:
+        return Kron(self.left.H, self.right.H)
+
+    def apply(self, x: Array) -> Array:
+        X = x.reshape(self.left.shape[1], self.right.shape[1])
+        return _along(self.left, _along(self.right, X, 1), 0).reshape(self.out_shape)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.H.apply(y)
+
+    def _dense(self, dtype: Any) -> Array:
+        return jnp.kron(self.left._dense(dtype), self.right._dense(dtype))
+
+
+@pytree
+class Stack(Operator):
+    """[A₁; A₂; …], with a flat output."""
+
+    blocks: tuple[Operator, ...]
+
+    @property
+    def in_shape(self) -> Shape:
+        return max((A.in_shape for A in self.blocks), key=len)
+
+    @property
+    def out_shape(self) -> Shape:
+        return (sum(A.shape[0] for A in self.blocks),)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return jnp.result_type(*(A.dtype for A in self.blocks))
+
+    def apply(self, x: Array) -> Array:
+        return jnp.concatenate([A.apply(x.reshape(A.in_shape)).ravel() for A in self.blocks])
+
+    def adjoint(self, y: Array) -> Array:
+        parts = jnp.split(y, np.cumsum([A.shape[0] for A in self.blocks[:-1]], dtype=int))
+        terms = (
+            A.adjoint(part.reshape(A.out_shape)).reshape(self.in_shape)
+            for A, part in zip(self.blocks, parts, strict=True)
+        )
+        return functools.reduce(jnp.add, terms)
+
+    def _dense(self, dtype: Any) -> Array:
+        return jnp.concatenate([A._dense(dtype) for A in self.blocks])
+
+
+def kron(left: Any, right: Any) -> Operator:
+    """The Kronecker product, which maps an (n₁, n₂) image X to the (m₁, m₂) image left X rightᵀ.
+
+    As a matrix it equals `np.kron(left, right)`. Nest it for three dimensions or more.
+
+    Args:
+        left: an (m₁, n₁) matrix or operator, which acts down the columns.
+        right: an (m₂, n₂) matrix or operator, which acts along the rows.
+
+    Example:
+        >>> from jaxreg import operators
+        >>> print(operators.kron([[1, 1]], operators.difference(3)) @ [[0, 1, 3], [0, 2, 6]])
+        [[3. 6.]]
+    """
+    return Kron(as_operator(left, "left"), as_operator(right, "right"))
+
+
+def stack(*blocks: Any) -> Operator:
+    """Operators on top of one another, [A₁; A₂; …], so that ‖L x‖² = Σ ‖Aᵢ x‖².
+
+    The output is one flat vector.
+
+    Args:
+        blocks: matrices or operators that take the same input, one by one or in a list.
+
+    Example:
+        >>> from jaxreg import operators
+        >>> print(operators.stack([operators.identity(2), 3 * operators.difference(2)]) @ [1, 2])
+        [1. 2. 3.]
+    """
+    if len(blocks) == 1 and isinstance(blocks[0], list | tuple):
+        blocks = tuple(blocks[0])
+    if not blocks:
+        raise ValueError("stack was given no blocks. Pass at least one matrix or operator.")
+    stacked = Stack(tuple(as_operator(A, f"blocks[{i}]") for i, A in enumerate(blocks)))
+    if not all(common_shape(A.in_shape, stacked.in_shape) for A in stacked.blocks):
+        shapes = [A.in_shape for A in stacked.blocks]
+        raise ValueError(f"blocks must all take the same input, but they take shapes {shapes}.")
+    return stacked

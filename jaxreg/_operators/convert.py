@@ -1,0 +1,121 @@
+"""Accept matrices and other libraries' operators, without importing those libraries."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg._core.arrays import as_array, inexact_dtype
+from jaxreg._core.linalg import eps
+from jaxreg._core.pytree import is_traced
+from jaxreg._operators.base import Operator
+from jaxreg._operators.checks import random_array
+from jaxreg._operators.function import function_operator
+from jaxreg._operators.matrices import Dense
+from jaxreg._operators.sparse import Sparse
+
+
+def _has(value: Any, *names: str) -> bool:
+    return all(hasattr(value, name) for name in names)
+
+
+def is_operator_like(value: Any) -> bool:
+    """Whether `value` is a linear map, as opposed to an array that one could be applied to."""
+    foreign = any(hasattr(value, name) for name in ("tocsr", "in_structure", "matvec"))
+    return foreign or isinstance(value, Operator)
+
+
+def as_operator(value: Any, name: str = "A") -> Operator:
+    """`value` as an operator. Every function that takes an operator calls this for you.
+
+    Args:
+        value: an operator; a 2-D array, or anything NumPy reads as one; a SciPy sparse matrix,
+            which stays sparse; a lineax operator; or a SciPy or PyLops `LinearOperator` whose
+            product JAX can trace.
+        name: what to call `value` in error messages.
+
+    Example:
+        >>> import scipy.sparse
+        >>> from jaxreg import operators
+        >>> print(operators.as_operator(scipy.sparse.eye_array(3, k=1)) @ [1, 2, 3])
+        [2. 3. 0.]
+    """
+    if isinstance(value, Operator):
+        return value
+    if _has(value, "tocsr"):
+        _check_matrix(value.shape, name)
+        return Sparse.of(value, name, (int(value.shape[1]),), (int(value.shape[0]),))
+    if _has(value, "mv", "in_structure", "out_structure"):
+        return _from_lineax(value, name)
+    if _has(value, "matvec", "shape"):
+        return _from_linear_operator(value, name)
+    if callable(value):
+        raise TypeError(
+            f"{name} is a function, which does not say what shape it takes. "
+            f"Pass operators.from_function({name}, in_shape)."
+        )
+    matrix = as_array(value, name)
+    _check_matrix(matrix.shape, name)
+    return Dense(matrix)
+
+
+def _check_matrix(shape: tuple[int, ...], name: str) -> None:
+    if len(shape) != 2:
+        raise ValueError(
+            f"{name} must be a 2-D matrix or an operator, but has shape {shape}. Use "
+            "operators.diagonal for weights, and jax.vmap for a batch of matrices."
+        )
+    if 0 in shape:
+        raise ValueError(f"{name} is empty, with shape {shape}. Pass at least one entry.")
+
+
+def _from_lineax(value: Any, name: str) -> Operator:
+    """Arrays keep their shape. A pytree of several becomes one flat vector."""
+    if type(value).__name__ == "MatrixLinearOperator":
+        return as_operator(value.matrix, name)
+    inputs, tree = jax.tree.flatten(value.in_structure())
+    sizes = [math.prod(leaf.shape) for leaf in inputs]
+    dtype = inexact_dtype(jnp.result_type(*(leaf.dtype for leaf in inputs)))
+
+    def apply(x: Array) -> Array:
+        parts = jnp.split(x.ravel(), np.cumsum(sizes[:-1], dtype=int))
+        shaped = (part.reshape(leaf.shape) for part, leaf in zip(parts, inputs, strict=True))
+        outputs = jax.tree.leaves(value.mv(jax.tree.unflatten(tree, shaped)))
+        return outputs[0] if len(outputs) == 1 else jnp.concatenate([y.ravel() for y in outputs])
+
+    in_shape = inputs[0].shape if len(inputs) == 1 and inputs[0].shape else (sum(sizes),)
+    return function_operator(apply, name, in_shape, dtype)
+
+
+def _from_linear_operator(value: Any, name: str) -> Operator:
+    """SciPy's and PyLops's `LinearOperator`. PyLops also knows the shapes of its images."""
+    m, n = map(int, value.shape)
+    in_shape = tuple(map(int, getattr(value, "dims", (n,))))
+    out_shape = tuple(map(int, getattr(value, "dimsd", (m,))))
+    wraps_matrix = type(value).__name__.lstrip("_") in ("MatrixLinearOperator", "MatrixMult")
+    if wraps_matrix and value.A.shape == (m, n):
+        return as_operator(value.A, name)
+    # SciPy's matvec converts its argument to NumPy before it calls the hook that subclasses fill.
+    matvec = getattr(value, "_matvec", value.matvec)
+    dtype = inexact_dtype(getattr(value, "dtype", None) or float)
+    refusal = (
+        f"{name} is a {type(value).__name__} whose product JAX cannot trace. Write the product "
+        "with jax.numpy and pass operators.from_function(fn, in_shape), or pass the matrix itself, "
+        f"sparse or dense: {name} @ np.eye({n})."
+    )
+    try:
+        A = function_operator(lambda x: matvec(x.ravel()).reshape(out_shape), name, in_shape, dtype)
+    except (TypeError, AttributeError, NotImplementedError) as error:
+        raise TypeError(refusal) from error
+    if not is_traced(A):
+        # Code written for NumPy can trace without an error and yet lose its in-place updates.
+        with jax.ensure_compile_time_eval():
+            x = random_array(np.random.default_rng(0), in_shape, A.dtype)
+            traced = np.ravel(A.apply(jnp.asarray(x)))
+            expected = np.ravel(value.matvec(x.ravel()))
+        if np.abs(traced - expected).max() > eps(np.float32) ** 0.5 * np.abs(expected).max():
+            raise TypeError(refusal)
+    return A

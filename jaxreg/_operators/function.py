@@ -1,0 +1,226 @@
+"""Operators made from a user's function."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg._core.arrays import inexact_dtype
+from jaxreg._core.closure import Hoisted, hoist
+from jaxreg._core.linalg import eps, norm
+from jaxreg._core.pytree import is_traced, pytree, static
+from jaxreg._operators.base import WEAKEST, Operator, Shape, as_shape, by_parts, is_complex
+from jaxreg._operators.checks import random_array
+
+# A function as traced at each precision, narrowest first: the dtype of its argument, its program,
+# and which of the operator's constants it reads.
+Traces = tuple[tuple[np.dtype, Any, tuple[int, ...]], ...]
+
+
+@pytree
+class Function(Operator):
+    """A traced function, with the arrays that it closed over as leaves."""
+
+    constants: tuple[Array, ...]
+    forward: Traces = static()
+    backward: Traces = static()
+    in_shape: Shape = static()
+    out_shape: Shape = static()
+    dtype: np.dtype = static()
+
+    def apply(self, x: Array) -> Array:
+        return self._call(self.forward, x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._call(self.backward, y) if self.backward else Operator.adjoint(self, y)
+
+    def _call(self, traces: Traces, x: Array) -> Array:
+        def call(x: Array) -> Array:
+            dtype = jnp.result_type(self.dtype, x.dtype)
+            _, program, indices = next((t for t in traces if t[0] == dtype), traces[-1])
+            return Hoisted(tuple(self.constants[i] for i in indices), program)(x).astype(dtype)
+
+        return by_parts(call, x, self.dtype)
+
+    def __repr__(self) -> str:
+        return f"Function(in_shape={self.in_shape}, out_shape={self.out_shape}, dtype={self.dtype})"
+
+
+def _trace(
+    fn: Callable[[Array], Array], name: str, shape: Shape, dtype: np.dtype
+) -> list[tuple[np.dtype, Hoisted, Any]]:
+    """`fn` hoisted, with its output's type, at each precision from `dtype` up that it accepts."""
+    traces, errors = [], []
+    for width in dict.fromkeys([dtype, jnp.result_type(dtype, inexact_dtype(np.float64))]):
+        example = jax.ShapeDtypeStruct(shape, width)
+        try:
+            hoisted = hoist(fn, example)
+        except (TypeError, ValueError) as error:
+            errors.append(error)
+            continue
+        output = jax.eval_shape(hoisted, example)
+        if not (hasattr(output, "dtype") and jnp.issubdtype(output.dtype, jnp.inexact)):
+            raise TypeError(f"{name} must return one floating-point array, but returns {output}.")
+        if output.size == 0:
+            raise ValueError(f"{name} must return some entries, but returns shape {output.shape}.")
+        traces.append((width, hoisted, output))
+    if not traces:
+        raise TypeError(
+            f"{name} cannot be traced on a {dtype} array of shape {shape}. Check the shape, and "
+            "write the function with jax.numpy, without NumPy calls or branches on values. It "
+            f"raised {type(errors[0]).__name__}: {str(errors[0]).partition(chr(10))[0]}"
+        ) from errors[0]
+    return traces
+
+
+def _share(constants: list[Array], traces: list[tuple[np.dtype, Hoisted, Any]]) -> Traces:
+    """Add the traces' constants to `constants`, so that each array is a leaf only once."""
+
+    def index(new: Array, earlier: list[Array]) -> int:
+        for i, old in enumerate(earlier):
+            if old is new:
+                return i
+        for i, old in enumerate(earlier):  # A NumPy array is copied anew by each trace.
+            if not is_traced((old, new)) and _equal(old, new):
+                return i
+        constants.append(new)
+        return len(constants) - 1
+
+    shared = []
+    for width, hoisted, _ in traces:
+        earlier = list(constants)
+        shared.append((width, hoisted.program, tuple(index(c, earlier) for c in hoisted.constants)))
+    return tuple(shared)
+
+
+def _equal(a: Array, b: Array) -> bool:
+    comparable = a.dtype == b.dtype and a.shape == b.shape and jnp.issubdtype(a.dtype, jnp.number)
+    return comparable and np.array_equal(a, b)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _probe(A: Function, x: Array, y: Array, factor: complex) -> tuple[Array, Array]:
+    """A 0, and how far A is from additive and homogeneous, relative to its output."""
+    at_zero, Ax, Ay, added, scaled = jax.lax.map(
+        A.apply, jnp.stack([jnp.zeros_like(x), x, y, x + y, factor * x])
+    )
+    size = norm(Ax) + norm(Ay)
+    defect = norm(added - Ax - Ay) + norm(scaled / factor - Ax)
+    return at_zero, defect / jnp.where(size == 0, 1, size)
+
+
+def _check_linear(A: Function, name: str) -> None:
+    """Raise unless A is linear on random input. Traced constants are replaced by random ones."""
+    rng = np.random.default_rng(0)
+
+    def stand_in(constant: Array) -> Any:
+        if not is_traced(constant):
+            return constant
+        if jnp.issubdtype(constant.dtype, jax.dtypes.prng_key):
+            return jax.random.split(
+                jax.random.key(0, impl=jax.random.key_impl(constant)), constant.shape
+            )
+        return np.asarray(rng.uniform(0.5, 1.5, constant.shape)).astype(constant.dtype)
+
+    with jax.ensure_compile_time_eval():
+        x, y = (random_array(rng, A.in_shape, A.forward[-1][0]) for _ in range(2))
+        # A large negative power of two: exact for a linear map, and it magnifies any other.
+        factor = -1024j if is_complex(A.dtype) else -1024.0
+        at_zero, defect = map(np.asarray, _probe(jax.tree.map(stand_in, A), x, y, factor))
+    if not np.all(np.isfinite(at_zero)) and (is_traced(A) or not _finite(A.constants)):
+        return  # The constants are at fault, which says nothing about the function.
+    if np.any(at_zero != 0):
+        raise ValueError(
+            f"{name} must be linear, but it does not map 0 to 0. If it is x ↦ A x + c, pass "
+            f"x ↦ {name}(x) − {name}(0) and subtract {name}(0) from the data."
+        )
+    if not defect <= eps(np.float32) ** 0.5:
+        remedy = "Pass its linearization, from jax.linearize."
+        if is_complex(A.dtype):
+            remedy += (
+                " A complex operator must be linear over the complex numbers: for a real unknown, "
+                "return the real and imaginary parts stacked in one real array."
+            )
+        raise ValueError(
+            f"{name} must be linear, but f(a x + y) differs from a f(x) + f(y) by a relative "
+            f"{defect:.1e} on random input. {remedy}"
+        )
+
+
+def _finite(constants: tuple[Array, ...]) -> bool:
+    return all(np.isfinite(c).all() for c in constants if jnp.issubdtype(c.dtype, jnp.inexact))
+
+
+def function_operator(
+    fn: Callable[[Array], Array],
+    name: str,
+    in_shape: Shape,
+    dtype: np.dtype,
+    adjoint: Callable[[Array], Array] | None = None,
+) -> Function:
+    """`from_function`, with errors that call the function `name`."""
+    traces = _trace(fn, name, in_shape, dtype)
+    width, _, output = traces[0]
+    dtype = jnp.result_type(width, output.dtype)
+    if is_complex(dtype) and not is_complex(width):
+        try:
+            return function_operator(fn, name, in_shape, dtype, adjoint)
+        except TypeError as error:
+            raise TypeError(
+                f"{name} maps real arrays to complex ones, but does not accept complex arrays. "
+                "Return the real and imaginary parts stacked in one real array."
+            ) from error
+    constants: list[Array] = []
+    forward = _share(constants, [t for t in traces if t[0].itemsize >= dtype.itemsize] or traces)
+    backward: Traces = ()
+    if adjoint is not None:
+        traces = _trace(adjoint, "adjoint", output.shape, dtype)
+        for _, _, result in traces:
+            if result.shape != in_shape or is_complex(result.dtype) != is_complex(dtype):
+                raise ValueError(
+                    f"adjoint must return a {dtype} array of in_shape {in_shape}, but returns "
+                    f"{result.dtype} of shape {result.shape}."
+                )
+        backward = _share(constants, traces)
+    A = Function(tuple(constants), forward, backward, in_shape, output.shape, dtype)
+    _check_linear(A, name)
+    return A
+
+
+def from_function(
+    fn: Callable[[Array], Array],
+    in_shape: int | Shape,
+    *,
+    adjoint: Callable[[Array], Array] | None = None,
+    dtype: Any = None,
+) -> Operator:
+    """The operator x ↦ fn(x), for a linear function written in JAX.
+
+    The arrays that `fn` closes over become the operator's leaves, so a solution can be
+    differentiated in them, and changing them does not recompile. `fn` is run on a few random
+    inputs here, and refused if it is not linear.
+
+    Args:
+        fn: maps an array of `in_shape` to an array of any shape.
+        in_shape: the shape of x.
+        adjoint: y ↦ Aᴴ y, if you have a faster one than JAX derives. Test it by `check_adjoint`.
+        dtype: the narrowest dtype to call `fn` with. By default the operator is as precise as the
+            arrays in `fn` or its input, and complex if `fn` returns complex values.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jaxreg import operators
+        >>> integrate = operators.from_function(jnp.cumsum, 3)
+        >>> print(integrate @ [1, 1, 1], integrate.T @ [1, 1, 1])
+        [1. 2. 3.] [3. 2. 1.]
+    """
+    if not callable(fn):
+        raise TypeError(f"fn must be a function, but is a {type(fn).__name__}. Use as_operator.")
+    if not (adjoint is None or callable(adjoint)):
+        raise TypeError(f"adjoint must be a function or None, but is a {type(adjoint).__name__}.")
+    dtype = WEAKEST if dtype is None else inexact_dtype(dtype)
+    return function_operator(fn, "fn", as_shape(in_shape, "in_shape"), dtype, adjoint)

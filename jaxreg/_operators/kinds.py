@@ -1,0 +1,27 @@
+"""The operator classes, for solvers that look for structure."""
+
+from jaxreg._operators.algebra import Adjoint, Conjugate, Product, Scaled, Sum
+from jaxreg._operators.blocks import Kron, Stack
+from jaxreg._operators.convolution import Convolution
+from jaxreg._operators.differences import Difference, Gradient
+from jaxreg._operators.function import Function
+from jaxreg._operators.matrices import Dense, Diagonal, Identity
+from jaxreg._operators.sparse import Sparse
+
+__all__ = [
+    "Adjoint",
+    "Conjugate",
+    "Convolution",
+    "Dense",
+    "Diagonal",
+    "Difference",
+    "Function",
+    "Gradient",
+    "Identity",
+    "Kron",
+    "Product",
+    "Scaled",
+    "Sparse",
+    "Stack",
+    "Sum",
+]

@@ -1,0 +1,140 @@
+"""Dense, diagonal and identity matrices."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxreg._core.arrays import as_array
+from jaxreg._core.linalg import HIGHEST
+from jaxreg._core.pytree import pytree, static
+from jaxreg._operators.base import WEAKEST, Operator, Shape, as_shape, by_parts
+
+
+@pytree
+class Dense(Operator):
+    """An (m, n) matrix."""
+
+    matrix: Array
+
+    @property
+    def in_shape(self) -> Shape:
+        return (self.matrix.shape[-1],)
+
+    @property
+    def out_shape(self) -> Shape:
+        return (self.matrix.shape[-2],)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.matrix.dtype
+
+    def apply(self, x: Array) -> Array:
+        return by_parts(lambda x: self._contract(x, 1), x, self.dtype)
+
+    def adjoint(self, y: Array) -> Array:
+        # As (yᴴ A)ᴴ, so that only vectors are conjugated and nothing is transposed.
+        return by_parts(lambda y: self._contract(y.conj(), 0).conj(), y, self.dtype)
+
+    def _contract(self, vector: Array, axis: int) -> Array:
+        """Sum the matrix against `vector` along `axis`, leaving a sharded matrix where it is."""
+        matrix, result = jnp.asarray(self.matrix), None
+        sharding = jax.typeof(matrix).sharding
+        if any(name is not None for name in sharding.spec):  # Only Explicit mesh axes show here.
+            mesh = sharding.mesh if isinstance(matrix, jax.core.Tracer) else matrix.sharding.mesh  # type: ignore[attr-defined]
+            summed, result = (
+                NamedSharding(mesh, PartitionSpec(sharding.spec[a])) for a in (axis, 1 - axis)
+            )
+            vector = jax.sharding.reshard(vector, summed)
+        operands = (matrix, vector) if axis else (vector, matrix)
+        return jnp.dot(*operands, precision=HIGHEST, out_sharding=result)
+
+    def _dense(self, dtype: Any) -> Array:
+        return jnp.asarray(self.matrix, dtype)
+
+
+@pytree
+class Diagonal(Operator):
+    """Multiplication by `values`, entry by entry."""
+
+    values: Array
+
+    @property
+    def in_shape(self) -> Shape:
+        return self.values.shape
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.values.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    def apply(self, x: Array) -> Array:
+        return self.values * x
+
+    def adjoint(self, y: Array) -> Array:
+        return self.values.conj() * y
+
+    def _dense(self, dtype: Any) -> Array:
+        return jnp.diag(self.values.ravel().astype(dtype))
+
+
+@pytree
+class Identity(Operator):
+    """The identity on arrays of `in_shape`."""
+
+    in_shape: Shape = static()
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.in_shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return WEAKEST
+
+    @property
+    def H(self) -> Operator:
+        return self
+
+    def apply(self, x: Array) -> Array:
+        return x
+
+    def adjoint(self, y: Array) -> Array:
+        return y
+
+
+def diagonal(values: Any) -> Operator:
+    """The operator x ↦ values · x, entry by entry: weights, or a mask of known pixels.
+
+    Args:
+        values: an array of any shape, which is the shape of the input and of the output.
+
+    Example:
+        >>> from jaxreg import operators
+        >>> print(operators.diagonal([1, 0, 2]) @ [3, 3, 3])
+        [3. 0. 6.]
+    """
+    values = as_array(values, "values")
+    if values.ndim == 0:
+        raise ValueError("values is a scalar, which has no size. Use values * identity(n).")
+    return Diagonal(values)
+
+
+def identity(shape: int | Shape) -> Operator:
+    """The operator x ↦ x.
+
+    Args:
+        shape: the length of a vector, or the shape of an image.
+
+    Example:
+        >>> from jaxreg import operators
+        >>> operators.identity((2, 3)).shape
+        (6, 6)
+    """
+    return Identity(as_shape(shape, "shape"))

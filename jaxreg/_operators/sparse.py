@@ -1,0 +1,111 @@
+"""Sparse matrices, laid out so that both directions gather and neither scatters entry by entry."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg._core.arrays import as_array
+from jaxreg._core.pytree import pytree, static
+from jaxreg._operators.base import Operator, Shape
+
+# Adding a chunk to its row costs about as much as this many entries.
+_CHUNK_COST = 6
+
+
+@pytree
+class _Chunks:
+    """The rows of a matrix, cut into chunks of one width, so that a long row pads no others."""
+
+    rows: Array  # (chunks,)
+    columns: Array  # (chunks, width)
+    slots: Array  # (chunks, width): where each entry is among the values; past the end for padding
+
+    @classmethod
+    def of(cls, rows: np.ndarray, columns: np.ndarray) -> "_Chunks":
+        order, counts = np.argsort(rows, kind="stable"), np.bincount(rows)
+        widths = {int(counts.max()), *(2**k for k in range(9))}
+        width = min(sorted(widths), key=lambda w: np.sum(-(-counts // w)) * (w + _CHUNK_COST))
+        position = np.arange(rows.size) - np.repeat(np.cumsum(counts) - counts, counts)
+        starts = position % width == 0
+        first = order[starts]
+        slots = np.full((first.size, width), rows.size)
+        slots[np.cumsum(starts) - 1, position % width] = order
+        # Padding reads an entry that its row reads anyway, so a NaN spreads no further.
+        read = columns[np.where(slots < rows.size, slots, first[:, None])]
+        with jax.ensure_compile_time_eval():
+            return cls(*(jnp.asarray(a.astype(np.int32)) for a in (rows[first], read, slots)))
+
+    def weights(self, values: Array) -> Array:
+        return jnp.take(values, self.slots, mode="fill", fill_value=0)
+
+    def multiply(self, weights: Array, x: Array, shape: Shape) -> Array:
+        read = jnp.ravel(x).at[self.columns]
+        terms = weights * read.get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return jax.ops.segment_sum(terms.sum(1), self.rows, int(np.prod(shape))).reshape(shape)
+
+
+@pytree
+class Sparse(Operator):
+    """A matrix of which only `values` are stored, in the order of SciPy's canonical CSR form."""
+
+    values: Array
+    by_row: _Chunks
+    by_column: _Chunks
+    in_shape: Shape = static()
+    out_shape: Shape = static()
+
+    @classmethod
+    def of(cls, matrix: Any, name: str, in_shape: Shape, out_shape: Shape) -> "Sparse":
+        """From a SciPy sparse matrix in any format."""
+        matrix = matrix.tocsr(copy=True)
+        matrix.sum_duplicates()
+        entries = matrix.tocoo()
+        values, rows, columns = entries.data, entries.row, entries.col
+        if values.size == 0:
+            values, rows, columns = np.zeros(1, values.dtype), np.zeros(1, int), np.zeros(1, int)
+        layouts = _Chunks.of(rows, columns), _Chunks.of(columns, rows)
+        return cls(as_array(values, name), *layouts, in_shape, out_shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    def apply(self, x: Array) -> Array:
+        return self.by_row.multiply(self.by_row.weights(self.values), x, self.out_shape)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.by_column.multiply(self.by_column.weights(self.values).conj(), y, self.in_shape)
+
+    def prepared(self) -> Operator:
+        weights = self.by_row.weights(self.values), self.by_column.weights(self.values).conj()
+        return _LaidOut(*weights, self.by_row, self.by_column, self.in_shape, self.out_shape)
+
+    def _dense(self, dtype: Any) -> Array:
+        entries = self.by_row.rows[:, None], self.by_row.columns
+        weights = self.by_row.weights(self.values).astype(dtype)
+        return jnp.zeros(self.shape, dtype).at[entries].add(weights)
+
+
+@pytree
+class _LaidOut(Operator):
+    """A sparse matrix with its values already copied into the chunks of both directions."""
+
+    row_weights: Array
+    column_weights: Array
+    by_row: _Chunks
+    by_column: _Chunks
+    in_shape: Shape = static()
+    out_shape: Shape = static()
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.row_weights.dtype
+
+    def apply(self, x: Array) -> Array:
+        return self.by_row.multiply(self.row_weights, x, self.out_shape)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.by_column.multiply(self.column_weights, y, self.in_shape)

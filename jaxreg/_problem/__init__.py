@@ -1,0 +1,1 @@
+"""What is minimized, and the path of its solutions."""

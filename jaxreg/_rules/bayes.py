@@ -1,0 +1,116 @@
+"""Rules that treat the solution as random."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg._core.autodiff import implicit
+from jaxreg._core.linalg import eps
+from jaxreg._core.pytree import pytree
+from jaxreg._core.solution import Status
+from jaxreg._problem.path import Choice, Path, first_status
+from jaxreg._rules.base import MinimizingRule
+from jaxreg._rules.models import Average, average_models
+from jaxreg._search.grid import Criterion, minimize
+from jaxreg._spectral.spectrum import Spectrum, shares
+
+
+@pytree
+class Auto(MinimizingRule):
+    """The default rule. It needs no noise level, and seldom lands far from the best parameter.
+
+    It weighs Gaussian models of how the data's coefficients decay into the noise, and forms a
+    reference solution that cuts off where they do on average. It then minimizes ‖x − x_ref‖², an
+    estimate of the squared error. The noise must be white: pass `sigma` if it is not.
+
+    Example:
+        >>> import jax, jaxreg
+        >>> p = jaxreg.problems.shaw(64)
+        >>> b = jaxreg.problems.add_noise(jax.random.key(0), p.b, 0.01)
+        >>> jaxreg.Status(jaxreg.solve(p.A, b, jaxreg.rules.Auto()).status).name
+        'OK'
+    """
+
+    _needs_traces = True
+
+    def _criterion(self, path: Path) -> Criterion:
+        return self._distance(path, average_models(path.spectrum.coarse()))
+
+    def _distance(self, path: Path, average: Average) -> Criterion:
+        return Criterion(lambda p: (path.distance(average.odds, p),))
+
+    def _range(self, spectrum: Spectrum) -> tuple[Array, Array]:
+        # Unlike the other criteria this one keeps its accuracy until the filter stops acting.
+        below = spectrum.smallest * eps(spectrum.floor.dtype) ** 0.5
+        return jnp.maximum(below, 1.01 * spectrum.floor), super()._range(spectrum)[1]
+
+    def _choose(self, path: Path) -> Choice:
+        spectrum = path.spectrum.coarse()
+        average = average_models(spectrum)
+        choice = self._least(path.coarse(), self._distance(path.coarse(), average))
+
+        # If the noise is the rounding of b, and modes are lost to it, more digits would help.
+        noise = spectrum.rows * average.variance
+        rounded = noise < (16 * eps(noise.dtype)) ** 2 * spectrum.power.whole
+        lost = spectrum.count.sum(lambda gamma: shares(average.odds(gamma))[1]) > 0.5
+        beyond = (rounded & lost & ~path.health.deficient) | (
+            path.health.limited
+            & (choice.status == Status.BOUNDARY)
+            & (average.cutoff < 1e3 * spectrum.floor)
+        )
+        status = first_status(
+            (beyond & ~spectrum.empty, Status.PRECISION_LIMIT), (True, choice.status)
+        )
+        return choice._replace(status=status)
+
+    def _units(self, value: Array, spectrum: Spectrum) -> Array:
+        return value * spectrum.error_unit**2
+
+
+def _wiener(gamma: Array, p: Array) -> Array:
+    """The odds of Tikhonov's filter."""
+    return (gamma * (1 / p[..., None])) ** 2
+
+
+def _evidence(spectrum: Spectrum) -> Criterion:
+    """−2 log likelihood per datum, up to a constant, with the noise variance profiled out."""
+    power, rows = spectrum.power, spectrum.rows - spectrum.nullity
+
+    def sums(p: Array) -> tuple[Array]:
+        misfit = power.remainder(
+            power.sum(lambda gamma: shares(_wiener(gamma, p))[1]),
+            lambda: power.sum(lambda gamma: shares(_wiener(gamma, p))[0]),
+        )
+        log_determinant = spectrum.count.sum(lambda gamma: jnp.log1p(_wiener(gamma, p)))
+        return (misfit * jnp.exp(log_determinant / jnp.maximum(rows, 1)),)
+
+    return Criterion(sums)
+
+
+@pytree
+class MarginalLikelihood(MinimizingRule):
+    """The λ that makes the data most likely if L x and the noise are white and Gaussian.
+
+    Minimizes bᴴ(I − H) b / det⁺(I − H)^(1/m′), where H is Tikhonov's influence matrix and m′ is m
+    less the unpenalized directions: Wahba's generalized maximum likelihood. Real solutions are
+    smoother than that prior, so it tends to regularize too little. Any other method takes the
+    parameter whose solution is nearest to that Tikhonov solution.
+    """
+
+    _needs_traces = True
+
+    def _criterion(self, path: Path) -> Criterion:
+        if path.tikhonov:
+            return _evidence(path.spectrum)
+        lam = self._followed(path.spectrum.coarse())
+        return Criterion(lambda p: (path.distance(lambda gamma: _wiener(gamma, lam), p),))
+
+    def _followed(self, spectrum: Spectrum) -> Array:
+        """Tikhonov's most likely λ, with its derivative."""
+        fixed = lax.stop_gradient(spectrum)
+        best = minimize(_evidence(fixed), fixed, *self._range(fixed))
+        lam = implicit(best.param, lambda p, s: _evidence(s).slope(p), spectrum)
+        return jnp.where(best.at_low | best.at_high, best.param, lam)
+
+    def _surrogate(self, path: Path, p: Array) -> Array:
+        unit = path.spectrum.size if path.tikhonov else path.spectrum.error_unit
+        return super()._surrogate(path, p) * unit**2

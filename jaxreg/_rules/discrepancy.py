@@ -1,0 +1,107 @@
+"""The discrepancy principle."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg._core.checks import require
+from jaxreg._core.linalg import eps, total
+from jaxreg._core.pytree import pytree
+from jaxreg._core.solution import Status
+from jaxreg._problem.path import Choice, Path, first_status
+from jaxreg._rules.base import Rule
+from jaxreg._rules.noise import noise_energy
+from jaxreg._search.grid import Grid, interpolant, newton
+
+_ROUNDING = 64
+"""A residual of this many eps·‖b‖ cannot be told from the rounding of b."""
+
+
+@pytree
+class Discrepancy(Rule):
+    """Morozov's discrepancy principle: fit the data only as well as the noise allows.
+
+    Solves ‖A x − b‖ = eta · noise_norm by Newton's method on φ(ν), the squared residual at
+    ν = 1 / λ². For a count, takes the smallest one that meets the target.
+
+    Args:
+        noise_norm: ‖e‖, the absolute norm of the noise, whitened if `sigma` is given. By default
+            it is √m if `sigma` is given, and otherwise it is estimated as `Auto` does.
+        eta: a safety factor, at or a little above 1.
+
+    Example:
+        >>> import jaxreg
+        >>> rule = jaxreg.rules.Discrepancy(0.5, eta=1.0)
+        >>> print(f"{jaxreg.solve([[1, 0], [0, 0.1]], [2, 1], rule).residual_norm:.4f}")
+        0.5000
+    """
+
+    noise_norm: Any = None
+    eta: Any = 1.01
+
+    def __post_init__(self) -> None:
+        require(self.noise_norm, "noise_norm", lambda norm: norm >= 0, "at least zero")
+        require(self.eta, "eta", lambda eta: eta > 0, "positive")
+
+    def _estimates_traces(self, whitened: bool) -> bool:
+        return self.noise_norm is None and not whitened
+
+    def _known_norm(self, rows: int) -> Array:
+        """The residual norm to reach, in the user's units, where it needs no estimate."""
+        return self.eta * (rows**0.5 if self.noise_norm is None else self.noise_norm)
+
+    def _target(self, path: Path) -> Array:
+        """The squared residual to reach, in the spectrum's units."""
+        return self.eta**2 * noise_energy(self.noise_norm, path.spectrum)
+
+    def _choose(self, path: Path) -> Choice:
+        target, spectrum = self._target(path), path.spectrum
+        whole = spectrum.power.whole
+        too_large = (target >= whole) | (spectrum.empty & (target >= spectrum.power.outside))
+        param, least = (self._count if path.discrete else self._root)(path, target)
+
+        # Rounding, not the target, is at fault if the data are fitted to their last digits.
+        rounded = (least <= (_ROUNDING * eps(least.dtype)) ** 2 * whole) & path.health.limited
+        status = first_status(
+            (too_large, Status.NOISE_TOO_LARGE),
+            ((least > target) & path.health.unfinished, Status.NOT_CONVERGED),
+            ((least > target) & rounded, Status.PRECISION_LIMIT),
+            (least > target, Status.NOISE_TOO_SMALL),
+        )
+        param = jnp.where(too_large, 0 if path.discrete else jnp.inf, param)
+        return Choice(param, status, status == Status.OK)
+
+    def _count(self, path: Path, target: Array) -> tuple[Array, Array]:
+        """The first count that meets the target, and the least residual of all."""
+        counts = jnp.arange(path.most + 1, dtype=jnp.int32)
+        residuals = jnp.where(counts <= path.last, path.coarse().residual(counts), jnp.inf)
+        return jnp.min(jnp.where(residuals <= target, counts, path.last)), jnp.min(residuals)
+
+    def _root(self, path: Path, target: Array) -> tuple[Array, Array]:
+        """The λ that meets the target, and the least residual of all."""
+        floor = path.spectrum.floor
+        # Beyond its grid, Tikhonov's φ is linear in ν to rounding. Other filters fade more slowly.
+        high = jnp.full_like(floor, 1e3 if path.tikhonov else eps(floor.dtype) ** -0.75)
+        grid = Grid.spanning(
+            floor, high, density=path.spectrum.breadth * (0.7 if path.tikhonov else 1)
+        )
+        table = path.coarse().residual(grid.points)
+        below = total((grid.inner(table) <= target).astype(floor.dtype)).astype(jnp.int32)
+        index, zero = jnp.maximum(below - 1, 0), jnp.zeros_like(floor)
+        u = zero + 0.5
+        if path.analytic:
+            curve = interpolant(table, index)
+            # The bracket is wider than the cell, since Newton overshoots a root at its edge.
+            u = newton(lambda u: curve(u) - target, u, zero - 0.5, zero + 1.5, 4)
+        start = grid.at(index + u)
+
+        def shortfall(nu: Array) -> Array:  # with ν in units of its starting value
+            return target - path.residual(start / jnp.sqrt(nu))
+
+        low = jnp.where(below == grid.size, eps(floor.dtype) ** 2, jnp.exp(-2 * grid.spacing))
+        nu = newton(shortfall, zero + 1, low, jnp.exp(2 * grid.spacing), 1 if path.analytic else 30)
+        return jnp.where(below == 0, floor, start / jnp.sqrt(nu)), grid.inner(table)[0]
+
+    def _condition(self, path: Path, p: Array) -> Array:
+        return path.residual(p) - self._target(path)

@@ -1,0 +1,105 @@
+"""An average over Gaussian models of the spectrum, which tells the signal from the noise.
+
+A model gives βᵢ the variance s² (1 + ρ² γᵢ^q): ρ is the signal-to-noise ratio at the top of the
+spectrum, q the rate at which the signal decays, and s² is profiled out. The constants were tuned
+on the classic problems and on half of the broad set in `benchmarks/rule_problems.py`.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxreg._core.linalg import eps, fused_reduce, matmul, sqrt, total
+from jaxreg._spectral.spectrum import Spectrum, shares
+
+_EXPONENTS = (1.0, 2.7, 4.6, 2.0, 3.2, 5.5, 2.3, 3.8)
+"""Neighbouring ρ take very different q, which covers the plane better than a product grid."""
+
+_NEGLIGIBLE = 1e-2
+
+
+@functools.cache
+def _models(dtype: Any) -> tuple[np.ndarray, ...]:
+    """log ρ, q, the knee and the prior of each model whose noise the dtype can resolve."""
+    u = np.linspace(0, 1, 240)
+    log_ratio, exponent = 14 * u + 22 * u**8, np.resize(_EXPONENTS, u.size)
+    # Where a square problem leaves it open, the prior takes the data for signal.
+    log_prior = -0.75 * np.log(np.exp(-log_ratio) + 1e-3) - 2.5 * (exponent < 2)
+    log_knee = np.where(exponent < 2, -1.5 * log_ratio, np.log(0.2) - 2 * log_ratio / exponent)
+    kept = log_ratio < -np.log(eps(dtype))
+    return tuple(
+        values[kept].astype(dtype) for values in (log_ratio, exponent, log_knee, log_prior)
+    )
+
+
+class Average(NamedTuple):
+    """What the models say on average, in the units of the spectrum.
+
+    Attributes:
+        cutoff: the γ at which the signal sinks below the noise.
+        variance: s², the noise variance of one datum.
+        doubt: the posterior deviation of log s. Above ½, the data show no noise floor.
+    """
+
+    cutoff: Array
+    variance: Array
+    doubt: Array
+
+    def odds(self, gamma: Array) -> Array:
+        """The odds of the reference filter, (γ / cutoff)⁴."""
+        return jnp.minimum(gamma * (1 / self.cutoff), 1 / eps(gamma.dtype)) ** 4
+
+
+def _sparse_softmax(scores: Array) -> Array:
+    """A softmax that is smooth, but exactly zero for unlikely models.
+
+    The most extreme ones respond to singular values at rounding level. However little they weighed,
+    they would swamp the derivative in A.
+    """
+    weights = jnp.exp(scores - fused_reduce(lax.stop_gradient(scores), lax.max, -np.inf))
+    least = _NEGLIGIBLE * total(weights**8) ** (1 / 8)
+    weights *= (1 - least / jnp.maximum(weights, least)) ** 3
+    return weights * (1 / total(weights))
+
+
+def average_models(spectrum: Spectrum) -> Average:
+    """Weigh the models by their evidence, and average their parameters.
+
+    Averaging their filters instead would let a little belief in pure noise shrink a clean solution.
+    """
+    log_ratio, exponent, log_knee, log_prior = _models(spectrum.size.dtype)
+    power, rows = spectrum.power, jnp.maximum(spectrum.rows - spectrum.nullity, 1)
+
+    def signal(gamma: Array) -> Array:
+        log_gamma = jnp.log(jnp.where(gamma > 0, gamma / spectrum.top, 1))
+        # Below its knee every model bends to q = 2, so that it is smooth at γ = 0.
+        bent = jnp.logaddexp(2 * log_gamma, 2 * log_knee[:, None])
+        log_odds = 2 * (log_ratio[:, None] + log_gamma) + (exponent[:, None] / 2 - 1) * bent
+        return jnp.where(gamma > 0, jnp.exp(jnp.minimum(log_odds, 80)), 0)
+
+    def amplified(gamma: Array) -> Array:
+        resolved = jnp.maximum(gamma, spectrum.floor)
+        return (shares(signal(gamma))[0] / resolved) ** 2
+
+    misfit = power.remainder(
+        power.sum(lambda gamma: shares(signal(gamma))[1]),
+        lambda: power.sum(lambda gamma: shares(signal(gamma))[0]),
+    )
+    tiny = jnp.finfo(misfit.dtype).tiny ** 0.9
+    log_misfit = jnp.log(jnp.maximum(misfit, tiny))
+    log_determinant = spectrum.count.sum(lambda gamma: jnp.log1p(signal(gamma)))
+    log_gain = jnp.log(jnp.maximum(spectrum.error_count.sum(amplified), tiny))
+
+    # The square root of the likelihood, which the grid samples better than the likelihood itself,
+    # and a penalty on the models that would amplify the noise most if they were wrong.
+    weights = _sparse_softmax(log_prior - (rows * log_misfit + log_determinant + log_gain) / 4)
+    mean_ratio, mean_exponent = matmul(weights, np.stack([log_ratio, exponent], axis=1))
+    mean_misfit = total(weights * log_misfit)
+    return Average(
+        cutoff=spectrum.top * jnp.exp(-2 * mean_ratio / mean_exponent),
+        variance=jnp.exp(mean_misfit) / rows,
+        doubt=sqrt(total(weights * (log_misfit - mean_misfit) ** 2)) / 2,
+    )

@@ -1,0 +1,1 @@
+"""Searches over one parameter, which all rules and routes share."""

@@ -1,0 +1,236 @@
+"""The search that all rules share: a table on a log grid, then Newton's method near its best point.
+
+The grid does not depend on the data, so under `vmap` a table is one matrix product. Sums that are
+analytic in log λ are refined on a polynomial through the table, which costs nothing per mode.
+Every loop has a fixed length, so draws on different devices never wait for each other.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxreg._core.autodiff import derivative, with_slope
+from jaxreg._core.linalg import eps, fused_reduce, matmul
+from jaxreg._spectral.spectrum import Spectrum
+
+_REACH = 12
+"""The polynomial goes through this many grid points on each side of the best."""
+
+_DEGREE = 10
+"""Within one step of its centre, it equals one of this degree to twelve digits."""
+
+
+class Criterion(NamedTuple):
+    """The function combine(*sums(p)) of the parameter p.
+
+    Attributes:
+        sums: the part that touches the data. It takes one p or a vector of them.
+        combine: acts entry by entry.
+        cheap: the sums are analytic and come from the spectrum, rather than from whole solutions.
+    """
+
+    sums: Callable[[Array], tuple[Array, ...]]
+    combine: Callable[..., Array] = lambda value: value
+    cheap: bool = True
+
+    def __call__(self, p: Array) -> Array:
+        return self.combine(*self.sums(p))
+
+    def slope(self, p: Array) -> Array:
+        """The derivative in log p."""
+        return p * derivative(self.__call__)(p)
+
+
+class Grid(NamedTuple):
+    """`size` points from `low` to `high`, even in log λ, and `margin` more on each side."""
+
+    low: Array
+    high: Array
+    size: int
+    margin: int
+
+    @classmethod
+    def spanning(cls, low: Array, high: Array, margin: int = _REACH, density: float = 1) -> "Grid":
+        """Enough points for the widest range that the dtype resolves, at its accuracy."""
+        digits = -math.log10(eps(low.dtype))
+        return cls(low, high, 8 * round(density * digits * 1.66), margin)
+
+    def at(self, index: Any) -> Array:
+        """λ at an index, which need not be whole."""
+        return self.low * jnp.exp(self.spacing * index)
+
+    @property
+    def spacing(self) -> Array:
+        return jnp.log(self.high / self.low) / (self.size - 1)
+
+    @property
+    def points(self) -> Array:
+        return self.at(jnp.arange(-self.margin, self.size + self.margin, dtype=self.low.dtype))
+
+    def inner(self, table: Array, shift: int = 0) -> Array:
+        """The entries within the range, or their neighbours."""
+        return table[self.margin + shift : self.margin + shift + self.size]
+
+
+@functools.cache
+def _to_monomials() -> np.ndarray:
+    """Row j holds the coefficients of the j-th point's Lagrange polynomial, for |u| ≤ 1."""
+    points, u = np.arange(-_REACH, _REACH + 1.0), np.polynomial.chebyshev.chebpts1(_DEGREE + 1)
+    others = [points[points != x] for x in points]
+    values = [np.prod((u[:, None] - o) / (x - o), 1) for x, o in zip(points, others, strict=True)]
+    return np.polynomial.polynomial.polyfit(u, np.transpose(values), _DEGREE).T
+
+
+def interpolant(table: Array, index: Array) -> Callable[[Array], Array]:
+    """The polynomial in u through the table around `index`, for |u| ≤ 1 grid steps from it."""
+    window = lax.dynamic_slice(table, (index,), (2 * _REACH + 1,), allow_negative_indices=False)
+    centre = window[_REACH]
+    # Separate scalars lie contiguous under vmap, so that Horner's scheme runs across the draws.
+    coefficients = list(matmul(window - centre, _to_monomials().astype(table.dtype)))
+    return lambda u: centre + _polynomial(coefficients, u)
+
+
+@jax.custom_jvp
+def _polynomial(coefficients: list[Array], u: Array) -> Array:
+    value = coefficients[-1]
+    for j in reversed(range(len(coefficients) - 1)):
+        value = value * u + coefficients[j]
+    return value
+
+
+@_polynomial.defjvp
+def _polynomial_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # Only u ever moves. Differentiating the coefficients keeps the traced program short.
+    coefficients, u = primals
+    slopes = [j * c for j, c in enumerate(coefficients)][1:]
+    return _polynomial(coefficients, u), _polynomial(slopes, u) * tangents[1]
+
+
+def newton(fn: Callable[[Array], Array], u: Array, low: Array, high: Array, steps: int) -> Array:
+    """A zero at which `fn` rises. Steps that would leave the shrinking bracket bisect it."""
+
+    def step(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        u, low, high = state
+        value, slope = with_slope(fn, u)
+        # At the root the sign of the value is rounding error, and the compiler may round it
+        # differently for each use. So the next point must not rely on the updated bracket.
+        guess, end = u - value / slope, jnp.where(value < 0, high, low)
+        inside = (slope > 0) & (jnp.abs(guess - u) <= jnp.abs(end - u))
+        following = jnp.where(value == 0, u, jnp.where(inside, guess, (u + end) / 2))
+        return following, jnp.where(value < 0, u, low), jnp.where(value > 0, u, high)
+
+    return lax.fori_loop(0, steps, step, (u, low, high), unroll=steps == 1)[0]
+
+
+def lowest_index(values: Array) -> Array:
+    """argmin, where NaN never wins."""
+    return lax.argmin(jnp.where(jnp.isnan(values), jnp.inf, values), 0, jnp.int32)
+
+
+def _depths(grid: Grid, values: Array) -> Array:
+    """The depth of each dip by a parabola, so that two close rivals are ranked rightly."""
+    left, centre, right = (grid.inner(values, shift) for shift in (-1, 0, 1))
+    index = jnp.arange(grid.size)
+    first, last = index == 0, index == grid.size - 1
+    dip = ((centre <= left) | first) & ((centre <= right) | last)
+    bend = left + right - 2 * centre
+    inside = (bend > 0) & ~(first & (left < right)) & ~(last & (right < left))
+    inside &= jnp.abs(right - left) <= 2 * bend
+    return jnp.where(dip, centre - jnp.where(inside, (right - left) ** 2 / (8 * bend), 0), jnp.inf)
+
+
+def _deepest(depths: Array) -> Array:
+    """argmin as a plain minimum, which is twice as fast: the last bits hold the index."""
+    bits = jnp.dtype(f"int{8 * depths.dtype.itemsize}")
+    mask, largest = 2 ** (depths.size - 1).bit_length() - 1, jnp.finfo(depths.dtype).max
+    packed = lax.bitcast_convert_type(jnp.where(jnp.abs(depths) < largest, depths, largest), bits)
+    packed = lax.bitcast_convert_type(
+        packed & ~mask | jnp.arange(depths.size, dtype=bits), depths.dtype
+    )
+    return (lax.bitcast_convert_type(fused_reduce(packed, lax.min, np.inf), bits) & mask).astype(
+        jnp.int32
+    )
+
+
+class Minimum(NamedTuple):
+    """Where a criterion is least, its value on the grid there, and whether that is an end."""
+
+    param: Array
+    value: Array
+    at_low: Array
+    at_high: Array
+
+
+def minimize(
+    criterion: Criterion,
+    spectrum: Spectrum,
+    low: Array,
+    high: Array,
+    near: tuple[Array, Array] | None = None,
+    density: float = 1,
+) -> Minimum:
+    """The global minimum for low ≤ λ ≤ high, or the deepest dip between the two values `near`."""
+    density *= spectrum.breadth
+    grid = Grid.spanning(low, high, _REACH if criterion.cheap else 1, density)
+    tables = criterion.sums(grid.points)
+    values = criterion.combine(*tables)
+    depths = _depths(grid, values)
+    if near is not None:
+        points, slack = grid.inner(grid.points), jnp.exp(grid.spacing)
+        within = (points * slack >= near[0]) & (points <= near[1] * slack) & (depths < jnp.inf)
+        depths = jnp.where(within | ~jnp.any(within), depths, jnp.inf)
+    index = _deepest(depths)
+
+    if criterion.cheap:
+        curves = [interpolant(table, index) for table in tables]
+
+        def local(u: Array) -> Array:
+            return criterion.combine(*(curve(u) for curve in curves))
+    else:
+
+        def local(u: Array) -> Array:
+            return criterion(grid.at(index + u))
+
+    zero, first, last = jnp.zeros_like(low), index == 0, index == grid.size - 1
+    steps = 6 if criterion.cheap else 12
+    u = newton(derivative(local), zero, jnp.where(first, zero, -1), jnp.where(last, zero, 1), steps)
+    value, ends = local(u), jnp.maximum(grid.inner(values)[0], grid.inner(values)[-1])
+    # A criterion that is constant to rounding, as for A = I, prefers nothing: regularize least.
+    flat = ends - value <= eps(low.dtype) ** (0.75 if criterion.cheap else 0.4) * jnp.abs(value)
+    param = jnp.where(flat, low, grid.at(index + u))
+    return Minimum(param, value, flat | (first & (u <= 0)), ~flat & last & (u >= 0))
+
+
+_ALL_AT_ONCE = 512
+_PER_ROUND = 64
+
+
+def minimize_count(criterion: Criterion, first: int, last: Array, most: int) -> Array:
+    """The count in first, …, last with the least value. `most` bounds `last` statically.
+
+    When there are many counts and each needs a whole solution, the search zooms in from a log grid.
+    """
+
+    def best(counts: Array) -> Array:
+        values = criterion(counts)
+        return lowest_index(jnp.where((counts >= first) & (counts <= last), values, jnp.inf))
+
+    if criterion.cheap or most <= _ALL_AT_ONCE:
+        return best(jnp.arange(most + 1, dtype=jnp.int32))
+
+    def zoom(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        low, high = (end.astype(jnp.float32) + 1 for end in state[1:])
+        spread = low * (high / low) ** jnp.linspace(0, 1, _PER_ROUND, dtype=jnp.float32)
+        counts = jnp.round(spread - 1).astype(jnp.int32)
+        count = counts[best(counts)]
+        below = jnp.max(jnp.where(counts < count, counts, state[1]))
+        return count, below, jnp.min(jnp.where(counts > count, counts, state[2]))
+
+    rounds = 1 + math.ceil(math.log(most / 2) / math.log(_PER_ROUND / 2))
+    return lax.fori_loop(0, rounds, zoom, (jnp.int32(first), jnp.int32(first), last))[0]

@@ -1,0 +1,172 @@
+"""Convolutions and difference penalties that one fast transform diagonalizes.
+
+Periodic ones take the FFT, and reflective ones with a symmetric PSF the DCT-II. The singular
+values are the moduli of the eigenvalues, whose phases go into U. A real periodic operator uses
+the Hartley transform, cos + sin, so that its singular vectors are real as in a dense SVD.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.fft import dctn, idctn
+
+from jaxreg._core.linalg import abs2, all_finite, divide, eps, magnitude, real_dtype, sqrt
+from jaxreg._core.pytree import pytree, static
+from jaxreg._operators.base import Operator, Shape, by_parts
+from jaxreg._operators.kinds import Convolution, Gradient, Identity, Scaled
+from jaxreg._spectral.basis import SAFETY, Basis, Modes, resolution
+from jaxreg._spectral.moving_svd import lowest
+
+
+def _boundaries(operator: Operator | None, is_penalty: bool) -> set[str]:
+    if isinstance(operator, Scaled):
+        return _boundaries(operator.operator, is_penalty)
+    if operator is None or isinstance(operator, Identity):
+        return {"periodic", "reflect"}
+    if isinstance(operator, Gradient) and is_penalty:
+        return {operator.boundary}
+    if isinstance(operator, Convolution):
+        return {operator.boundary} & (
+            {"periodic", "reflect"} if operator.symmetric else {"periodic"}
+        )
+    return set()
+
+
+def shared_boundary(A: Operator, L: Operator | None) -> str | None:
+    """The boundary condition whose transform diagonalizes both A and L, if there is one."""
+    if L is not None and L.in_shape != A.in_shape:
+        return None
+    return min(_boundaries(A, False) & _boundaries(L, True), default=None)
+
+
+def _eigenvalues(operator: Any, dtype: Any) -> Array:
+    """For a gradient, the square roots of those of LᵀL."""
+    if isinstance(operator, Scaled):
+        return operator.scale * _eigenvalues(operator.operator, dtype)
+    if isinstance(operator, Identity):
+        return jnp.ones(operator.in_shape, dtype)
+    if isinstance(operator, Gradient):
+        return jnp.sqrt(operator.eigenvalues(dtype))
+    return operator.eigenvalues()
+
+
+def _mirrored(values: Array) -> Array:
+    """The values at the negated frequencies."""
+    return jnp.roll(jnp.flip(values), 1, range(values.ndim))
+
+
+def _hartley(transformed: Array) -> Array:
+    return transformed.real - transformed.imag
+
+
+@pytree
+class FourierBasis(Basis):
+    """xᵢ is a wave divided by `gain`, the largest modulus of an eigenvalue of A."""
+
+    modes: Modes
+    phase: Array
+    gain: Array
+    boundary: str = static()
+    is_real: bool = static()
+    general: bool = static()
+
+    def analyze(self, b: Array) -> Array:
+        phase, real = self.phase.conj(), real_dtype(b.dtype)
+        if self.boundary == "reflect":
+            beta = phase * by_parts(lambda b: dctn(b, norm="ortho"), b, real)
+        elif self.is_real:
+            beta = by_parts(lambda b: _hartley(phase * jnp.fft.fftn(b, norm="ortho")), b, real)
+        else:
+            beta = phase * jnp.fft.fftn(b, norm="ortho")
+        return beta.ravel()
+
+    def synthesize(self, coefficients: Array) -> Array:
+        z = coefficients.reshape(self.phase.shape) * (1 / self.gain)
+        if self.boundary == "reflect":
+            return by_parts(lambda z: idctn(z, norm="ortho"), z, real_dtype(z.dtype))
+        if self.is_real:
+            return by_parts(lambda z: _hartley(jnp.fft.fftn(z, norm="ortho")), z, self.gain.dtype)
+        return jnp.fft.ifftn(z, norm="ortho")
+
+    def lengths(self) -> Array | None:
+        sines = sqrt(jnp.where(self.modes.free, 0, self.modes.s2))
+        return divide(1 / self.gain, sines) if self.general else None
+
+    def moving(self, A: Operator, L: Operator | None) -> "FourierBasis":
+        modes, dtype = self.modes, self.gain.dtype
+        values = _spectrum_of(A, dtype, self.boundary) * (1 / self.gain)
+        low = lowest(jnp.asarray(SAFETY * eps(dtype), dtype), values)
+        base = self.phase * jnp.maximum(modes.c.reshape(values.shape), low)
+        values = base + (values - lax.stop_gradient(values))
+        c, s2 = jnp.sqrt(abs2(values)), modes.s2
+        if L is not None:
+            moved = abs2(_spectrum_of(L, dtype, self.boundary) * (modes.scale / self.gain)).ravel()
+            s2 += moved - lax.stop_gradient(moved)
+        return replace(
+            self, modes=replace(modes, c=c.ravel(), s2=s2, lifts=self.general), phase=values / c
+        )
+
+
+def _spectrum_of(operator: Operator, dtype: Any, boundary: str) -> Array:
+    values = _eigenvalues(operator, dtype)
+    values = jnp.where(jnp.isfinite(values), values, 0)
+    if boundary == "periodic" and not jnp.issubdtype(operator.dtype, jnp.complexfloating):
+        # Exactly conjugate pairs keep U real even where the eigenvalues are rounding error.
+        return (values + _mirrored(values).conj()) / 2
+    return values
+
+
+def fourier_basis(A: Operator, L: Operator | None, dtype: Any, boundary: str) -> FourierBasis:
+    """The constant basis of a pair for which `shared_boundary` gave `boundary`."""
+    real, limit = real_dtype(dtype), SAFETY * eps(dtype)
+    values = _spectrum_of(A, real, boundary)
+    gain, finite = magnitude(values), all_finite((A, L))
+    values *= 1 / gain
+    c = sqrt(abs2(values))
+    phase, c = jnp.where(c == 0, 1, divide(values, c)), c.ravel()
+    is_real = not jnp.issubdtype(dtype, jnp.complexfloating)
+    if L is None:
+        modes = Modes.standard(c * gain, limit, finite)
+        return FourierBasis(modes, phase, gain, boundary, is_real, general=False)
+
+    penalties = _spectrum_of(L, real, boundary).ravel()
+    s = jnp.abs(penalties) / magnitude(penalties)
+    shared = (s <= limit) & (c <= limit)
+    free = (s <= limit) & ~shared
+    c, s = jnp.where(shared, 0, c), jnp.where(shared, 1, jnp.where(free, 0, s))
+    top, floor, resolved = resolution(divide(c, s), divide(limit, s), free, limit)
+    scale, deficiency = top * gain / magnitude(penalties), jnp.sum(shared, dtype=jnp.int32)
+    modes = Modes(c, (top * s) ** 2, free, resolved, scale, floor, deficiency, finite)
+    return FourierBasis(modes.cleaned(), phase, gain, boundary, is_real, general=True)
+
+
+@pytree
+class _InverseRoot(Operator):
+    """(LᴴL)^(-1/2) off the null space of L: its inverse, wherever only ‖L x‖ counts."""
+
+    basis: FourierBasis
+
+    @property
+    def in_shape(self) -> Shape:
+        return self.basis.phase.shape
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.in_shape
+
+    @property
+    def dtype(self) -> Any:
+        return self.basis.gain.dtype
+
+    def apply(self, x: Array) -> Array:
+        return self.basis.synthesize(self.basis.analyze(x) * divide(1, self.basis.modes.c))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.apply(y)
+
+
+def inverse_root(L: Gradient, dtype: Any) -> Operator:
+    """(LᴴL)^(-1/2) for a gradient, by its fast transform."""
+    return _InverseRoot(fourier_basis(L, None, dtype, L.boundary))

@@ -1,0 +1,199 @@
+"""The spectral core: all that filters and rules know about a problem, on every route.
+
+Everything here is scale-free: γ and λ are in units of `Spectrum.scale`, the data in units of
+`Spectrum.size`.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg._core.autodiff import derivative
+from jaxreg._core.linalg import matmul, total
+from jaxreg._core.pytree import pytree, static
+
+Weight = Callable[[Array], Array]
+"""Maps γ, of shape (k,), entry by entry to weights of shape (k,) or (rows, k)."""
+
+_MOST_NODES = 4096
+_COARSE_NODES = 1024
+_STENCIL = 6
+
+
+@jax.custom_jvp
+def shares(odds: Array) -> tuple[Array, Array]:
+    """A filter factor f and 1 − f, each to full relative accuracy, from the odds f / (1 − f)."""
+    rest = 1 / (1 + odds)
+    return odds * rest, rest
+
+
+@shares.defjvp
+def _shares_jvp(primals: Any, tangents: Any) -> Any:
+    # The product rule would cancel where the odds are large.
+    both = shares(*primals)
+    slope = both[1] * (both[1] * tangents[0])
+    return both, (slope, -slope)
+
+
+@pytree
+class Measure:
+    """Masses at the nodes γᵢ, which stand for the sums Σ w(γᵢ) massᵢ.
+
+    While the operator is differentiated, nearly equal γᵢ stay coupled (see `moving_svd`), and a
+    sum gains the terms w′(γᵢ) slopeᵢ + ½ w″(γᵢ) bendᵢ. They are zero, but their tangents are not.
+
+    Attributes:
+        outside: the mass beyond the nodes, at γ = 0.
+        total: Σ mass + outside, from a formula that does not involve the small nodes.
+    """
+
+    nodes: Array
+    mass: Array
+    outside: Array
+    total: Array | None = None
+    slope: Array | None = None
+    bend: Array | None = None
+
+    @property
+    def whole(self) -> Array:
+        """All of the mass."""
+        return total(self.mass) + self.outside
+
+    def _parts(self, weight: Weight) -> list[tuple[Array, Array]]:
+        parts = [(weight(self.nodes), self.mass)]
+        if self.slope is not None and self.bend is not None:
+            parts.append((derivative(weight)(self.nodes), self.slope))
+            parts.append((derivative(derivative(weight))(self.nodes), self.bend / 2))
+        return parts
+
+    def terms(self, weight: Weight) -> Array:
+        """Each node's share of the sum."""
+        return sum(
+            (w * mass for w, mass in self._parts(weight)[1:]), weight(self.nodes) * self.mass
+        )
+
+    def sum(self, weight: Weight) -> Array:
+        """Σ w(γᵢ) massᵢ. With a table of weights, a batch of draws is one matrix product."""
+        first, *rest = (
+            matmul(mass, w.T) if w.ndim == 2 else total(w * mass) for w, mass in self._parts(weight)
+        )
+        return sum(rest, first)
+
+    def remainder(self, missed: Array, fitted: Callable[[], Array]) -> Array:
+        """The mass that a filter leaves, from the sums of a weight w and of 1 − w.
+
+        The tangents of the masses at tiny γ are huge and cancel, so the derivative is taken from
+        the sum that gives them no weight, unless the remainder is smaller still.
+        """
+        direct = missed + self.outside
+        if self.total is None:
+            return direct
+        indirect = self.total - fitted()
+        indirect += lax.stop_gradient(direct - indirect)
+        return jnp.where(direct < self.total * jnp.min(self.nodes), direct, indirect)
+
+    def times(self, factors: Array) -> "Measure":
+        """Each node's mass multiplied by its own factor."""
+        slope, bend = (None if m is None else m * factors for m in (self.slope, self.bend))
+        return Measure(self.nodes, self.mass * factors, 0 * self.outside, None, slope, bend)
+
+    def coarse(self, floor: Array) -> "Measure":
+        """Few nodes that give the same sums of smooth weights: Lagrange interpolation in log γ."""
+        if self.nodes.size <= _MOST_NODES:
+            return self
+        lowest = jnp.log(floor * 1e-4)
+        spacing = -lowest / (_COARSE_NODES - 1)
+
+        def position(gamma: Array) -> Array:
+            return (jnp.log(jnp.maximum(gamma, floor * 1e-4)) - lowest) / spacing
+
+        first = jnp.floor(position(self.nodes)).astype(jnp.int32) - (_STENCIL // 2 - 1)
+        first = jnp.clip(first, 0, _COARSE_NODES - _STENCIL)
+
+        def shares(gamma: Array) -> Array:
+            u = position(gamma) - first
+            rows = [jnp.ones_like(u)] * _STENCIL
+            for i in range(_STENCIL):
+                rows = [r if j == i else r * ((u - i) / (j - i)) for j, r in enumerate(rows)]
+            return jnp.stack(rows)
+
+        cells = jax.ops.segment_sum(self.terms(shares).T, first, _COARSE_NODES)
+        mass = jnp.stack([jnp.roll(cells[:, j], j) for j in range(_STENCIL)]).sum(0)
+        nodes = jnp.exp(lowest + spacing * jnp.arange(_COARSE_NODES, dtype=floor.dtype))
+        return Measure(nodes, mass, self.outside, self.total)
+
+
+@pytree
+class Spectrum:
+    """The penalized part of a problem in the basis that diagonalizes it.
+
+    Attributes:
+        power: the data, |βᵢ|², and the residual outside their span.
+        count: one for each mode, and the rows beyond them. Its sums are traces.
+        error_power: `power`, weighted by the squared length of each mode of x, so that its sums
+            estimate ‖x‖² rather than ‖L x‖². None in standard form.
+        error_count: one for each mode, weighted likewise.
+        rows: the number of data.
+        nullity: the number of unpenalized modes.
+        scale: the largest finite γ, in the user's units.
+        largest: the largest γ, which is 1, with its derivative.
+        top: a mean of the largest γ, which has a derivative even where they repeat.
+        size: the magnitude of b, in the user's units.
+        error_unit: what the root of a sum over `error_power` is in, as a norm of x.
+        floor: the smallest λ that the dtype resolves.
+        smallest: the smallest γ above the floor.
+        empty: the unpenalized part fits the data to rounding, so there is nothing to choose.
+        whitened: the user gave the noise's deviations, so that it has unit variance.
+        breadth: how many more decades γ can span than singular values can, as a factor.
+    """
+
+    power: Measure
+    count: Measure
+    error_power: Measure | None
+    error_count: Measure
+    nullity: Array
+    scale: Array
+    largest: Array
+    top: Array
+    size: Array
+    error_unit: Array
+    floor: Array
+    smallest: Array
+    empty: Array
+    rows: int = static()
+    whitened: bool = static()
+    breadth: float = static()
+
+    def coarse(self) -> "Spectrum":
+        """The same spectrum with few enough nodes for tables of weights."""
+        return replace(
+            self,
+            power=self.power.coarse(self.floor),
+            count=self.count.coarse(self.floor),
+            error_power=self.error_power and self.error_power.coarse(self.floor),
+            error_count=self.error_count.coarse(self.floor),
+        )
+
+
+class Health(NamedTuple):
+    """The limits of a decomposition, which rules and `solve` turn into a status.
+
+    Attributes:
+        finite: the operators were.
+        singular: the null spaces of A and L meet.
+        limited: the spectrum fades into rounding error, so the dtype limits λ.
+        deficient: the spectrum ends at a gap, so the last count is the rank.
+        unfinished: more steps would lead to less regularized solutions than any so far.
+        unsettled: the step budget ran out while the solution was still changing.
+    """
+
+    finite: Array
+    singular: Array
+    limited: Array
+    deficient: Array
+    unfinished: Array | bool = False
+    unsettled: Array | bool = False
