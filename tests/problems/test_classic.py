@@ -125,7 +125,7 @@ def test_ursell_has_data_but_no_solution():
 def test_bad_size(name):
     with pytest.raises(ValueError, match="n must be at least 1"):
         getattr(problems, name)(0)
-    with pytest.raises(TypeError, match=r"`n`.*integer"):
+    with pytest.raises(TypeError, match="n must be an integer"):
         getattr(problems, name)(8.0)
 
 
