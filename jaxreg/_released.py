@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxreg import methods, rules
 from jaxreg._core import solution
+from jaxreg._discretize import bases, discretization
 from jaxreg._operators import convolution_routes, kinds, sparse
 
 # `Tuned.params` may be any pytree, so operators, rules and methods can be in a stored result too.
@@ -30,6 +31,8 @@ def keep_old_paths() -> None:
     moved = {
         "_solution": solution,
         "_inputs": refusing,
+        "discretize._bases": bases,
+        "discretize._discretization": discretization,
         "operators._sparse": sparse,
         "operators._convolution_routes": convolution_routes,
         **{f"operators._{name}": kinds for name in _OPERATORS.split()},

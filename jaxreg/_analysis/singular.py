@@ -21,10 +21,10 @@ from jaxreg._analysis.operator import basis_of, falling
 from jaxreg._core.lapack import solve_triangular
 from jaxreg._core.linalg import all_finite, divide, matmul, sqrt
 from jaxreg._core.pytree import pytree
+from jaxreg._discretize.spaces import data_space, gram_factor, solution_space
 from jaxreg._engine.inputs import require_finite
 from jaxreg._spectral.dense import svd_basis
 from jaxreg.discretize import Discretization
-from jaxreg.discretize._bases import Boxes, Samples
 
 
 @pytree
@@ -90,38 +90,11 @@ def _of_operator(task: Task, indices: Array) -> SingularFunctions:
     return SingularFunctions(indices, gamma[indices], left, right, None, None)
 
 
-def _gram_factor(d: Discretization) -> Array:
-    """The upper triangular R with ‖R x‖² = ∫ |f|²."""
-    if d.L is not None:
-        return d.L
-    identity = jnp.eye(len(d.t), dtype=d.t.dtype)
-    if isinstance(d._solution_basis, Boxes):
-        return identity
-    return identity * jnp.sqrt((d.interval[1] - d.interval[0]) / len(d.t))
-
-
-def _data_space(d: Discretization, R: Array) -> tuple[Array, Array, Discretization]:
-    """The order of rising s, the root of each datum's weight in ∫ |g|², and how to evaluate g."""
-    order = jnp.argsort(d.s)
-    s, basis = d.s[order], d._data_basis
-    if isinstance(basis, Boxes):
-        roots, interval = jnp.ones_like(s), jnp.stack([basis.edges[0], basis.edges[-1]])
-    else:
-        gaps = jnp.pad(jnp.diff(s), 1)
-        roots = jnp.sqrt((gaps[:-1] + gaps[1:]) / 2) if len(s) > 1 else jnp.ones_like(s)
-        basis, interval = Samples(s), jnp.stack([s[0], s[-1]])
-        if isinstance(d._solution_basis, Samples) and s.shape == d.t.shape:
-            at_nodes = jnp.all(s == d.t)  # then the quadrature rule serves for s too
-            roots = jnp.where(at_nodes, jnp.diagonal(R), roots)
-            interval = jnp.where(at_nodes, d.interval, interval)
-    return order, roots, Discretization(None, s, s, None, interval, basis, basis)  # type: ignore[arg-type]
-
-
 @jax.jit
 def _of_kernel(d: Discretization, indices: Array) -> SingularFunctions:
     d = constant("singular_functions", d)
-    R = _gram_factor(d)
-    order, roots, in_s = _data_space(d, R)
+    R = gram_factor(d)
+    order, roots, in_s = data_space(d, R)
     A, R = d.A[order], R.astype(d.A.dtype)
     basis = svd_basis(solve_triangular(R, A.T * roots, transpose=True).T)
     scale, gamma = basis.modes.scale, basis.modes.c[indices] * basis.modes.scale
@@ -130,9 +103,8 @@ def _of_kernel(d: Discretization, indices: Array) -> SingularFunctions:
     left = jnp.where(
         weighted, divide(basis.U[:, indices], roots[:, None]), divide(matmul(A, right), gamma)
     )
-    in_t = Discretization(None, d.t, d.t, None, d.interval, d._solution_basis, d._solution_basis)  # type: ignore[arg-type]
     left, right, gamma = voided((*_signed(left, right), gamma), all_finite(d.A))
-    return SingularFunctions(indices, gamma, left, right, in_s, in_t)
+    return SingularFunctions(indices, gamma, left, right, in_s, solution_space(d))
 
 
 def _indices(which: Any, most: int) -> np.ndarray:

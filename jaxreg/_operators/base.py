@@ -1,8 +1,8 @@
-"""The operator interface, and the arithmetic that every operator inherits."""
+"""The operator interface, and the operators that its `*`, `+`, `@`, `.H` and `.T` build."""
 
+import functools
 import math
 from collections.abc import Callable
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxreg._core.arrays import as_array
 from jaxreg._core.checks import as_count
+from jaxreg._core.pytree import pytree
 
 Shape = tuple[int, ...]
 
@@ -98,16 +99,16 @@ class Operator:
     @property
     def H(self) -> "Operator":
         """The conjugate transpose."""
-        return _algebra().Adjoint(self)
+        return Adjoint(self)
 
     @property
     def T(self) -> "Operator":
         """The transpose."""
-        return _algebra().Conjugate(self.H) if is_complex(self.dtype) else self.H
+        return Conjugate(self.H) if is_complex(self.dtype) else self.H
 
     def __matmul__(self, other: Any) -> Any:
-        if _convert().is_operator_like(other):
-            return _algebra().Product(self, _convert().as_operator(other, "the right operand of @"))
+        if is_operator_like(other):
+            return Product(self, operand(other, "the right operand of @"))
         x = as_array(other, "the right operand of @")
         m, n = self.shape
         for given, result in (self.in_shape, self.out_shape), ((n,), (m,)):
@@ -123,8 +124,8 @@ class Operator:
         )
 
     def __rmatmul__(self, other: Any) -> Any:
-        if _convert().is_operator_like(other):
-            return _convert().as_operator(other, "the left operand of @") @ self
+        if is_operator_like(other):
+            return operand(other, "the left operand of @") @ self
         y = as_array(other, "the left operand of @")
         m = self.shape[0]
         if y.shape in (self.out_shape, (m,)):
@@ -137,42 +138,41 @@ class Operator:
         )
 
     def __mul__(self, scale: Any) -> "Operator":
-        return _algebra().Scaled(_algebra().as_scalar(scale), self)
+        return Scaled(as_scalar(scale), self)
 
     __rmul__ = __mul__
 
     def __truediv__(self, scale: Any) -> "Operator":
         with jax.ensure_compile_time_eval():
-            return self * (1 / _algebra().as_scalar(scale))
+            return self * (1 / as_scalar(scale))
 
     def __neg__(self) -> "Operator":
         return self * -1
 
     def __add__(self, other: Any) -> "Operator":
-        return _algebra().Sum(self, _convert().as_operator(other, "the term added to an operator"))
+        return Sum(self, operand(other, "the term added to an operator"))
 
     def __radd__(self, other: Any) -> "Operator":
         # The built-in sum starts from the integer 0.
         return self if type(other) is int and other == 0 else self + other
 
     def __sub__(self, other: Any) -> "Operator":
-        return self + -_convert().as_operator(other, "the term subtracted from an operator")
+        return self + -operand(other, "the term subtracted from an operator")
 
     def __rsub__(self, other: Any) -> "Operator":
         return -self + other
 
 
-def _algebra() -> ModuleType:
-    """Imported on use, since its classes derive from `Operator`."""
-    from jaxreg._operators import algebra
+@functools.singledispatch
+def operand(value: Any, name: str) -> Operator:
+    """`as_operator`, which `convert` registers here because it builds on every subclass."""
+    raise NotImplementedError
 
-    return algebra
 
-
-def _convert() -> ModuleType:
-    from jaxreg._operators import convert
-
-    return convert
+def is_operator_like(value: Any) -> bool:
+    """Whether `value` is a linear map, as opposed to an array that one could be applied to."""
+    foreign = any(hasattr(value, name) for name in ("tocsr", "in_structure", "matvec"))
+    return foreign or isinstance(value, Operator)
 
 
 def natural_dtype(A: Operator) -> np.dtype:
@@ -201,3 +201,189 @@ def as_shape(value: Any, name: str) -> Shape:
     if len(value) == 0:
         raise ValueError(f"{name} is empty. Pass at least one size, such as (n,).")
     return tuple(as_count(size, f"each size in {name}") for size in value)
+
+
+def as_scalar(value: Any) -> Array:
+    """A scalar factor. Python numbers stay weakly typed, so that they promote nothing."""
+    if isinstance(value, Operator):
+        raise TypeError("An operator can be scaled only by a scalar. Compose operators with @.")
+    weak_tracer = isinstance(value, jax.Array) and jax.typeof(value).weak_type
+    with jax.ensure_compile_time_eval():
+        if type(value) in (bool, int, float, complex) or weak_tracer:
+            scale = jnp.asarray(value * 1.0)
+        else:
+            scale = as_array(value, "the factor of an operator")
+    if scale.ndim:
+        raise ValueError(
+            f"An operator can be scaled only by a scalar, but the factor has shape {scale.shape}. "
+            "Apply an operator with @, and weight its entries with operators.diagonal."
+        )
+    return scale
+
+
+def common_shape(a: Shape, b: Shape) -> Shape | None:
+    """The shape that two operators agree on, if any. A flat vector fits any shape of its size."""
+    if a == b or b == (np.prod(a),):
+        return a
+    return b if a == (np.prod(b),) else None
+
+
+@pytree
+class Scaled(Operator):
+    """c A."""
+
+    scale: Array
+    operator: Operator
+
+    @property
+    def in_shape(self) -> Shape:
+        return self.operator.in_shape
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.operator.out_shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return jnp.result_type(self.scale, self.operator.dtype)
+
+    def apply(self, x: Array) -> Array:
+        return self.scale * self.operator.apply(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.scale.conjugate() * self.operator.adjoint(y)
+
+    def _dense(self, dtype: Any) -> Array:
+        return self.scale * self.operator._dense(dtype)
+
+
+@pytree
+class Sum(Operator):
+    """A + B."""
+
+    left: Operator
+    right: Operator
+
+    def __post_init__(self) -> None:
+        A, B = self.left, self.right
+        if not (common_shape(A.in_shape, B.in_shape) and common_shape(A.out_shape, B.out_shape)):
+            raise ValueError(
+                f"Operators must have the same shapes to be added, but one maps {A.in_shape} to "
+                f"{A.out_shape} and the other {B.in_shape} to {B.out_shape}."
+            )
+
+    @property
+    def in_shape(self) -> Shape:
+        return max(self.left.in_shape, self.right.in_shape, key=len)
+
+    @property
+    def out_shape(self) -> Shape:
+        return max(self.left.out_shape, self.right.out_shape, key=len)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return jnp.result_type(self.left.dtype, self.right.dtype)
+
+    def apply(self, x: Array) -> Array:
+        a, b = (A.apply(x.reshape(A.in_shape)) for A in (self.left, self.right))
+        return a.reshape(self.out_shape) + b.reshape(self.out_shape)
+
+    def adjoint(self, y: Array) -> Array:
+        a, b = (A.adjoint(y.reshape(A.out_shape)) for A in (self.left, self.right))
+        return a.reshape(self.in_shape) + b.reshape(self.in_shape)
+
+    def _dense(self, dtype: Any) -> Array:
+        return self.left._dense(dtype) + self.right._dense(dtype)
+
+
+@pytree
+class Product(Operator):
+    """A B."""
+
+    left: Operator
+    right: Operator
+
+    def __post_init__(self) -> None:
+        if not common_shape(self.left.in_shape, self.right.out_shape):
+            raise ValueError(
+                f"In A @ B, A takes shape {self.left.in_shape} but B gives {self.right.out_shape}. "
+                "They must be equal, or one must be the flat form of the other."
+            )
+
+    @property
+    def in_shape(self) -> Shape:
+        return self.right.in_shape
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.left.out_shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return jnp.result_type(self.left.dtype, self.right.dtype)
+
+    def apply(self, x: Array) -> Array:
+        return self.left.apply(self.right.apply(x).reshape(self.left.in_shape))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.right.adjoint(self.left.adjoint(y).reshape(self.right.out_shape))
+
+
+@pytree
+class Adjoint(Operator):
+    """Aᴴ."""
+
+    operator: Operator
+
+    @property
+    def in_shape(self) -> Shape:
+        return self.operator.out_shape
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.operator.in_shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.operator.dtype
+
+    @property
+    def H(self) -> Operator:
+        return self.operator
+
+    def apply(self, x: Array) -> Array:
+        return self.operator.adjoint(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.operator.apply(y)
+
+    def _dense(self, dtype: Any) -> Array:
+        return self.operator._dense(dtype).conj().T
+
+
+@pytree
+class Conjugate(Operator):
+    """A with every entry conjugated."""
+
+    operator: Operator
+
+    @property
+    def in_shape(self) -> Shape:
+        return self.operator.in_shape
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.operator.out_shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.operator.dtype
+
+    def apply(self, x: Array) -> Array:
+        return self.operator.apply(x.conj()).conj()
+
+    def adjoint(self, y: Array) -> Array:
+        return self.operator.adjoint(y.conj()).conj()
+
+    def _dense(self, dtype: Any) -> Array:
+        return self.operator._dense(dtype).conj()

@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxreg._core.pytree import pytree
-from jaxreg._operators.algebra import common_shape
-from jaxreg._operators.base import Operator, Shape
+from jaxreg._operators.base import Operator, Shape, common_shape
 from jaxreg._operators.convert import as_operator
 
 

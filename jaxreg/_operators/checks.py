@@ -9,15 +9,9 @@ from jax import Array
 
 from jaxreg._core.linalg import divide, eps, norm
 from jaxreg._core.pytree import is_traced
-from jaxreg._operators.base import Operator, Shape, is_complex, natural_dtype
-
-
-def random_array(rng: np.random.Generator, shape: Shape, dtype: Any) -> np.ndarray:
-    """Normal entries, drawn on the host so that they stay concrete inside a trace."""
-    values = rng.standard_normal(shape)
-    if is_complex(dtype):
-        return np.asarray(values + 1j * rng.standard_normal(shape), dtype)
-    return np.asarray(values, dtype)
+from jaxreg._operators.base import Operator, natural_dtype
+from jaxreg._operators.convert import as_operator
+from jaxreg._operators.function import random_array
 
 
 @jax.jit
@@ -49,8 +43,6 @@ def check_adjoint(A: Any, *, rtol: float | None = None, seed: int = 0) -> Array:
         >>> bool(operators.check_adjoint(operators.gradient((4, 5))) < 1e-5)
         True
     """
-    from jaxreg._operators.convert import as_operator  # which itself draws random arrays
-
     A = as_operator(A, "A")
     rng, dtype = np.random.default_rng(seed), jnp.result_type(A.dtype, jnp.result_type(float))
     xs, ys = (random_array(rng, (3, *shape), dtype) for shape in (A.in_shape, A.out_shape))

@@ -11,21 +11,14 @@ from jax import Array
 from jaxreg._core.arrays import as_array, inexact_dtype
 from jaxreg._core.linalg import eps
 from jaxreg._core.pytree import is_traced
-from jaxreg._operators.base import Operator
-from jaxreg._operators.checks import random_array
-from jaxreg._operators.function import function_operator
+from jaxreg._operators.base import Operator, operand
+from jaxreg._operators.function import function_operator, random_array
 from jaxreg._operators.matrices import Dense
 from jaxreg._operators.sparse import Sparse
 
 
 def _has(value: Any, *names: str) -> bool:
     return all(hasattr(value, name) for name in names)
-
-
-def is_operator_like(value: Any) -> bool:
-    """Whether `value` is a linear map, as opposed to an array that one could be applied to."""
-    foreign = any(hasattr(value, name) for name in ("tocsr", "in_structure", "matvec"))
-    return foreign or isinstance(value, Operator)
 
 
 def as_operator(value: Any, name: str = "A") -> Operator:
@@ -60,6 +53,9 @@ def as_operator(value: Any, name: str = "A") -> Operator:
     matrix = as_array(value, name)
     _check_matrix(matrix.shape, name)
     return Dense(matrix)
+
+
+operand.register(object, as_operator)
 
 
 def _check_matrix(shape: tuple[int, ...], name: str) -> None:

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 from scipy.fft import next_fast_len
 
+from jaxreg._core.autodiff import sparse_jvp
 from jaxreg._core.linalg import eps
 from jaxreg._core.pytree import pytree, static
 from jaxreg._operators.base import Operator, Shape, by_parts, is_complex
@@ -222,18 +222,8 @@ def _shortcut(adjoint: bool, route: Separable, x: Array) -> Array:
 
 
 def _shortcut_jvp(adjoint: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    leaves, tree = jax.tree.flatten(primals)
-    moving = {
-        i: tangent
-        for i, tangent in enumerate(jax.tree.leaves(tangents))
-        if not isinstance(tangent, SymbolicZero)
-    }
-
-    def general(moved: dict[int, Array]) -> Array:
-        route, x = jax.tree.unflatten(tree, [moved.get(i, v) for i, v in enumerate(leaves)])
-        return _in_general(adjoint, route, x)
-
-    return jax.jvp(general, ({i: leaves[i] for i in moving},), (moving,))
+    general = functools.partial(_in_general, adjoint)
+    return general(*primals), sparse_jvp(general, primals, tangents)
 
 
 _shortcut.defjvp(_shortcut_jvp, symbolic_zeros=True)

@@ -14,7 +14,6 @@ from jaxreg._core.closure import Hoisted, hoist
 from jaxreg._core.linalg import eps, norm
 from jaxreg._core.pytree import is_traced, pytree, static
 from jaxreg._operators.base import WEAKEST, Operator, Shape, as_shape, by_parts, is_complex
-from jaxreg._operators.checks import random_array
 
 # A function as traced at each precision, narrowest first: the dtype of its argument, its program,
 # and which of the operator's constants it reads.
@@ -100,6 +99,14 @@ def _share(constants: list[Array], traces: list[tuple[np.dtype, Hoisted, Any]]) 
 def _equal(a: Array, b: Array) -> bool:
     comparable = a.dtype == b.dtype and a.shape == b.shape and jnp.issubdtype(a.dtype, jnp.number)
     return comparable and np.array_equal(a, b)
+
+
+def random_array(rng: np.random.Generator, shape: Shape, dtype: Any) -> np.ndarray:
+    """Normal entries, drawn on the host so that they stay concrete inside a trace."""
+    values = rng.standard_normal(shape)
+    if is_complex(dtype):
+        return np.asarray(values + 1j * rng.standard_normal(shape), dtype)
+    return np.asarray(values, dtype)
 
 
 @functools.partial(jax.jit, static_argnums=3)

@@ -1,6 +1,6 @@
 """The operator classes, for solvers that look for structure."""
 
-from jaxreg._operators.algebra import Adjoint, Conjugate, Product, Scaled, Sum
+from jaxreg._operators.base import Adjoint, Conjugate, Product, Scaled, Sum
 from jaxreg._operators.blocks import Kron, Stack
 from jaxreg._operators.convolution import Convolution
 from jaxreg._operators.differences import Difference, Gradient

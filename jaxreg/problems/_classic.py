@@ -12,7 +12,7 @@ from scipy.linalg import hankel, toeplitz
 from scipy.special import exprel
 
 from jaxreg._core.checks import as_count
-from jaxreg.discretize import _nodes
+from jaxreg._discretize.nodes import laguerre, legendre, midpoint
 from jaxreg.problems._problem import Problem, check_example, in_default_float
 
 Function = Callable[[np.ndarray], np.ndarray]
@@ -77,7 +77,7 @@ def baart(n: int) -> Problem:
     t, h_t = _boxes(n, 0, np.pi)
     # The integral over s has a closed form. Over t, narrow boxes reach rounding with few nodes.
     mean = np.zeros((n, n))
-    for node, weight in zip(*_nodes.legendre(24 if n < 200 else 3), strict=True):
+    for node, weight in zip(*legendre(24 if n < 200 else 3), strict=True):
         cos = np.cos(t + (node - 0.5) * h_t)
         mean += np.exp(np.outer(s - h_s / 2, cos)) * (weight * exprel(h_s * cos))
     x = 2 * np.sin(t) * np.sin(h_t / 2) / np.sqrt(h_t)
@@ -124,7 +124,7 @@ def inverse_laplace(n: int, example: int = 1) -> Problem:
         (20, 20)
     """
     check_example(example, 4)
-    t, weights = _nodes.laguerre(as_count(n, "n"))
+    t, weights = laguerre(as_count(n, "n"))
     s = 10 * np.arange(1, n + 1) / n
     f = {
         1: np.exp(-t / 2),
@@ -238,7 +238,7 @@ def _problem(A: np.ndarray, x: np.ndarray, s: np.ndarray, t: np.ndarray) -> Prob
 
 def _boxes(n: int, lower: float, upper: float) -> tuple[np.ndarray, float]:
     """The centres and the width of n equal boxes."""
-    nodes, _ = _nodes.midpoint(as_count(n, "n"))
+    nodes, _ = midpoint(as_count(n, "n"))
     return lower + (upper - lower) * nodes, (upper - lower) / n
 
 
@@ -248,7 +248,7 @@ def _integral(f: Function, lower: np.ndarray, upper: np.ndarray, support: float)
     Differences of antiderivatives would cancel on narrow boxes; Gauss's rule does not.
     """
     lower, upper = np.clip([lower, upper], -support, support)
-    nodes, weights = _nodes.legendre(16)
+    nodes, weights = legendre(16)
     return (upper - lower) * (weights @ f(lower + np.outer(nodes, upper - lower)))
 
 

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxreg._core.arrays import as_array
 from jaxreg._core.linalg import eps
 from jaxreg._core.pytree import pytree
-from jaxreg.discretize._bases import Boxes, Function, Samples, Splines
+from jaxreg._discretize.bases import Boxes, Function, Samples, Splines
 
 
 @pytree

@@ -3,9 +3,9 @@
 The matrix has the precision of the grids and intervals given, or else JAX's default.
 """
 
-from jaxreg.discretize._bspline import bspline
-from jaxreg.discretize._discretization import Discretization
-from jaxreg.discretize._galerkin import galerkin
-from jaxreg.discretize._quadrature import quadrature
+from jaxreg._discretize.bspline import bspline
+from jaxreg._discretize.discretization import Discretization
+from jaxreg._discretize.galerkin import galerkin
+from jaxreg._discretize.quadrature import quadrature
 
 __all__ = ["Discretization", "bspline", "galerkin", "quadrature"]

@@ -9,17 +9,12 @@ from jax.typing import ArrayLike
 
 from jaxreg._core.checks import as_count
 from jaxreg._core.pytree import is_traced
-from jaxreg.discretize import _nodes
-from jaxreg.discretize._bases import Function, Samples
-from jaxreg.discretize._checks import as_interval, as_points, grid_dtype, sample
-from jaxreg.discretize._discretization import Discretization
+from jaxreg._discretize.bases import Function, Samples
+from jaxreg._discretize.checks import as_interval, as_points, grid_dtype, sample
+from jaxreg._discretize.discretization import Discretization
+from jaxreg._discretize.nodes import laguerre, legendre, midpoint, trapezoid
 
-_RULES = {
-    "midpoint": _nodes.midpoint,
-    "trapezoid": _nodes.trapezoid,
-    "legendre": _nodes.legendre,
-    "laguerre": _nodes.laguerre,
-}
+_RULES = {"midpoint": midpoint, "trapezoid": trapezoid, "legendre": legendre, "laguerre": laguerre}
 
 
 def quadrature(

@@ -16,8 +16,8 @@ from scipy.interpolate import BSpline
 from jaxreg._core.lapack import solve_triangular
 from jaxreg._core.linalg import HIGHEST, matmul
 from jaxreg._core.pytree import pytree, static
-from jaxreg.discretize import _nodes
-from jaxreg.discretize._checks import sample
+from jaxreg._discretize.checks import sample
+from jaxreg._discretize.nodes import legendre
 
 Function = Callable[..., Any]
 
@@ -123,7 +123,7 @@ def locate(edges: Array, t: Array) -> tuple[Array, Array]:
 
 def gauss(lower: Array, upper: Array, order: int) -> tuple[Array, Array]:
     """Gauss–Legendre nodes and weights between each pair of limits, along a new last axis."""
-    nodes, weights = (jnp.asarray(v, lower.dtype) for v in _nodes.legendre(order))
+    nodes, weights = (jnp.asarray(v, lower.dtype) for v in legendre(order))
     width = (upper - lower)[..., None]
     return lower[..., None] + width * nodes, width * weights
 
@@ -143,5 +143,5 @@ def _spline_pieces(cells: int) -> np.ndarray:
 
 def _splines_at_nodes(cells: int, order: int) -> tuple[np.ndarray, np.ndarray]:
     """Values `(cell, node, spline)` at the Gauss nodes of unit cells, and the nodes' weights."""
-    nodes, weights = _nodes.legendre(order)
+    nodes, weights = legendre(order)
     return np.vander(nodes, 4) @ _spline_pieces(cells), weights

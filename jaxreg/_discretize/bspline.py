@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxreg._core.checks import as_count
-from jaxreg.discretize._bases import Function, Samples, Splines
-from jaxreg.discretize._checks import as_interval, as_points, grid_dtype, sample
-from jaxreg.discretize._discretization import Discretization
+from jaxreg._discretize.bases import Function, Samples, Splines
+from jaxreg._discretize.checks import as_interval, as_points, grid_dtype, sample
+from jaxreg._discretize.discretization import Discretization
 
 
 def bspline(

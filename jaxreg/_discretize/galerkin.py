@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core.checks import as_count
-from jaxreg.discretize._bases import Boxes, Function, gauss, locate
-from jaxreg.discretize._checks import as_interval, grid_dtype, sample
-from jaxreg.discretize._discretization import Discretization
+from jaxreg._discretize.bases import Boxes, Function, gauss, locate
+from jaxreg._discretize.checks import as_interval, grid_dtype, sample
+from jaxreg._discretize.discretization import Discretization
 
 
 def galerkin(

@@ -1,0 +1,1 @@
+"""The discretizations behind `jaxreg.discretize`."""
