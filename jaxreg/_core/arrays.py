@@ -1,5 +1,6 @@
 """Turn whatever a user calls an array into a floating-point JAX array."""
 
+import itertools
 import numbers
 from typing import Any
 
@@ -9,6 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxreg._core.pytree import is_traced
+from jaxreg._core.settings import standard
+
+_ALIGNMENT = 64
+# The marks of an object that NumPy reads as a whole. The last is that of a memoryview.
+_PROTOCOLS = "__array__", "__array_interface__", "__array_struct__", "c_contiguous"
 
 
 def as_array(value: Any, name: str) -> Array:
@@ -26,11 +32,29 @@ def as_array(value: Any, name: str) -> Array:
     dtype = inexact_dtype(value.dtype)
     if isinstance(value, jax.Array) and value.dtype == dtype:
         return value
+    if not isinstance(value, jax.Array):
+        # NumPy converts, since JAX in 32-bit mode would wrap large integers around.
+        return to_device(value, dtype)
     with jax.ensure_compile_time_eval():
-        if isinstance(value, jax.Array):
-            return value.astype(dtype)
-        # NumPy converts first, since JAX in 32-bit mode would wrap large integers around.
-        return jnp.asarray(np.asarray(value, dtype))
+        return value.astype(dtype)
+
+
+def to_device(value: Any, dtype: Any = None) -> Array:
+    """A concrete copy of a host array. Unlike `jnp.asarray`, this compiles nothing."""
+    value = np.asarray(value)
+    dtype = np.dtype(jax.dtypes.canonicalize_dtype(value.dtype if dtype is None else dtype))
+    # A CPU adopts aligned memory and copies any other. The user's own may be written to later.
+    memory = np.empty(value.size * dtype.itemsize + _ALIGNMENT, np.uint8)
+    copy = np.ndarray(value.shape, dtype, memory, -memory.ctypes.data % _ALIGNMENT)
+    copy[...] = value
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(copy)
+
+
+@standard
+def result_type(*values: Any) -> np.dtype:
+    """`jnp.result_type`, also where the user has made promotion strict."""
+    return jnp.result_type(*values)
 
 
 def inexact_dtype(dtype: Any) -> np.dtype:
@@ -49,19 +73,26 @@ def _from_host(value: Any, name: str) -> Any:
     """A NumPy array, or a JAX array if `value` is a list that holds tracers."""
     if value is None:
         raise TypeError(f"{name} must be an array of numbers, but is None.")
-    if hasattr(value, "tocsr"):
-        raise TypeError(f"{name} must be a dense array, but is sparse. Pass {name}.toarray().")
+    if hasattr(value, "tocsr") or hasattr(value, "nse"):
+        dense = "toarray" if hasattr(value, "toarray") else "todense"
+        raise TypeError(f"{name} must be a dense array, but is sparse. Pass {name}.{dense}().")
     nested = isinstance(value, list | tuple)
-    if any(np.ma.is_masked(part) for part in (value if nested else [value])):
-        raise ValueError(
-            f"{name} has masked entries, which would be read as data. Fill them with "
-            f"{name}.filled(...), or remove those entries and the matching rows or columns."
-        )
+    for part in value if nested else [value]:
+        if np.ma.is_masked(part):
+            raise ValueError(
+                f"{name} has masked entries, which would be read as data. Fill them with "
+                f"{name}.filled(...), or remove those entries and the matching rows or columns."
+            )
+        # NumPy would fetch such an object's entries one by one, which can take minutes.
+        if hasattr(part, "shape") and not any(hasattr(part, way) for way in _PROTOCOLS):
+            raise _not_numbers(name, part, nested)
     try:
         if nested and is_traced(value):
-            return jnp.asarray(value)
+            return standard(jnp.asarray)(value)
         array = np.asarray(value)
     except (TypeError, ValueError) as error:
+        if not nested:
+            raise _not_numbers(name, value, nested) from error
         raise ValueError(
             f"{name} is not a rectangular array of numbers: it may be ragged. Give every row the "
             f"same length. ({error})"
@@ -71,9 +102,46 @@ def _from_host(value: Any, name: str) -> Any:
     # Tables with mixed or nullable columns arrive as objects, and so do huge integers.
     for entry in array.flat:
         if not isinstance(entry, numbers.Number | np.bool_):
-            raise TypeError(
-                f"{name} must be an array of real or complex numbers, but holds a "
-                f"{type(entry).__name__}. Convert it to numbers, and fill or drop missing values."
-            )
+            raise _not_numbers(name, entry, entry is not value)
     is_complex = any(isinstance(entry, complex | np.complexfloating) for entry in array.flat)
     return array.astype(complex if is_complex else float)
+
+
+def _not_numbers(name: str, found: Any, is_entry: bool) -> TypeError:
+    kind = type(found).__name__
+    missing = kind in ("NoneType", "NAType", "NaTType")
+    remedy = "Fill or drop missing values." if missing else "Convert it to a NumPy or JAX array."
+    return TypeError(
+        f"{name} must be an array of real or complex numbers, but "
+        f"{'holds' if is_entry else 'is'} a {kind}. {remedy}"
+    )
+
+
+def require_aligned(A: Any, **by_rows: Any) -> None:
+    """Raise if pandas arguments with an entry for each datum label their rows in different orders.
+
+    Pass the arguments as the user gave them. Those without labels are paired by position.
+    """
+    axes = [(name, "index", value) for name, value in {"A": A, **by_rows}.items()]
+    shape: Any = getattr(by_rows.get("sigma"), "shape", ())
+    if len(shape) == 2 and shape[0] == shape[1]:  # a covariance
+        axes.append(("sigma", "columns", by_rows["sigma"]))
+    _require_one_order(axes)
+
+
+def require_aligned_unknowns(A: Any, L: Any, **like_x: Any) -> None:
+    """The same for the columns of A and L, and the arguments with an entry for each unknown."""
+    axes = [(name, "index", value) for name, value in like_x.items()]
+    _require_one_order([("A", "columns", A), ("L", "columns", L), *axes])
+
+
+def _require_one_order(axes: list[tuple[str, str, Any]]) -> None:
+    found: Any = [(name, axis, getattr(value, axis, None)) for name, axis, value in axes]
+    labelled = [entry for entry in found if hasattr(entry[2], "equals")]
+    for (first, along, wanted), (name, axis, labels) in itertools.combinations(labelled, 2):
+        if len(labels) == len(wanted) and not labels.equals(wanted) and set(labels) == set(wanted):
+            raise ValueError(
+                f"{first}.{along} and {name}.{axis} hold the same labels in different orders, but "
+                f"entries are paired by position. Pass {name}.reindex({axis}={first}.{along}), or "
+                f"{name}.to_numpy() if the positions are right."
+            )

@@ -1,19 +1,20 @@
 """Turn a Python function into a pytree whose leaves are the arrays that it closes over."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.extend import core
 from jax.sharding import AbstractMesh, use_abstract_mesh
 
+from jaxreg._core.arrays import to_device
+from jaxreg._core.fingerprint import fingerprint
 from jaxreg._core.pytree import pytree, static
 
 
-class _Program:
+class Program:
     """A traced function without its constants. Two are equal if they compute the same thing."""
 
     def __init__(self, closed: Any, example_args: Any, result: Any) -> None:
@@ -28,14 +29,14 @@ class _Program:
         self.dtypes = [variable.aval.dtype for variable in inputs]
         self.in_tree: Any = jax.tree.structure(example_args)
         self.out_tree: Any = jax.tree.structure(result)
-        self._key = (_jaxpr_key(jaxpr), self.in_tree, self.out_tree)
+        self._key = (fingerprint(jaxpr), self.in_tree, self.out_tree)
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self._key == other._key
+        return isinstance(other, Program) and self._key == other._key
 
     def __repr__(self) -> str:
         return "<traced function>"
@@ -46,7 +47,7 @@ class Hoisted:
     """A function of fixed argument shapes. It computes in the dtypes that it was traced with."""
 
     constants: tuple[Array, ...]
-    program: _Program = static()
+    program: Program = static()
 
     def __call__(self, *args: Any) -> Any:
         values = [*self.constants, *self.program.in_tree.flatten_up_to(args)]
@@ -65,9 +66,8 @@ def hoist(fn: Callable[..., Any], *example_args: Any) -> Hoisted:
     with jax.default_matmul_precision("highest"), use_abstract_mesh(AbstractMesh((), ())):
         # The lambda defeats JAX's cache, which would return stale values of a rebound variable.
         closed, result = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*example_args)
-        program = _Program(closed, example_args, result)
-    with jax.ensure_compile_time_eval():
-        constants = tuple(c if isinstance(c, jax.Array) else jnp.asarray(c) for c in closed.consts)
+        program = Program(closed, example_args, result)
+    constants = tuple(c if isinstance(c, jax.Array) else to_device(c) for c in closed.consts)
     return Hoisted(constants, program)
 
 
@@ -77,62 +77,3 @@ def _cast(value: Any, dtype: Any) -> Any:
     if jnp.iscomplexobj(value) and not jnp.issubdtype(dtype, jnp.complexfloating):
         value = value.real
     return jnp.asarray(value, dtype)
-
-
-class _Same:
-    """Compares by identity, and keeps its object alive so that the identity is not reused."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and self.value is other.value
-
-
-def _jaxpr_key(jaxpr: Any) -> Hashable:
-    """Everything that determines what a jaxpr computes, with its variables numbered in order."""
-    numbers: dict[Any, int] = {}
-
-    def atoms(variables: Any) -> Hashable:
-        return tuple(
-            (v.aval, _array_key(v.val))
-            if isinstance(v, core.Literal)
-            else (v.aval, numbers.setdefault(v, len(numbers)))
-            for v in variables
-        )
-
-    inputs = atoms(jaxpr.constvars), atoms(jaxpr.invars)
-    equations = tuple(
-        (e.primitive, atoms(e.invars), atoms(e.outvars), _key(sorted(e.params.items())))
-        for e in jaxpr.eqns
-    )
-    return inputs, equations, atoms(jaxpr.outvars)
-
-
-def _array_key(value: Any) -> Hashable:
-    """Small arrays compare by value. Large ones compare by identity, which at worst recompiles."""
-    opaque = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.extended)
-    if opaque or isinstance(value, jax.core.Tracer) or np.size(value) > 4096:
-        return _Same(value)
-    array = np.asarray(value)
-    return array.dtype, array.shape, array.tobytes()
-
-
-def _key(value: Any) -> Any:
-    """The key of a primitive's parameter."""
-    if isinstance(value, core.ClosedJaxpr):
-        return _jaxpr_key(value.jaxpr), tuple(map(_array_key, value.consts))
-    if isinstance(value, core.Jaxpr):
-        return _jaxpr_key(value)
-    if isinstance(value, tuple | list):
-        return tuple(map(_key, value))
-    if isinstance(value, np.ndarray | jax.Array):
-        return _array_key(value)
-    try:
-        hash(value)
-    except TypeError:
-        return _Same(value)
-    return type(value), value

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxreg._core.arrays import to_device
 from jaxreg._core.pytree import pytree, static
 
 
@@ -54,5 +54,4 @@ def check_example(example: Any, count: int) -> None:
 
 def in_default_float(problem: Problem) -> Problem:
     """A problem held in NumPy float64, rounded once to JAX's default float."""
-    dtype = jnp.result_type(float)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf.astype(dtype)), problem)
+    return jax.tree.map(lambda leaf: to_device(leaf, float), problem)
