@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._core.arrays import as_array
+from jaxreg._core.arrays import as_array, result_type
 from jaxreg._core.checks import as_count
 from jaxreg._core.pytree import pytree
+from jaxreg._core.settings import standard
 
 Shape = tuple[int, ...]
 
@@ -61,13 +62,8 @@ class Operator:
 
     def adjoint(self, y: Array) -> Array:
         """Aᴴ y, for a floating-point array of exactly `out_shape`. Nothing is checked."""
-
-        def derived(y: Array) -> Array:
-            zero = jnp.zeros_like(y, jnp.result_type(self.dtype, y.dtype), self.in_shape)
-            image, transpose = jax.vjp(self.apply, zero)
-            return transpose(y.conj().astype(image.dtype))[0].conj()
-
-        return by_parts(derived, y, self.dtype)
+        dtype = result_type(self.dtype, y.real.dtype)
+        return by_parts(lambda y: derived_adjoint(self.apply, y, self.in_shape, dtype), y, dtype)
 
     def prepared(self) -> "Operator":
         """The same map, with the work that every application would repeat done once.
@@ -80,12 +76,13 @@ class Operator:
 
         return jax.tree.map(lambda n: n.prepared() if is_part(n) else n, self, is_leaf=is_part)
 
+    @standard
     def to_dense(self, dtype: Any = None) -> Array:
         """The (m, n) matrix. An operator with no numbers of its own gives the default float."""
         dtype = jax.dtypes.canonicalize_dtype(natural_dtype(self) if dtype is None else dtype)
         if is_complex(self.dtype) and not is_complex(dtype):
             raise TypeError(f"dtype is {dtype}, but the operator is complex. Pass a complex dtype.")
-        return self._dense(jnp.result_type(self.dtype, dtype)).astype(dtype)
+        return self._dense(result_type(self.dtype, dtype)).astype(dtype)
 
     def _dense(self, dtype: Any) -> Array:
         """The matrix, computed in `dtype`, which is at least as wide as the operator's own."""
@@ -143,6 +140,8 @@ class Operator:
     __rmul__ = __mul__
 
     def __truediv__(self, scale: Any) -> "Operator":
+        if isinstance(scale, int | float | complex | np.inexact) and scale:  # with no compiling
+            return self * (1 / scale)
         with jax.ensure_compile_time_eval():
             return self * (1 / as_scalar(scale))
 
@@ -171,7 +170,7 @@ def operand(value: Any, name: str) -> Operator:
 
 def is_operator_like(value: Any) -> bool:
     """Whether `value` is a linear map, as opposed to an array that one could be applied to."""
-    foreign = any(hasattr(value, name) for name in ("tocsr", "in_structure", "matvec"))
+    foreign = any(hasattr(value, name) for name in ("tocsr", "nse", "in_structure", "matvec"))
     return foreign or isinstance(value, Operator)
 
 
@@ -179,7 +178,7 @@ def natural_dtype(A: Operator) -> np.dtype:
     """The operator's dtype, or the default precision if none of its numbers has one."""
     types = map(jax.typeof, jax.tree.leaves(A))
     typed = any(jnp.issubdtype(t.dtype, jnp.inexact) and not t.weak_type for t in types)
-    return A.dtype if typed else jnp.result_type(A.dtype, jnp.result_type(float))
+    return A.dtype if typed else result_type(A.dtype, result_type(float))
 
 
 def is_complex(dtype: Any) -> bool:
@@ -192,6 +191,12 @@ def by_parts(fn: Callable[[Array], Array], x: Array, dtype: Any) -> Array:
     if is_complex(x.dtype) and not is_complex(dtype):
         return jax.lax.complex(fn(x.real), fn(x.imag))
     return fn(x)
+
+
+def derived_adjoint(fn: Callable[[Array], Array], y: Array, in_shape: Shape, dtype: Any) -> Array:
+    """Aᴴ y for the linear map `fn`, by reverse differentiation."""
+    image, transpose = jax.vjp(fn, jnp.zeros_like(y, dtype, in_shape))
+    return transpose(y.conj().astype(image.dtype))[0].conj()
 
 
 def as_shape(value: Any, name: str) -> Shape:
@@ -207,10 +212,11 @@ def as_scalar(value: Any) -> Array:
     """A scalar factor. Python numbers stay weakly typed, so that they promote nothing."""
     if isinstance(value, Operator):
         raise TypeError("An operator can be scaled only by a scalar. Compose operators with @.")
-    weak_tracer = isinstance(value, jax.Array) and jax.typeof(value).weak_type
     with jax.ensure_compile_time_eval():
-        if type(value) in (bool, int, float, complex) or weak_tracer:
-            scale = jnp.asarray(value * 1.0)
+        if type(value) in (bool, int, float, complex):
+            scale = jax.device_put(value * 1.0)
+        elif isinstance(value, jax.Array) and jax.typeof(value).weak_type:
+            scale = value * 1.0
         else:
             scale = as_array(value, "the factor of an operator")
     if scale.ndim:
@@ -245,11 +251,13 @@ class Scaled(Operator):
 
     @property
     def dtype(self) -> np.dtype:
-        return jnp.result_type(self.scale, self.operator.dtype)
+        return result_type(self.scale, self.operator.dtype)
 
+    @standard
     def apply(self, x: Array) -> Array:
         return self.scale * self.operator.apply(x)
 
+    @standard
     def adjoint(self, y: Array) -> Array:
         return self.scale.conjugate() * self.operator.adjoint(y)
 
@@ -282,12 +290,14 @@ class Sum(Operator):
 
     @property
     def dtype(self) -> np.dtype:
-        return jnp.result_type(self.left.dtype, self.right.dtype)
+        return result_type(self.left.dtype, self.right.dtype)
 
+    @standard
     def apply(self, x: Array) -> Array:
         a, b = (A.apply(x.reshape(A.in_shape)) for A in (self.left, self.right))
         return a.reshape(self.out_shape) + b.reshape(self.out_shape)
 
+    @standard
     def adjoint(self, y: Array) -> Array:
         a, b = (A.adjoint(y.reshape(A.out_shape)) for A in (self.left, self.right))
         return a.reshape(self.in_shape) + b.reshape(self.in_shape)
@@ -320,7 +330,7 @@ class Product(Operator):
 
     @property
     def dtype(self) -> np.dtype:
-        return jnp.result_type(self.left.dtype, self.right.dtype)
+        return result_type(self.left.dtype, self.right.dtype)
 
     def apply(self, x: Array) -> Array:
         return self.left.apply(self.right.apply(x).reshape(self.left.in_shape))

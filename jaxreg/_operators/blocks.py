@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg._core.arrays import result_type
 from jaxreg._core.pytree import pytree
+from jaxreg._core.settings import standard
 from jaxreg._operators.base import Operator, Shape, common_shape
 from jaxreg._operators.convert import as_operator
 
@@ -35,7 +37,7 @@ class Kron(Operator):
 
     @property
     def dtype(self) -> np.dtype:
-        return jnp.result_type(self.left.dtype, self.right.dtype)
+        return result_type(self.left.dtype, self.right.dtype)
 
     @property
     def H(self) -> Operator:
@@ -68,11 +70,13 @@ class Stack(Operator):
 
     @property
     def dtype(self) -> np.dtype:
-        return jnp.result_type(*(A.dtype for A in self.blocks))
+        return result_type(*(A.dtype for A in self.blocks))
 
+    @standard
     def apply(self, x: Array) -> Array:
         return jnp.concatenate([A.apply(x.reshape(A.in_shape)).ravel() for A in self.blocks])
 
+    @standard
     def adjoint(self, y: Array) -> Array:
         parts = jnp.split(y, np.cumsum([A.shape[0] for A in self.blocks[:-1]], dtype=int))
         terms = (

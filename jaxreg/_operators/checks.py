@@ -7,14 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg._core.arrays import result_type
 from jaxreg._core.linalg import divide, eps, norm
 from jaxreg._core.pytree import is_traced
+from jaxreg._core.settings import standard
 from jaxreg._operators.base import Operator, natural_dtype
 from jaxreg._operators.convert import as_operator
 from jaxreg._operators.function import random_array
 
 
 @jax.jit
+@standard
 def _mismatch(A: Operator, xs: Array, ys: Array) -> Array:
     def one(x: Array, y: Array) -> Array:
         Ax, Ay = A.apply(x), A.adjoint(y)
@@ -44,7 +47,7 @@ def check_adjoint(A: Any, *, rtol: float | None = None, seed: int = 0) -> Array:
         True
     """
     A = as_operator(A, "A")
-    rng, dtype = np.random.default_rng(seed), jnp.result_type(A.dtype, jnp.result_type(float))
+    rng, dtype = np.random.default_rng(seed), result_type(A.dtype, result_type(float))
     xs, ys = (random_array(rng, (3, *shape), dtype) for shape in (A.in_shape, A.out_shape))
     mismatch = _mismatch(A, xs, ys)
     rtol = eps(natural_dtype(A)) ** 0.5 if rtol is None else rtol

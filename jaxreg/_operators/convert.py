@@ -1,5 +1,7 @@
 """Accept matrices and other libraries' operators, without importing those libraries."""
 
+import contextlib
+import functools
 import math
 from typing import Any
 
@@ -8,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._core.arrays import as_array, inexact_dtype
+from jaxreg._core.arrays import as_array, inexact_dtype, result_type, to_device
 from jaxreg._core.linalg import eps
 from jaxreg._core.pytree import is_traced
-from jaxreg._operators.base import Operator, operand
+from jaxreg._core.settings import standard
+from jaxreg._operators.base import Operator, Shape, is_operator_like, operand
 from jaxreg._operators.function import function_operator, random_array
+from jaxreg._operators.host import on_host
 from jaxreg._operators.matrices import Dense
-from jaxreg._operators.sparse import Sparse
+from jaxreg._operators.sparse import Sparse, from_jax_sparse
 
 
 def _has(value: Any, *names: str) -> bool:
@@ -25,9 +29,10 @@ def as_operator(value: Any, name: str = "A") -> Operator:
     """`value` as an operator. Every function that takes an operator calls this for you.
 
     Args:
-        value: an operator; a 2-D array, or anything NumPy reads as one; a SciPy sparse matrix,
-            which stays sparse; a lineax operator; or a SciPy or PyLops `LinearOperator` whose
-            product JAX can trace.
+        value: an operator; a 2-D array, or anything NumPy reads as one; a SciPy sparse matrix or
+            JAX's `BCOO` or `BCSR`, which stay sparse; a lineax operator; or a SciPy or PyLops
+            `LinearOperator`. If JAX cannot trace its product, `matvec` and `rmatvec` are called
+            on the host, one vector at a time.
         name: what to call `value` in error messages.
 
     Example:
@@ -41,6 +46,11 @@ def as_operator(value: Any, name: str = "A") -> Operator:
     if _has(value, "tocsr"):
         _check_matrix(value.shape, name)
         return Sparse.of(value, name, (int(value.shape[1]),), (int(value.shape[0]),))
+    if _has(value, "nse", "n_batch"):
+        _check_matrix(value.shape, name)
+        return from_jax_sparse(value, name)
+    if _has(value, "nse"):
+        raise TypeError(f"{name} is a sparse {type(value).__name__}. Convert it to BCOO or BCSR.")
     if _has(value, "mv", "in_structure", "out_structure"):
         return _from_lineax(value, name)
     if _has(value, "matvec", "shape"):
@@ -50,12 +60,26 @@ def as_operator(value: Any, name: str = "A") -> Operator:
             f"{name} is a function, which does not say what shape it takes. "
             f"Pass operators.from_function({name}, in_shape)."
         )
+    if isinstance(value, list | tuple) and any(map(_is_matrix, value)):
+        remedy = "Put them on top of one another with operators.stack, or use jax.vmap for a batch."
+        if name == "L":
+            remedy = (
+                "For a λ for each, pass penalty=[penalties.Quadratic(M) for M in L]. "
+                "L=operators.stack(L) gives one λ for all."
+            )
+        raise TypeError(f"{name} must be one matrix or operator, but is a list of them. {remedy}")
     matrix = as_array(value, name)
     _check_matrix(matrix.shape, name)
     return Dense(matrix)
 
 
 operand.register(object, as_operator)
+
+
+def _is_matrix(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(isinstance(row, list | tuple) for row in value[:1])
+    return is_operator_like(value) or getattr(value, "ndim", 0) == 2
 
 
 def _check_matrix(shape: tuple[int, ...], name: str) -> None:
@@ -74,7 +98,7 @@ def _from_lineax(value: Any, name: str) -> Operator:
         return as_operator(value.matrix, name)
     inputs, tree = jax.tree.flatten(value.in_structure())
     sizes = [math.prod(leaf.shape) for leaf in inputs]
-    dtype = inexact_dtype(jnp.result_type(*(leaf.dtype for leaf in inputs)))
+    dtype = inexact_dtype(result_type(*(leaf.dtype for leaf in inputs)))
 
     def apply(x: Array) -> Array:
         parts = jnp.split(x.ravel(), np.cumsum(sizes[:-1], dtype=int))
@@ -86,6 +110,7 @@ def _from_lineax(value: Any, name: str) -> Operator:
     return function_operator(apply, name, in_shape, dtype)
 
 
+@standard
 def _from_linear_operator(value: Any, name: str) -> Operator:
     """SciPy's and PyLops's `LinearOperator`. PyLops also knows the shapes of its images."""
     m, n = map(int, value.shape)
@@ -94,24 +119,42 @@ def _from_linear_operator(value: Any, name: str) -> Operator:
     wraps_matrix = type(value).__name__.lstrip("_") in ("MatrixLinearOperator", "MatrixMult")
     if wraps_matrix and value.A.shape == (m, n):
         return as_operator(value.A, name)
+    dtype = inexact_dtype(getattr(value, "dtype", None) or float)
+    with contextlib.suppress(Exception):  # Foreign code may meet a tracer with any error.
+        return _traced(value, name, in_shape, out_shape, dtype)
+    with jax.ensure_compile_time_eval():
+        _check_products(value, name, dtype)
+    forward = functools.partial(on_host, value, "matvec", out_shape)
+    adjoint = functools.partial(on_host, value, "rmatvec", in_shape)
+    return function_operator(forward, name, in_shape, dtype, adjoint)
+
+
+def _traced(value: Any, name: str, in_shape: Shape, out_shape: Shape, dtype: Any) -> Operator:
     # SciPy's matvec converts its argument to NumPy before it calls the hook that subclasses fill.
     matvec = getattr(value, "_matvec", value.matvec)
-    dtype = inexact_dtype(getattr(value, "dtype", None) or float)
-    refusal = (
-        f"{name} is a {type(value).__name__} whose product JAX cannot trace. Write the product "
-        "with jax.numpy and pass operators.from_function(fn, in_shape), or pass the matrix itself, "
-        f"sparse or dense: {name} @ np.eye({n})."
-    )
-    try:
-        A = function_operator(lambda x: matvec(x.ravel()).reshape(out_shape), name, in_shape, dtype)
-    except (TypeError, AttributeError, NotImplementedError) as error:
-        raise TypeError(refusal) from error
+    A = function_operator(lambda x: matvec(x.ravel()).reshape(out_shape), name, in_shape, dtype)
     if not is_traced(A):
         # Code written for NumPy can trace without an error and yet lose its in-place updates.
         with jax.ensure_compile_time_eval():
             x = random_array(np.random.default_rng(0), in_shape, A.dtype)
-            traced = np.ravel(A.apply(jnp.asarray(x)))
+            traced = np.ravel(A.apply(to_device(x)))
             expected = np.ravel(value.matvec(x.ravel()))
         if np.abs(traced - expected).max() > eps(np.float32) ** 0.5 * np.abs(expected).max():
-            raise TypeError(refusal)
+            raise ValueError(f"{name} gives another product when it is traced.")
     return A
+
+
+def _check_products(value: Any, name: str, dtype: np.dtype) -> None:
+    """Run both products once, since an error inside a callback would be hard to read."""
+    (m, n), given = value.shape, np.promote_types(getattr(value, "dtype", None) or dtype, dtype)
+    image = value.matvec(np.ones(n, given))
+    try:
+        back = value.rmatvec(np.ones(m, given))
+    except (NotImplementedError, AttributeError) as error:
+        raise TypeError(
+            f"{name} is a {type(value).__name__} with no rmatvec, and JAX cannot trace its product "
+            "to derive one. Give it rmatvec, y ↦ Aᴴ y, or write the product with jax.numpy and "
+            "pass operators.from_function(fn, in_shape)."
+        ) from error
+    if dtype.kind != "c" and (np.iscomplexobj(image) or np.iscomplexobj(back)):
+        raise TypeError(f"{name} has a real dtype, but complex products. Give it dtype=complex.")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._core.arrays import as_array
+from jaxreg._core.arrays import as_array, result_type
 from jaxreg._core.pytree import is_traced, pytree, static
 from jaxreg._operators import convolution_routes as routes
 from jaxreg._operators.base import Operator, Shape, as_shape, by_parts
@@ -48,7 +48,7 @@ class Convolution(Operator):
 
     def _route(self, dtype: Any) -> Operator:
         """The quickest way to apply the operator, at no less than the precision of `dtype`."""
-        psf = jnp.asarray(self.psf, jnp.result_type(self.dtype, dtype))
+        psf = jnp.asarray(self.psf, result_type(self.dtype, dtype))
         geometry = self.in_shape, psf.shape, self.boundary
         if self.separable and sum(psf.shape) < psf.size and routes.beats_fft(psf.shape, *geometry):
             general = dataclasses.replace(self, psf=psf, separable=False)

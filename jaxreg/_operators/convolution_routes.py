@@ -10,9 +10,11 @@ import numpy as np
 from jax import Array, lax
 from scipy.fft import next_fast_len
 
+from jaxreg._core.arrays import result_type
 from jaxreg._core.autodiff import sparse_jvp
 from jaxreg._core.linalg import eps
 from jaxreg._core.pytree import pytree, static
+from jaxreg._core.settings import standard
 from jaxreg._operators.base import Operator, Shape, by_parts, is_complex
 from jaxreg._operators.boundary import extend, fold, reach, wrap
 
@@ -58,8 +60,9 @@ class _Route(Operator):
 
 
 @functools.partial(jax.jit, static_argnums=2)
+@standard
 def _run(route: _Route, x: Array, adjoint: bool) -> Array:
-    x = x.astype(jnp.result_type(route.dtype, x.dtype))
+    x = x.astype(result_type(route.dtype, x.dtype))
     return by_parts(lambda x: route.convolve(x, adjoint), x, route.dtype)
 
 
@@ -121,7 +124,7 @@ class Fourier(_Route):
 
     @property
     def dtype(self) -> np.dtype:
-        return self.real.dtype if self.is_real else jnp.result_type(self.real.dtype, 1j)
+        return self.real.dtype if self.is_real else result_type(self.real.dtype, 1j)
 
     def convolve(self, x: Array, adjoint: bool) -> Array:
         size = _fft_shape(self.in_shape, self.psf_shape, self.boundary)
@@ -203,6 +206,7 @@ class Separable(_Route):
 
 
 @jax.jit
+@standard
 def _factorize(psf: Array) -> tuple[list[Array], Array]:
     return factorize(psf, jnp)
 

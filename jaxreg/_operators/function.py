@@ -9,11 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._core.arrays import inexact_dtype
+from jaxreg._core.arrays import inexact_dtype, result_type
 from jaxreg._core.closure import Hoisted, hoist
 from jaxreg._core.linalg import eps, norm
 from jaxreg._core.pytree import is_traced, pytree, static
-from jaxreg._operators.base import WEAKEST, Operator, Shape, as_shape, by_parts, is_complex
+from jaxreg._core.settings import standard
+from jaxreg._operators.base import (
+    WEAKEST,
+    Operator,
+    Shape,
+    as_shape,
+    by_parts,
+    derived_adjoint,
+    is_complex,
+)
+from jaxreg._operators.opaque import declared_linear, has_adjoint, is_transparent
 
 # A function as traced at each precision, narrowest first: the dtype of its argument, its program,
 # and which of the operator's constants it reads.
@@ -32,18 +42,37 @@ class Function(Operator):
     dtype: np.dtype = static()
 
     def apply(self, x: Array) -> Array:
-        return self._call(self.forward, x)
+        return self._product(x, adjoint=False)
 
     def adjoint(self, y: Array) -> Array:
-        return self._call(self.backward, y) if self.backward else Operator.adjoint(self, y)
+        if not self.backward and not has_adjoint(self.forward[0][1]):
+            raise TypeError(
+                "JAX cannot derive the adjoint of this operator's function, which may hold a "
+                "callback or a while loop. Give it: from_function(fn, in_shape, adjoint=...)."
+            )
+        return self._product(y, adjoint=True)
 
-    def _call(self, traces: Traces, x: Array) -> Array:
-        def call(x: Array) -> Array:
-            dtype = jnp.result_type(self.dtype, x.dtype)
-            _, program, indices = next((t for t in traces if t[0] == dtype), traces[-1])
-            return Hoisted(tuple(self.constants[i] for i in indices), program)(x).astype(dtype)
+    def _product(self, x: Array, adjoint: bool) -> Array:
+        programs = [program for _, program, _ in self.forward + self.backward]
+        declare = not all(map(is_transparent, programs)) and (
+            self.backward or has_adjoint(programs[0])
+        )
 
-        return by_parts(call, x, self.dtype)
+        def product(x: Array) -> Array:
+            if declare:
+                return declared_linear(self, x.astype(result_type(self.dtype, x.dtype)), adjoint)
+            return self.evaluate(x, adjoint)
+
+        return by_parts(product, x, self.dtype)
+
+    def evaluate(self, x: Array, adjoint: bool) -> Array:
+        """The product as the user wrote it, with the derivatives that JAX finds there."""
+        dtype = result_type(self.dtype, x.dtype)
+        if adjoint and not self.backward:
+            return derived_adjoint(lambda x: self.evaluate(x, False), x, self.in_shape, dtype)
+        traces = self.backward if adjoint else self.forward
+        _, program, indices = next((t for t in traces if t[0] == dtype), traces[-1])
+        return Hoisted(tuple(self.constants[i] for i in indices), program)(x).astype(dtype)
 
     def __repr__(self) -> str:
         return f"Function(in_shape={self.in_shape}, out_shape={self.out_shape}, dtype={self.dtype})"
@@ -54,7 +83,7 @@ def _trace(
 ) -> list[tuple[np.dtype, Hoisted, Any]]:
     """`fn` hoisted, with its output's type, at each precision from `dtype` up that it accepts."""
     traces, errors = [], []
-    for width in dict.fromkeys([dtype, jnp.result_type(dtype, inexact_dtype(np.float64))]):
+    for width in dict.fromkeys([dtype, result_type(dtype, inexact_dtype(np.float64))]):
         example = jax.ShapeDtypeStruct(shape, width)
         try:
             hoisted = hoist(fn, example)
@@ -113,7 +142,7 @@ def random_array(rng: np.random.Generator, shape: Shape, dtype: Any) -> np.ndarr
 def _probe(A: Function, x: Array, y: Array, factor: complex) -> tuple[Array, Array]:
     """A 0, and how far A is from additive and homogeneous, relative to its output."""
     at_zero, Ax, Ay, added, scaled = jax.lax.map(
-        A.apply, jnp.stack([jnp.zeros_like(x), x, y, x + y, factor * x])
+        lambda x: A.evaluate(x, False), jnp.stack([jnp.zeros_like(x), x, y, x + y, factor * x])
     )
     size = norm(Ax) + norm(Ay)
     defect = norm(added - Ax - Ay) + norm(scaled / factor - Ax)
@@ -162,6 +191,7 @@ def _finite(constants: tuple[Array, ...]) -> bool:
     return all(np.isfinite(c).all() for c in constants if jnp.issubdtype(c.dtype, jnp.inexact))
 
 
+@standard
 def function_operator(
     fn: Callable[[Array], Array],
     name: str,
@@ -172,7 +202,7 @@ def function_operator(
     """`from_function`, with errors that call the function `name`."""
     traces = _trace(fn, name, in_shape, dtype)
     width, _, output = traces[0]
-    dtype = jnp.result_type(width, output.dtype)
+    dtype = result_type(width, output.dtype)
     if is_complex(dtype) and not is_complex(width):
         try:
             return function_operator(fn, name, in_shape, dtype, adjoint)
@@ -209,12 +239,14 @@ def from_function(
 
     The arrays that `fn` closes over become the operator's leaves, so a solution can be
     differentiated in them, and changing them does not recompile. `fn` is run on a few random
-    inputs here, and refused if it is not linear.
+    inputs here, and refused if it is not linear. It may call a `custom_vjp` function or a callback:
+    derivatives in x need only the map and its adjoint.
 
     Args:
         fn: maps an array of `in_shape` to an array of any shape.
         in_shape: the shape of x.
-        adjoint: y ↦ Aᴴ y, if you have a faster one than JAX derives. Test it by `check_adjoint`.
+        adjoint: y ↦ Aᴴ y, if you have a faster one than JAX derives, or if JAX derives none, as of
+            a `jax.pure_callback`. Test it by `check_adjoint`.
         dtype: the narrowest dtype to call `fn` with. By default the operator is as precise as the
             arrays in `fn` or its input, and complex if `fn` returns complex values.
 

@@ -6,7 +6,7 @@ from jaxreg._operators.convolution import Convolution
 from jaxreg._operators.differences import Difference, Gradient
 from jaxreg._operators.function import Function
 from jaxreg._operators.matrices import Dense, Diagonal, Identity
-from jaxreg._operators.sparse import Sparse
+from jaxreg._operators.sparse import Scattered, Sparse
 
 __all__ = [
     "Adjoint",
@@ -21,6 +21,7 @@ __all__ = [
     "Kron",
     "Product",
     "Scaled",
+    "Scattered",
     "Sparse",
     "Stack",
     "Sum",

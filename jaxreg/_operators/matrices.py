@@ -11,6 +11,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxreg._core.arrays import as_array
 from jaxreg._core.linalg import HIGHEST
 from jaxreg._core.pytree import pytree, static
+from jaxreg._core.settings import standard
 from jaxreg._operators.base import WEAKEST, Operator, Shape, as_shape, by_parts
 
 
@@ -39,6 +40,7 @@ class Dense(Operator):
         # As (yᴴ A)ᴴ, so that only vectors are conjugated and nothing is transposed.
         return by_parts(lambda y: self._contract(y.conj(), 0).conj(), y, self.dtype)
 
+    @standard
     def _contract(self, vector: Array, axis: int) -> Array:
         """Sum the matrix against `vector` along `axis`, leaving a sharded matrix where it is."""
         matrix, result = jnp.asarray(self.matrix), None
@@ -74,9 +76,11 @@ class Diagonal(Operator):
     def dtype(self) -> np.dtype:
         return self.values.dtype
 
+    @standard
     def apply(self, x: Array) -> Array:
         return self.values * x
 
+    @standard
     def adjoint(self, y: Array) -> Array:
         return self.values.conj() * y
 

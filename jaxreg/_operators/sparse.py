@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._core.arrays import as_array
-from jaxreg._core.pytree import pytree, static
+from jaxreg._core.arrays import as_array, to_device
+from jaxreg._core.pytree import is_traced, pytree, static
+from jaxreg._core.settings import standard
 from jaxreg._operators.base import Operator, Shape
 
 # Adding a chunk to its row costs about as much as this many entries.
@@ -35,12 +36,12 @@ class _Chunks:
         slots[np.cumsum(starts) - 1, position % width] = order
         # Padding reads an entry that its row reads anyway, so a NaN spreads no further.
         read = columns[np.where(slots < rows.size, slots, first[:, None])]
-        with jax.ensure_compile_time_eval():
-            return cls(*(jnp.asarray(a.astype(np.int32)) for a in (rows[first], read, slots)))
+        return cls(*(to_device(a, np.int32) for a in (rows[first], read, slots)))
 
     def weights(self, values: Array) -> Array:
         return jnp.take(values, self.slots, mode="fill", fill_value=0)
 
+    @standard
     def multiply(self, weights: Array, x: Array, shape: Shape) -> Array:
         read = jnp.ravel(x).at[self.columns]
         terms = weights * read.get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -49,7 +50,7 @@ class _Chunks:
 
 @pytree
 class Sparse(Operator):
-    """A matrix of which only `values` are stored, in the order of SciPy's canonical CSR form."""
+    """A matrix of which only `values` are stored. Those at the same place add up."""
 
     values: Array
     by_row: _Chunks
@@ -63,7 +64,13 @@ class Sparse(Operator):
         matrix = matrix.tocsr(copy=True)
         matrix.sum_duplicates()
         entries = matrix.tocoo()
-        values, rows, columns = entries.data, entries.row, entries.col
+        return cls.at(entries.data, entries.row, entries.col, name, in_shape, out_shape)
+
+    @classmethod
+    def at(
+        cls, values: Any, rows: Any, columns: Any, name: str, in_shape: Shape, out_shape: Shape
+    ) -> "Sparse":
+        """From entries at concrete places. The values may be traced."""
         if values.size == 0:
             values, rows, columns = np.zeros(1, values.dtype), np.zeros(1, int), np.zeros(1, int)
         layouts = _Chunks.of(rows, columns), _Chunks.of(columns, rows)
@@ -109,3 +116,56 @@ class _LaidOut(Operator):
 
     def adjoint(self, y: Array) -> Array:
         return self.by_column.multiply(self.column_weights, y, self.in_shape)
+
+
+@pytree
+class Scattered(Operator):
+    """A sparse matrix whose pattern is traced, and so cannot be laid out: its products scatter."""
+
+    values: Array
+    rows: Array  # Padding lies beyond both the last row and the last column.
+    columns: Array
+    in_shape: Shape = static()
+    out_shape: Shape = static()
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    @standard
+    def apply(self, x: Array) -> Array:
+        terms = self.values * jnp.take(x, self.columns, mode="fill", fill_value=0)
+        return jax.ops.segment_sum(terms, self.rows, self.shape[0])
+
+    def adjoint(self, y: Array) -> Array:
+        transposed = self.columns, self.rows, self.out_shape, self.in_shape
+        return Scattered(self.values.conj(), *transposed).apply(y)
+
+    def _dense(self, dtype: Any) -> Array:
+        entries = jnp.zeros(self.shape, dtype).at[self.rows, self.columns]
+        return entries.add(self.values.astype(dtype), mode="drop")
+
+
+@standard
+def from_jax_sparse(matrix: Any, name: str) -> Operator:
+    """From a 2-D `BCOO` or `BCSR`, whose entries may repeat, and are padding if out of range."""
+    m, n = map(int, matrix.shape)
+    if matrix.data.size == 0:
+        return Sparse.at(np.zeros(0, matrix.dtype), None, None, name, (n,), (m,))
+    if matrix.n_batch or matrix.n_dense:
+        with jax.ensure_compile_time_eval():
+            matrix = matrix.update_layout(n_batch=0, n_dense=0)
+    starts = getattr(matrix, "indptr", None)
+    xp: Any = jnp if is_traced((matrix.indices, starts)) else np
+    columns = xp.asarray(matrix.indices, int)
+    if starts is None:
+        rows, columns = columns.T
+    else:
+        rows = xp.searchsorted(xp.asarray(starts), xp.arange(matrix.nse), "right") - 1
+    rows, columns = xp.where(rows < 0, rows + m, rows), xp.where(columns < 0, columns + n, columns)
+    inside = (rows >= 0) & (rows < m) & (columns >= 0) & (columns < n)
+    if xp is np:
+        values = matrix.data if is_traced(matrix.data) else np.asarray(matrix.data)
+        return Sparse.at(values[inside], rows[inside], columns[inside], name, (n,), (m,))
+    values = jnp.where(inside, as_array(matrix.data, name), 0)
+    return Scattered(values, jnp.where(inside, rows, m), jnp.where(inside, columns, n), (n,), (m,))

@@ -60,10 +60,12 @@ def test_acts_as_its_matrix(case):
     @jax.jit
     def run(A):
         ready = A.prepared()
-        return A.to_dense(), A @ x, A.H @ y, ready @ x, ready.H @ y
+        transposed = jax.linear_transpose(lambda x: ready @ x, x)(y.conj())[0].conj()
+        return A.to_dense(), A @ x, A.H @ y, ready @ x, ready.H @ y, A @ x.real, transposed
 
     assert A.shape == M.shape
-    for result, expected in zip(run(A), [M, *[M @ x, M.conj().T @ y] * 2], strict=True):
+    wanted = M, *[M @ x, M.conj().T @ y] * 2, M @ x.real, M.conj().T @ y
+    for result, expected in zip(jax.device_get(run(A)), wanted, strict=True):
         assert_allclose(result.ravel(), expected.ravel(), atol=1e-13)
 
 

@@ -1,16 +1,32 @@
+import logging
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from jax.experimental.sparse import BCOO, BCSR
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from jaxreg._core.arrays import as_array
-from jaxreg.operators import as_operator
+from jaxreg import operators, problems
+from jaxreg._core.arrays import as_array, require_aligned, require_aligned_unknowns
+from jaxreg.operators import as_operator, difference
 
 M = np.array([[1.0, 0, 2], [0, 3, 4]])
 x = np.array([1.0, -2.0, 3.0])
+
+
+class Lazy:
+    """An array of another library, which NumPy could only read entry by entry."""
+
+    shape, ndim = (3, 3), 2
+
+    def __len__(self):
+        return 3
+
+    def __getitem__(self, index):
+        pytest.fail("An entry was fetched.")
 
 
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
@@ -25,6 +41,48 @@ def test_array_forms():
     assert as_array([True], "b").dtype == "float64"
     for narrow in M.astype("float16"), M.astype(jnp.bfloat16), M.astype("float32"):
         assert as_array(narrow, "b").dtype == "float32"
+
+
+def test_a_converted_array_does_not_share_the_users_memory():
+    memory = np.zeros(5000)
+    aligned = memory[-memory.ctypes.data % 64 // 8 :]  # which a CPU would adopt as it is
+    array = as_array(aligned, "b").block_until_ready()
+    aligned[:] = 1
+    assert not np.any(np.asarray(array))
+    assert_allclose(as_array(memoryview(x), "b"), x)
+
+
+def test_converting_and_building_compile_nothing(caplog):
+    psf = np.outer([1, 2, 1], [1, 3, 3, 3, 1])
+    sparse = BCOO.fromdense(psf), BCSR.fromdense(psf), scipy.sparse.csr_array(psf)
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        as_array(np.arange(37), "b"), as_array([0.5] * 41, "b"), problems.shaw(43)
+        D = -difference(37, 2) / 3 + np.float32(2) * difference(37, 2) / np.float64(3)
+        operators.stack(D @ operators.diagonal(np.ones(37)), 0.5j * operators.identity(37)).T  # noqa: B018
+        operators.kron(np.ones((3, 47)), operators.gradient((5, 7)))
+        operators.convolution(psf, (9, 11)), operators.convolution(psf, (9, 11), symmetric=True)
+        list(map(as_operator, sparse))
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda v: v + 1)(x)
+        assert "Compiling" in caplog.text
+
+
+def test_labels_in_different_orders_are_refused():
+    pandas = pytest.importorskip("pandas")
+    A = pandas.DataFrame(M.T, index=list("pqr"), columns=list("uv"))
+    b, covariance = pandas.Series(x, A.index), pandas.DataFrame(np.eye(3), A.index, A.index)
+    require_aligned(A, b=b, sigma=covariance, mask=[True] * 3, weights=None)
+    require_aligned(A, b=pandas.Series(x), sigma=x)  # other labels, or none, say nothing
+    require_aligned(A[::-1], b=b[::-1])
+    with pytest.raises(ValueError, match=r"different orders.*b.reindex\(index=A.index\)"):
+        require_aligned(A, b=b[::-1])
+    with pytest.raises(ValueError, match=r"b.index and sigma.index"):
+        require_aligned(M.T, b=b, sigma=b[::-1])
+    with pytest.raises(ValueError, match=r"sigma.columns"):
+        require_aligned(A, b=b, sigma=covariance[list("qpr")])
+    require_aligned_unknowns(A, A, x0=A.iloc[0])
+    with pytest.raises(ValueError, match=r"A.columns and x0.index"):
+        require_aligned_unknowns(A, None, x0=A.iloc[0][::-1])
 
 
 def test_concrete_arrays_stay_concrete_in_a_trace():
@@ -45,12 +103,22 @@ def test_concrete_arrays_stay_concrete_in_a_trace():
         ([], "empty"),
         ([[1, 2], [3]], "ragged"),
         (["1"], "numbers"),
-        ([[1, None]], "NoneType"),
+        ([[1, None]], "NoneType. Fill or drop"),
         (np.ma.array(M, mask=M == 0), "masked"),
         (x, "2-D matrix"),
         (jnp.cumsum, "from_function"),
         (scipy.sparse.csr_array((0, 3)), "empty"),
-        (LinearOperator((3, 3), np.fft.fft), "cannot trace.*from_function"),
+        ([np.eye(3), difference(3)], "penalty=.*stack.* one λ for all"),
+        ((M, M), "penalty="),
+        ([M.tolist(), M.tolist()], "penalty="),
+        ([scipy.sparse.eye_array(3)], "penalty="),
+        ({"a": 1}, "is a dict. Convert"),
+        ([[1, {}]], "holds a dict. Convert"),
+        (Lazy(), "is a Lazy"),
+        ([Lazy()], "penalty="),
+        (LinearOperator((3, 3), np.fft.fft, np.fft.ifft, dtype=float), "complex products"),
+        (LinearOperator((3, 3), lambda v: np.asarray(v) + 1, np.asarray), "must be linear"),
+        (LinearOperator((3, 3), np.fft.fft), "no rmatvec.*from_function"),
     ],
 )
 def test_errors_name_the_argument(value, message):
@@ -97,7 +165,7 @@ def test_lineax():
 
 def test_scipy_linear_operators():
     assert_allclose(as_operator(aslinearoperator(M)).to_dense(), M)
-    traceable = as_operator(LinearOperator((2, 3), lambda x: jnp.dot(M, x)))
+    traceable = as_operator(LinearOperator((2, 3), lambda x: jnp.dot(M, x), dtype=float))
     assert_allclose(traceable.H @ x[:2], M.T @ x[:2])
 
 
@@ -107,5 +175,8 @@ def test_pylops():
     A = as_operator(derivative)
     assert A.in_shape == A.out_shape == (3, 2)
     assert_allclose(jax.jit(lambda A: A.to_dense())(A), derivative.todense())
-    with pytest.raises(TypeError, match="cannot trace"):
+    products = (lambda v: M @ np.asarray(v)), (lambda v: M.T @ np.asarray(v))
+    on_host = as_operator(pylops.FunctionOperator(*products, 2, 3))
+    assert_allclose(on_host.H @ x[:2], M.T @ x[:2])
+    with pytest.raises(TypeError, match="no rmatvec"):
         as_operator(pylops.FunctionOperator(lambda x: np.asarray(x), 3))

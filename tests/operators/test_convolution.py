@@ -71,6 +71,14 @@ def test_works_at_the_wider_precision(psf_dtype, dtype, result, atol):
     assert_allclose(y, reference(psf.astype(float), x, "zero"), rtol=0, atol=atol)
 
 
+@pytest.mark.parametrize("psf", [gaussian(3, 1.0), normal((2, 3)), normal((13, 8))])
+def test_every_route_can_be_transposed(psf):
+    A, x = operators.convolution(psf, (6, 5), "reflect"), normal((6, 5))
+    transposed = jax.jit(lambda A: jax.linear_transpose(lambda x: A.H @ (A @ x), x)(x)[0])(A)
+    M = matrix(psf, x.shape, "reflect")
+    assert_allclose(np.ravel(transposed), M.T @ M @ x.ravel(), atol=1e-11)
+
+
 def test_separable_psf_has_derivatives_in_every_direction():
     A = operators.convolution(gaussian(3, 1.0), (6, 5), "reflect")
     assert isinstance(A.prepared(), Separable)
@@ -120,7 +128,8 @@ def test_eigenvalues(boundary):
     psf, x = normal((13, 4), complex=True), normal((6, 5))
     A = operators.convolution(psf, x.shape, boundary, symmetric=boundary == "reflect")
     L = operators.gradient(x.shape, boundary)
-    blur, penalty, LtLx = jax.jit(lambda A: (A.eigenvalues(), L.eigenvalues(), L.T @ (L @ x)))(A)
+    run = jax.jit(lambda A: (A.eigenvalues(), L.eigenvalues(), L.T @ (L @ x)))
+    blur, penalty, LtLx = jax.device_get(run(A))
     expected = reference(np.asarray(A.psf), x, boundary)
     assert_allclose(inverse(blur * forward(x)), expected, atol=1e-12)
     assert_allclose(inverse(penalty * forward(x)), LtLx, atol=1e-12)
