@@ -6,11 +6,13 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxreg._core.checks import as_count
+from jaxreg._core.settings import standard
 from jaxreg._discretize.bases import Function, Samples, Splines
 from jaxreg._discretize.checks import as_interval, as_points, grid_dtype, sample
 from jaxreg._discretize.discretization import Discretization
 
 
+@standard
 def bspline(
     kernel: Function, interval: Any, n: int, *, s: ArrayLike | None = None, order: int = 6
 ) -> Discretization:

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from jaxreg._core.arrays import as_array
 from jaxreg._core.linalg import eps
 from jaxreg._core.pytree import pytree
+from jaxreg._core.settings import standard
 from jaxreg._discretize.bases import Boxes, Function, Samples, Splines
 
 
@@ -45,6 +46,7 @@ class Discretization:
     _data_basis: Samples | Boxes
     _solution_basis: Samples | Boxes | Splines
 
+    @standard
     def evaluate(self, x: ArrayLike, t: ArrayLike) -> Array:
         """The function that `x` stands for, at the points `t`; NaN outside `interval`.
 
@@ -67,10 +69,12 @@ class Discretization:
             raise ValueError(f"`t` must be real; got {t.dtype}.")
         return _evaluate(self._solution_basis, self.interval, x, t)
 
+    @standard
     def coefficients(self, f: Function) -> Array:
         """The `(n,)` vector x for a function f(t): its samples, or its L² projection."""
         return self._solution_basis.project(f, "f")
 
+    @standard
     def data(self, g: Function) -> Array:
         """The `(m,)` vector b for a function g(s): its samples, or its L² projection on boxes."""
         return self._data_basis.project(g, "g")

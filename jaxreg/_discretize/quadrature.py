@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxreg._core.checks import as_count
 from jaxreg._core.pytree import is_traced
+from jaxreg._core.settings import standard
 from jaxreg._discretize.bases import Function, Samples
 from jaxreg._discretize.checks import as_interval, as_points, grid_dtype, sample
 from jaxreg._discretize.discretization import Discretization
@@ -17,6 +18,7 @@ from jaxreg._discretize.nodes import laguerre, legendre, midpoint, trapezoid
 _RULES = {"midpoint": midpoint, "trapezoid": trapezoid, "legendre": legendre, "laguerre": laguerre}
 
 
+@standard
 def quadrature(
     kernel: Function,
     interval: Any = None,

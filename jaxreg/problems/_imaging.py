@@ -9,6 +9,7 @@ from jax import Array
 from jaxreg._core.arrays import as_array
 from jaxreg._core.checks import as_count
 from jaxreg._core.pytree import is_traced
+from jaxreg._core.settings import standard
 from jaxreg._operators.base import as_shape
 from jaxreg._operators.kinds import Dense, Kron, Sparse
 from jaxreg.problems._problem import Problem
@@ -29,6 +30,7 @@ _ELLIPSES = (
 )
 
 
+@standard
 def blur(image: Any = None, *, sigma: Any = 1.5, band: int = 16) -> Problem:
     """Gaussian blur with a zero boundary, as in Hochstenbach and Reichel (2010).
 

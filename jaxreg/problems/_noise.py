@@ -9,8 +9,10 @@ from jax.typing import ArrayLike
 from jaxreg._core.arrays import as_array
 from jaxreg._core.linalg import norm, real_dtype
 from jaxreg._core.pytree import is_traced
+from jaxreg._core.settings import standard
 
 
+@standard
 def add_noise(key: Array, b: ArrayLike, level: ArrayLike) -> Array:
     """b + e, where e is white Gaussian noise scaled so that ‖e‖ = level·‖b‖.
 
