@@ -1,3 +1,5 @@
+import logging
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -73,13 +75,52 @@ def test_awkward_losses_get_an_honest_status():
 @pytest.mark.parametrize("optimizer", [None, optax.adam(0.1), optax.lbfgs()])
 def test_pytree_with_complex_leaves(optimizer):
     def loss(p):
-        z = p["z"] - jnp.array([1 + 2j, -1j])
+        z = p["z"] - np.array([1 + 2j, -1j])
         return 3 * jnp.sum(z.real**2 + z.imag**2) + jnp.cosh(p["rest"][0] - 2)
 
     tuned = tune(loss, {"z": np.zeros(2, complex), "rest": (0,)}, optimizer=optimizer)
     assert tuned.status == Status.OK
     np.testing.assert_allclose(tuned.params["z"], [1 + 2j, -1j], atol=1e-4)
     np.testing.assert_allclose(tuned.params["rest"][0], 2, atol=1e-4)
+
+
+def test_lookahead_takes_the_steps_that_optax_does():
+    def loss(p):
+        return (p - 1) ** 2
+
+    optimizer = optax.lookahead(optax.sgd(0.25), sync_period=2, slow_step_size=0.5)
+    tuned = jax.device_get(tune(loss, 5.0, optimizer=optimizer))
+    # Each step halves the distance, and each second one ends midway back to the slow point.
+    np.testing.assert_allclose(np.sqrt(tuned.history[:5]), [4, 2, 2.5, 1.25, 1.5625])
+    assert tuned.status == Status.OK
+    np.testing.assert_allclose(tuned.params, 1, rtol=1e-5)
+
+
+def test_a_loss_with_a_custom_derivative_compiles_once(caplog):
+    def run(target):
+        return tune(lambda p: jax.nn.relu(p) + jnp.sum((p - np.full(2, target)) ** 2), 1.0)
+
+    np.testing.assert_allclose(run(3.0).params, 2.75, rtol=1e-6)
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        tuned = run(-2.0)
+    assert "Compiling" not in caplog.text
+    np.testing.assert_allclose(tuned.params, -2, rtol=1e-6)
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_in_shard_map_each_device_has_its_own_minimum_unless_the_loss_is_summed(shared):
+    def minimum(c):
+        def loss(p):
+            own = barrier(p, c[0])
+            return jax.lax.psum(own, "i") if shared else own
+
+        return tune(loss, 1.0).params[None]
+
+    mesh, c = jax.make_mesh((4,), ("i",)), np.array([1.0, 2, 3, 6])
+    found = jax.jit(jax.shard_map(minimum, mesh=mesh, in_specs=jax.P("i"), out_specs=jax.P("i")))(
+        jax.device_put(c, jax.NamedSharding(mesh, jax.P("i")))
+    )
+    np.testing.assert_allclose(found, 3 if shared else c, rtol=1e-6)
 
 
 def test_derivative_of_the_minimum_even_from_a_solved_start():
@@ -139,6 +180,7 @@ def test_does_no_work_after_stopping():
         ({"init": {}}, "at least one number"),
         ({"init": np.array([np.nan, 1])}, "finite point"),
         ({"optimizer": optax.adam}, "optax optimizer"),
+        ({"init": optax.LookaheadParams(np.ones(2), np.ones(2))}, "init.fast"),
         ({"steps": 0}, "`steps`"),
         ({"tolerance": -1}, "`tolerance`"),
         ({"args": 1.0}, "tuple"),

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend import core
 from jax.sharding import AbstractMesh, use_abstract_mesh
 
 from jaxreg._core.arrays import to_device
 from jaxreg._core.fingerprint import fingerprint
+from jaxreg._core.jaxprs import evaluate, vary, varying_axes
 from jaxreg._core.pytree import pytree, static
 
 
@@ -52,7 +52,7 @@ class Hoisted:
     def __call__(self, *args: Any) -> Any:
         values = [*self.constants, *self.program.in_tree.flatten_up_to(args)]
         values = [_cast(v, dtype) for v, dtype in zip(values, self.program.dtypes, strict=True)]
-        return self.program.out_tree.unflatten(core.jaxpr_as_fun(self.program.run)(*values))
+        return self.program.out_tree.unflatten(evaluate(self.program.run, *values))
 
 
 def hoist(fn: Callable[..., Any], *example_args: Any) -> Hoisted:
@@ -62,8 +62,12 @@ def hoist(fn: Callable[..., Any], *example_args: Any) -> Hoisted:
         fn: a function of pytrees of arrays.
         example_args: arrays or `ShapeDtypeStruct`s. The result accepts only these shapes.
     """
-    # Without a mesh, since the result runs under other kinds of axis than the caller's.
-    with jax.default_matmul_precision("highest"), use_abstract_mesh(AbstractMesh((), ())):
+    # Without a mesh, since the result runs under other kinds of axis than the caller's. But values
+    # that vary over the devices of a `shard_map` exist only on its mesh.
+    mesh = jax.sharding.get_abstract_mesh()
+    if not varying_axes(vary(0.0, frozenset(mesh.manual_axes))):
+        mesh = AbstractMesh((), ())
+    with jax.default_matmul_precision("highest"), use_abstract_mesh(mesh):
         # The lambda defeats JAX's cache, which would return stale values of a rebound variable.
         closed, result = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*example_args)
         program = Program(closed, example_args, result)

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxreg._core.jaxprs import derivative_jaxpr, differentiable
+
 # The parameters that hold a custom derivative. They are new Python objects in every trace.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 # Past this many derivatives of one function, tracing them would cost more than compiling again.
@@ -61,31 +63,12 @@ def _rule_key(call: Any) -> Hashable:
 
 def _derivatives(call: Any) -> list[Any]:
     """The rule as a jaxpr, for each set of moving arguments that it can tell apart."""
-    avals = [v.aval for v in call.invars]
-    floats = [i for i in range(call.params["num_consts"], len(avals)) if _is_float(avals[i])]
+    floats = differentiable(call)
     sizes = range(1, len(floats) + 1) if call.params["symbolic_zeros"] else [len(floats)]
     if len(sizes) > 4:
         raise NotImplementedError("The rule has too many cases to trace.")
-
-    def derivative(args: list[Any], tangents: dict[int, Any], cotangents: list[Any]) -> Any:
-        def fn(moved: dict[int, Any]) -> list[Any]:
-            operands = (moved.get(i, arg) for i, arg in enumerate(args))
-            outputs = call.primitive.bind(*operands, **call.primitive.get_bind_params(call.params))
-            return list(filter(_is_float, outputs))
-
-        at = {i: args[i] for i in tangents}
-        if "bwd" not in call.params:
-            return jax.jvp(fn, (at,), (tangents,))
-        outputs, pull_back = jax.vjp(fn, at)
-        return outputs, pull_back(cotangents)
-
-    results = [v.aval for v in call.outvars if _is_float(v.aval)]
     cases = (moving for size in sizes for moving in itertools.combinations(floats, size))
-    return [jax.make_jaxpr(derivative)(avals, {i: avals[i] for i in c}, results) for c in cases]
-
-
-def _is_float(value: Any) -> bool:
-    return jnp.issubdtype(value.dtype, jnp.inexact)
+    return [derivative_jaxpr(call, moving) for moving in cases]
 
 
 def _jaxpr_key(jaxpr: Any, calls: list[Any] | None) -> Hashable:

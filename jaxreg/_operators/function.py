@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import AbstractMesh, use_abstract_mesh
 
 from jaxreg._core.arrays import inexact_dtype, result_type
 from jaxreg._core.closure import Hoisted, hoist
@@ -162,7 +163,7 @@ def _check_linear(A: Function, name: str) -> None:
             )
         return np.asarray(rng.uniform(0.5, 1.5, constant.shape)).astype(constant.dtype)
 
-    with jax.ensure_compile_time_eval():
+    with jax.ensure_compile_time_eval(), use_abstract_mesh(AbstractMesh((), ())):
         x, y = (random_array(rng, A.in_shape, A.forward[-1][0]) for _ in range(2))
         # A large negative power of two: exact for a linear map, and it magnifies any other.
         factor = -1024j if is_complex(A.dtype) else -1024.0

@@ -15,6 +15,7 @@ from jax.custom_batching import sequential_vmap
 
 from jaxreg._core.autodiff import has_tangent, sparse_jvp
 from jaxreg._core.closure import Hoisted, Program
+from jaxreg._core.jaxprs import vary, varying_axes
 
 
 def _traces(fn: Callable[..., Any], *args: Any) -> bool:
@@ -111,4 +112,5 @@ _product.defjvp(_product_jvp, symbolic_zeros=True)
 @functools.partial(jax.jit, static_argnums=2)
 def declared_linear(A: Any, x: Array, adjoint: bool) -> Array:
     """`A.evaluate(x, adjoint)`, differentiable and transposable in x to any order."""
-    return _product(A, x, adjoint)
+    # In a `shard_map`, a linear solve needs all of its operands to vary alike.
+    return _product(*vary((A, x), varying_axes((A, x))), adjoint)

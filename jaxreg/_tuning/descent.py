@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg._core.jaxprs import vary, varying_axes
 from jaxreg._core.linalg import all_finite, magnitude, matmul, norm
 
 _MAX_TRIALS = 50
@@ -48,16 +49,26 @@ def optax_method(
         optimizer = optimizer.gradient_transformation()
     optimizer = optax.with_extra_args_support(optimizer)
 
-    def advance(point: Point, state: Any) -> tuple[Point, Any, Any, Any]:
-        params, ascent = unflatten(point.p), unflatten(point.grad)
+    def is_lookahead(node: Any) -> bool:
+        return isinstance(node, optax.LookaheadState)
+
+    def advance(point: Point, carried: Any) -> tuple[Point, Any, Any, Any]:
+        (state, slow), params, ascent = carried, unflatten(point.p), unflatten(point.grad)
         # Line searches take JAX's gradient, which is the conjugate of the direction of ascent.
         grad = jax.tree.map(jnp.conj, ascent)
+        params = params if slow is None else optax.LookaheadParams(params, slow)
         updates, state = optimizer.update(
             ascent, state, params, value=point.value, grad=grad, value_fn=value_fn
         )
-        return evaluate(flatten(optax.apply_updates(params, updates))), state, False, False
+        params = optax.apply_updates(params, updates)
+        params, slow = (params, None) if slow is None else params
+        return evaluate(flatten(params)), (state, slow), False, False
 
-    return optimizer.init(unflatten(first.p)), advance
+    start = unflatten(first.p)
+    state = optimizer.init(start)
+    # Lookahead steps a second, slow copy of the parameters beside those that the loss sees.
+    looks_ahead = any(map(is_lookahead, jax.tree.leaves(state, is_lookahead)))
+    return (state, start if looks_ahead else None), advance
 
 
 def lbfgs(evaluate: Evaluate, first: Point, rounding: float) -> Method:
@@ -130,4 +141,4 @@ def _line_search(evaluate: Evaluate, start: Point, direction: Array, rounding: f
 
     zero, no = jnp.zeros((), start.p.dtype), jnp.array(False)
     search = _Search(start, zero, zero + jnp.inf, jnp.int32(0), no, no)
-    return lax.while_loop(searching, attempt, search)
+    return lax.while_loop(searching, attempt, vary(search, varying_axes(start)))

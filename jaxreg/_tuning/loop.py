@@ -15,9 +15,11 @@ from jax.tree_util import Partial
 
 from jaxreg._core.arrays import as_array
 from jaxreg._core.closure import Hoisted, hoist
+from jaxreg._core.jaxprs import vary, varying_axes
 from jaxreg._core.lapack import pinv
 from jaxreg._core.linalg import all_finite, eps, matmul, norm
 from jaxreg._core.pytree import is_traced, pytree
+from jaxreg._core.settings import standard
 from jaxreg._core.solution import RegularizationWarning, Status
 from jaxreg._tuning.descent import Point, lbfgs, optax_method, select
 
@@ -77,8 +79,7 @@ def tune(
     Every call traces `loss` afresh, so it sees the present values of what it closes over. The loop
     is compiled again only if the computation, `steps` or the `optimizer` object has changed: new
     arrays reuse it, and so does a new lambda. A closed-over scalar is part of the computation, so
-    pass one that changes through `args`. A loss that calls a `custom_jvp` function outside any
-    `jit`, such as `jax.nn.relu`, compiles every time; `jit` such a loss.
+    pass one that changes through `args`.
 
     Where the status is `OK`, `params` and `loss` carry the derivative of the minimum in `args` and
     in whatever `loss` closes over. Taking it forms the Hessian in the parameters.
@@ -87,7 +88,8 @@ def tune(
         loss: A differentiable function that returns a real scalar.
         init: A pytree of real or complex numbers and arrays.
         optimizer: Any optax optimizer; it sees the loss unscaled. The default is L-BFGS with a line
-            search, which needs no learning rate and backs away from a NaN or infinite loss.
+            search, which needs no learning rate and backs away from a NaN or infinite loss. For
+            `optax.lookahead` pass plain parameters: they are its fast ones.
         steps: The most steps to take.
         tolerance: The relative accuracy sought. Default: 1e-6 in float64, 1.2e-4 in float32.
         args: Further arguments of `loss`, such as data. New values do not recompile.
@@ -99,21 +101,25 @@ def tune(
         (3.0, 0)
     """
     _check_settings(loss, optimizer, steps, tolerance, args)
+    if type(init).__name__ == "LookaheadParams":
+        raise TypeError(
+            "`init` must be plain parameters: tune keeps the slow ones. Pass init.fast."
+        )
     init = jax.tree.map(lambda leaf: as_array(leaf, "init"), init)
     if not sum(leaf.size for leaf in jax.tree.leaves(init)):
         raise ValueError(f"`init` must hold at least one number to tune; got {init!r}.")
     if not is_traced(init) and not all(np.isfinite(x).all() for x in jax.tree.leaves(init)):
         raise ValueError("`init` holds NaN or infinity. Start from a finite point.")
 
-    tuned = _tune(_traced(loss, init, args), init, tolerance, optimizer, int(steps))
+    tuned = _tune(*_traced(loss, init, args), tolerance, optimizer, int(steps))
     if not is_traced(tuned) and (status := Status(int(tuned.status))) != Status.OK:
         message = f"{status.name}: " + _REMEDIES[status].format(steps=int(tuned.steps))
         warnings.warn(message, RegularizationWarning, stacklevel=2)
     return tuned
 
 
-def _traced(loss: Any, init: Any, args: tuple[Any, ...]) -> Partial:
-    """The loss as a pytree whose leaves are all of its data, and a function of `init` alone.
+def _traced(loss: Any, init: Any, args: tuple[Any, ...]) -> tuple[Partial, Any]:
+    """The loss as a pytree whose leaves are all of its data, and the start that it takes.
 
     Leaving the tracing to `jit` would reuse the data of an earlier call with the same function.
     """
@@ -130,7 +136,12 @@ def _traced(loss: Any, init: Any, args: tuple[Any, ...]) -> Partial:
         return value.astype(value.dtype)
 
     like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), init)
-    return Partial(Hoisted.__call__, hoist(checked, data, like), data)
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        # A loss that differs between devices has its own minimum on each. JAX would sum the
+        # gradients of parameters that they share.
+        axes = varying_axes(jax.make_jaxpr(checked)(data, init).out_avals)
+        like = init = vary(jax.tree.map(lambda x: x.astype(x.dtype), init), axes)
+    return Partial(Hoisted.__call__, hoist(checked, data, like), data), init
 
 
 def _check_settings(loss: Any, optimizer: Any, steps: Any, tolerance: Any, args: Any) -> None:
@@ -163,6 +174,7 @@ class _Loop(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames=("optimizer", "steps"))
+@standard
 def _tune(value_fn: Any, init: Any, tolerance: Any, optimizer: Any, steps: int) -> Tuned:
     init = jax.tree.map(lambda x: x.astype(x.dtype), init)  # drops weak types
     tuned = _minimize(*lax.stop_gradient((value_fn, init, tolerance)), optimizer, steps)
@@ -177,6 +189,7 @@ def _minimum(value_fn: Any, params: Any, value: Array) -> tuple[Any, Array]:
 
 
 @_minimum.defjvp
+@standard
 def _minimum_jvp(primals: Any, tangents: Any) -> Any:
     value_fn, params, _ = primals
     params, value = _minimum(*primals)
@@ -194,6 +207,7 @@ def _minimum_jvp(primals: Any, tangents: Any) -> Any:
 
 
 def _minimize(value_fn: Any, init: Any, tolerance: Any, optimizer: Any, steps: int) -> Tuned:
+    axes = varying_axes(init)
     start, unflatten = _flatten(init), functools.partial(_unflatten, init)
 
     @jax.jit  # so that the loss is differentiated once, though it is called in two places
@@ -230,13 +244,16 @@ def _minimize(value_fn: Any, init: Any, tolerance: Any, optimizer: Any, steps: i
         history = loop.history.at[loop.step + 1].set(point.value)
         halted = settled | stuck | ~finite
         status = _status(finite, converged)
-        return _Loop(point, best, state, history, loop.step + 1, reach, calm, halted, status)
+        loop = _Loop(point, best, state, history, loop.step + 1, reach, calm, halted, status)
+        return vary(loop, axes)
 
     status = _status(all_finite(first), jnp.all(first.grad == 0))
     history, zero = jnp.full(steps + 1, first.value), jnp.int32(0)
     reach, halted = jnp.array(jnp.inf, start.dtype), status != Status.NOT_CONVERGED
     loop = _Loop(first, first, state, history, zero, reach, zero, halted, status)
-    loop = lax.while_loop(lambda loop: ~loop.halted & (loop.step < steps), iterate, loop)
+    loop = lax.while_loop(
+        lambda loop: ~loop.halted & (loop.step < steps), iterate, vary(loop, axes)
+    )
     history = jnp.where(jnp.arange(steps + 1) <= loop.step, loop.history, loop.point.value)
     return Tuned(unflatten(loop.best.p), loop.best.value, history, loop.status, loop.step)
 
