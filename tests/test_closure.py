@@ -1,11 +1,15 @@
 """Traced functions are equal only if their values and their derivatives are."""
 
+import logging
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import jaxreg
+from jaxreg import methods, operators, rules
 from jaxreg._core.closure import hoist
 
 x = np.array([1.0, -2.0, 3.0])
@@ -78,6 +82,31 @@ def test_rules_that_differ_only_in_the_second_derivative():
     second = jax.jit(lambda fn: jax.hessian(lambda x: fn(x)[0])(x)[0, 0])
     assert structure(second_order_rule(2.0)) == structure(second_order_rule(2.0))
     assert [second(hoist(second_order_rule(c), x)) for c in (2.0, 3.0)] == [2, 3]
+
+
+def test_a_large_array_in_a_rule_compares_by_value():
+    def make(c):
+        fn, weights = jax.custom_vjp(lambda x: x), np.full((3, 5000), c)
+        fn.defvjp(lambda x: (x, None), lambda _, y: (jnp.mean(weights, 1) * y,))
+        return fn
+
+    assert structure(make(2.0)) == structure(make(2.0)) != structure(make(3.0))
+
+
+@pytest.mark.long
+def test_a_filter_and_a_rule_that_call_relu_compile_once(caplog):
+    def solve(b):
+        method = methods.Filter(lambda gamma, lam: jax.nn.relu(1 - lam / gamma))
+        rule = rules.Minimize(lambda s: jax.nn.relu(s.residual_norm) + (s.param - 1) ** 2)
+        A = operators.from_function(lambda v: jax.nn.relu(x) * v + v, 3)
+        return jaxreg.solve(A, b, rule, method=method)
+
+    solve(x / 9)
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        found = solve(x / 10)
+    assert "Compiling" not in caplog.text
+    gamma = np.maximum(x, 0) + 1
+    assert_allclose(found.x, np.maximum(1 - float(found.param) / gamma, 0) * x / 10 / gamma)
 
 
 def test_a_rule_that_cannot_be_traced_does_not_hinder_the_value():

@@ -1,5 +1,6 @@
 """A key that two jaxprs share only if they compute the same values and the same derivatives."""
 
+import hashlib
 import itertools
 from collections.abc import Hashable
 from typing import Any
@@ -102,8 +103,14 @@ def _jaxpr_key(jaxpr: Any, calls: list[Any] | None) -> Hashable:
     return inputs, equations, atoms(jaxpr.outvars)
 
 
-def _array_key(value: Any) -> Hashable:
-    """Small arrays compare by value. Large ones compare by identity, which at worst recompiles."""
+def _array_key(value: Any, copied: bool = False) -> Hashable:
+    """Small arrays compare by value. Large ones compare by identity, which at worst recompiles.
+
+    A NumPy array that is `copied` by every trace, as in a derivative rule, has no identity.
+    """
+    if copied and not isinstance(value, jax.Array):
+        array = np.asarray(value)
+        return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
     opaque = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.extended)
     if opaque or isinstance(value, jax.core.Tracer) or np.size(value) > 4096:
         return Same(value)
@@ -114,7 +121,7 @@ def _array_key(value: Any) -> Hashable:
 def _key(value: Any, calls: list[Any] | None) -> Any:
     """The key of a primitive's parameter."""
     if isinstance(value, core.ClosedJaxpr):
-        return _jaxpr_key(value.jaxpr, calls), tuple(map(_array_key, value.consts))
+        return _jaxpr_key(value.jaxpr, calls), tuple(_array_key(c, calls is not None) for c in value.consts)
     if isinstance(value, core.Jaxpr):
         return _jaxpr_key(value, calls)
     if isinstance(value, tuple | list):
