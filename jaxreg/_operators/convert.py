@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._core.arrays import as_array, inexact_dtype, result_type, to_device
+from jaxreg._core.arrays import as_array, inexact_dtype, result_type
 from jaxreg._core.linalg import eps
 from jaxreg._core.pytree import is_traced
 from jaxreg._core.settings import standard
@@ -129,6 +129,11 @@ def _from_linear_operator(value: Any, name: str) -> Operator:
     return function_operator(forward, name, in_shape, dtype, adjoint)
 
 
+@jax.jit
+def _apply(A: Operator, x: Any) -> Array:
+    return A.apply(x)
+
+
 def _traced(value: Any, name: str, in_shape: Shape, out_shape: Shape, dtype: Any) -> Operator:
     # SciPy's matvec converts its argument to NumPy before it calls the hook that subclasses fill.
     matvec = getattr(value, "_matvec", value.matvec)
@@ -137,7 +142,7 @@ def _traced(value: Any, name: str, in_shape: Shape, out_shape: Shape, dtype: Any
         # Code written for NumPy can trace without an error and yet lose its in-place updates.
         with jax.ensure_compile_time_eval():
             x = random_array(np.random.default_rng(0), in_shape, A.dtype)
-            traced = np.ravel(A.apply(to_device(x)))
+            traced = np.ravel(_apply(A, x))
             expected = np.ravel(value.matvec(x.ravel()))
         if np.abs(traced - expected).max() > eps(np.float32) ** 0.5 * np.abs(expected).max():
             raise ValueError(f"{name} gives another product when it is traced.")

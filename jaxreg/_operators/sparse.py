@@ -146,6 +146,11 @@ class Scattered(Operator):
         return entries.add(self.values.astype(dtype), mode="drop")
 
 
+@jax.jit
+def _entry_by_entry(matrix: Any) -> Any:
+    return matrix.update_layout(n_batch=0, n_dense=0)
+
+
 @standard
 def from_jax_sparse(matrix: Any, name: str) -> Operator:
     """From a 2-D `BCOO` or `BCSR`, whose entries may repeat, and are padding if out of range."""
@@ -154,7 +159,7 @@ def from_jax_sparse(matrix: Any, name: str) -> Operator:
         return Sparse.at(np.zeros(0, matrix.dtype), None, None, name, (n,), (m,))
     if matrix.n_batch or matrix.n_dense:
         with jax.ensure_compile_time_eval():
-            matrix = matrix.update_layout(n_batch=0, n_dense=0)
+            matrix = _entry_by_entry(matrix)
     starts = getattr(matrix, "indptr", None)
     xp: Any = jnp if is_traced((matrix.indices, starts)) else np
     columns = xp.asarray(matrix.indices, int)
