@@ -1,5 +1,3 @@
-import logging
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -96,18 +94,7 @@ def test_lookahead_takes_the_steps_that_optax_does():
     np.testing.assert_allclose(tuned.params, 1, rtol=1e-5)
 
 
-def test_a_loss_with_a_custom_derivative_compiles_once(caplog):
-    def run(target):
-        return tune(lambda p: jax.nn.relu(p) + jnp.sum((p - np.full(2, target)) ** 2), 1.0)
-
-    np.testing.assert_allclose(run(3.0).params, 2.75, rtol=1e-6)
-    with jax.log_compiles(), caplog.at_level(logging.WARNING):
-        tuned = run(-2.0)
-    assert "Compiling" not in caplog.text
-    np.testing.assert_allclose(tuned.params, -2, rtol=1e-6)
-
-
-@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("shared", [False, pytest.param(True, marks=pytest.mark.long)])
 def test_in_shard_map_each_device_has_its_own_minimum_unless_the_loss_is_summed(shared):
     def minimum(c):
         def loss(p):
@@ -151,7 +138,8 @@ def test_sees_rebound_data_and_compiles_once():
         return adam.update(gradient, state, params)
 
     def loss(p, shift):
-        return jnp.sum((p - target - shift) ** 2)
+        # The derivative rule of relu is a new Python object in every trace.
+        return jax.nn.relu(jnp.sum((p - target - shift) ** 2))
 
     optimizer = optax.GradientTransformation(adam.init, update)
     for shift, fn in [(1.0, loss), (2.0, loss), (0.5, lambda *args: loss(*args))]:

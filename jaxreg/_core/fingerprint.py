@@ -121,7 +121,9 @@ def _array_key(value: Any, copied: bool = False) -> Hashable:
 def _key(value: Any, calls: list[Any] | None) -> Any:
     """The key of a primitive's parameter."""
     if isinstance(value, core.ClosedJaxpr):
-        return _jaxpr_key(value.jaxpr, calls), tuple(_array_key(c, calls is not None) for c in value.consts)
+        return _jaxpr_key(value.jaxpr, calls), tuple(
+            _array_key(c, calls is not None) for c in value.consts
+        )
     if isinstance(value, core.Jaxpr):
         return _jaxpr_key(value, calls)
     if isinstance(value, tuple | list):

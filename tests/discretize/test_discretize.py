@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -108,7 +110,7 @@ def test_bspline_matches_scipy(n):
     np.testing.assert_allclose(cubic, points**3 - 1j * points, atol=1e-12)
 
 
-@pytest.mark.parametrize("method", [quadrature, galerkin, bspline])
+@pytest.mark.parametrize("method", [quadrature, functools.partial(galerkin, order=2), bspline])
 def test_gradient_in_the_kernel_and_the_interval(method):
     def loss(p):
         d = method(lambda s, t: jnp.exp(-((s - t) ** 2) / p[0]), (0, p[1]), 6)

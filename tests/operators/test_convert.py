@@ -17,6 +17,11 @@ M = np.array([[1.0, 0, 2], [0, 3, 4]])
 x = np.array([1.0, -2.0, 3.0])
 
 
+@jax.jit
+def backward(A, y):
+    return A.H @ y
+
+
 class Lazy:
     """An array of another library, which NumPy could only read entry by entry."""
 
@@ -54,7 +59,9 @@ def test_a_converted_array_does_not_share_the_users_memory():
 
 def test_converting_and_building_compile_nothing(caplog):
     psf = np.outer([1, 2, 1], [1, 3, 3, 3, 1])
-    sparse = BCOO.fromdense(psf), BCSR.fromdense(psf), scipy.sparse.csr_array(psf)
+    csr = scipy.sparse.csr_array(psf)
+    entries = jax.device_put((csr.data, np.argwhere(psf), csr.indices, csr.indptr))
+    sparse = csr, BCOO(entries[:2], shape=(3, 5)), BCSR((entries[0], *entries[2:]), shape=(3, 5))
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         as_array(np.arange(37), "b"), as_array([0.5] * 41, "b"), problems.shaw(43)
         D = -difference(37, 2) / 3 + np.float32(2) * difference(37, 2) / np.float64(3)
@@ -132,9 +139,9 @@ def test_sparse_matrix_with_a_full_row_and_column_stays_small():
     arrow[0], arrow[:, 5], arrow[7] = 2.0, 3.0, 0.0
     A, v = as_operator(arrow), np.sin(np.arange(n))
     assert sum(leaf.size for leaf in jax.tree.leaves(A)) < 12 * arrow.nnz
-    forward, backward = jax.jit(lambda A: (A @ v, A.H @ v))(A)
+    forward, back = jax.jit(lambda A: (A @ v, A.H @ v))(A)
     assert_allclose(forward, arrow @ v, atol=1e-12)
-    assert_allclose(backward, arrow.T @ v, atol=1e-12)
+    assert_allclose(back, arrow.T @ v, atol=1e-12)
 
 
 def test_sparse_duplicates_zeros_and_gradient():
@@ -166,7 +173,7 @@ def test_lineax():
 def test_scipy_linear_operators():
     assert_allclose(as_operator(aslinearoperator(M)).to_dense(), M)
     traceable = as_operator(LinearOperator((2, 3), lambda x: jnp.dot(M, x), dtype=float))
-    assert_allclose(traceable.H @ x[:2], M.T @ x[:2])
+    assert_allclose(backward(traceable, x[:2]), M.T @ x[:2])
 
 
 def test_pylops():
@@ -177,6 +184,6 @@ def test_pylops():
     assert_allclose(jax.jit(lambda A: A.to_dense())(A), derivative.todense())
     products = (lambda v: M @ np.asarray(v)), (lambda v: M.T @ np.asarray(v))
     on_host = as_operator(pylops.FunctionOperator(*products, 2, 3))
-    assert_allclose(on_host.H @ x[:2], M.T @ x[:2])
+    assert_allclose(backward(on_host, x[:2]), M.T @ x[:2])
     with pytest.raises(TypeError, match="no rmatvec"):
         as_operator(pylops.FunctionOperator(lambda x: np.asarray(x), 3))

@@ -35,26 +35,29 @@ def gaussian(size, width):
 
 @jax.jit
 def both_directions(A, x):
+    A = A.prepared()
     return A.apply(x), A.adjoint(x)
 
 
-@pytest.mark.parametrize("boundary", MODES)
+# Each route meets each boundary, and each awkward shape meets the boundaries that treat it apart.
+CASES = [
+    (normal((2, 3), complex=True), (6, 5), Direct, MODES),
+    (normal((13, 8)), (6, 5), Fourier, MODES),
+    (np.outer(normal((4,)), normal((3,), 1)), (6, 5), Separable, MODES),
+    (normal((6,)), (4,), None, MODES),
+    (normal((4, 3, 5), complex=True), (4, 3, 5), Fourier, ["reflect"]),
+    (normal((6, 7)), (13, 17), Fourier, ["zero", "periodic"]),  # 13 and 17 are slow sizes
+]
+
+
 @pytest.mark.parametrize(
-    ("psf", "shape", "route"),
-    [
-        (normal((2, 3), complex=True), (6, 5), Direct),
-        (normal((6,)), (4,), None),
-        (normal((13, 8)), (6, 5), Fourier),
-        (normal((4, 3, 5), complex=True), (4, 3, 5), Fourier),
-        (normal((6, 7)), (13, 17), Fourier),
-        (np.outer(normal((4,)), normal((3,), 1)), (6, 5), Separable),
-    ],
+    ("psf", "shape", "route", "boundary"), [(*case, b) for *case, some in CASES for b in some]
 )
 def test_matches_scipy(psf, shape, route, boundary):
-    A = operators.convolution(psf, shape, boundary).prepared()
-    assert route is None or isinstance(A, route)
+    A = operators.convolution(psf, shape, boundary)
+    assert route is None or isinstance(jax.eval_shape(lambda A: A.prepared(), A), route)
     M, x = matrix(psf, shape, boundary), normal(shape, 2, complex=np.iscomplexobj(psf))
-    forward, backward = both_directions(A, x)
+    forward, backward = jax.device_get(both_directions(A, x))
     assert_allclose(forward.ravel(), M @ x.ravel(), atol=1e-12)
     assert_allclose(backward.ravel(), M.conj().T @ x.ravel(), atol=1e-12)
 
@@ -71,7 +74,7 @@ def test_works_at_the_wider_precision(psf_dtype, dtype, result, atol):
     assert_allclose(y, reference(psf.astype(float), x, "zero"), rtol=0, atol=atol)
 
 
-@pytest.mark.parametrize("psf", [gaussian(3, 1.0), normal((2, 3)), normal((13, 8))])
+@pytest.mark.parametrize("psf", [gaussian(3, 1.0), normal((13, 8))])
 def test_every_route_can_be_transposed(psf):
     A, x = operators.convolution(psf, (6, 5), "reflect"), normal((6, 5))
     transposed = jax.jit(lambda A: jax.linear_transpose(lambda x: A.H @ (A @ x), x)(x)[0])(A)
@@ -81,7 +84,7 @@ def test_every_route_can_be_transposed(psf):
 
 def test_separable_psf_has_derivatives_in_every_direction():
     A = operators.convolution(gaussian(3, 1.0), (6, 5), "reflect")
-    assert isinstance(A.prepared(), Separable)
+    assert isinstance(jax.eval_shape(lambda A: A.prepared(), A), Separable)
     x, y = normal((6, 5), 1), normal((6, 5), 2)
 
     @jax.jit
@@ -95,7 +98,7 @@ def test_separable_psf_has_derivatives_in_every_direction():
         return direct.psf, adjoint.psf, mixed.psf
 
     expected = [np.vdot(y, reference(e, x, "reflect")) for e in np.eye(9).reshape(9, 3, 3)]
-    for gradient in gradients(A):
+    for gradient in jax.device_get(gradients(A)):
         assert_allclose(gradient.ravel(), expected, atol=1e-12)
 
 

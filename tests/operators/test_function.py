@@ -54,11 +54,17 @@ def test_gradient_reaches_closed_over_tracers():
 
 def test_follows_the_precision_of_its_input():
     A = weighted_sums(w.astype("float32"))
-    assert A.dtype == (A @ x.astype("float32")).dtype == "float32"
-    assert_allclose(A @ x, np.cumsum(w * x), rtol=1e-15)
-    assert_allclose(jax.tree.map(lambda c: c.astype(complex), A) @ x, np.cumsum(w * x), rtol=1e-15)
     only_double = from_function(lambda x: jax.lax.mul(x, w), 3)
-    assert_allclose(only_double @ x.astype("float32"), w * x, rtol=1e-7)
+
+    @jax.jit
+    def run(single):
+        widened = jax.tree.map(lambda c: c.astype(complex), A)
+        return A @ single, A @ x, widened @ x, only_double @ single
+
+    single, *doubles, from_single = run(x.astype("float32"))
+    assert A.dtype == single.dtype == "float32"
+    assert_allclose(doubles, [np.cumsum(w * x)] * 2, rtol=1e-15)
+    assert_allclose(from_single, w * x, rtol=1e-7)
 
 
 @pytest.mark.parametrize(

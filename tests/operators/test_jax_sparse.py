@@ -50,8 +50,14 @@ def test_duplicates_and_padding_whether_concrete_or_traced(form):
 
 
 def test_other_layouts():
-    forms = [BCOO.fromdense(M, n_batch=1), BCOO.fromdense(M, n_dense=1), BCOO.fromdense(0 * M)]
-    forms.append(BCOO((np.array([2]), np.array([[-1, -2]], np.int8)), shape=M.shape))
+    by_row = np.array([[3.0, 0], [0, 0], [4, -1], [5, 0]]), np.array([1, 3, 3, 3, 0, 2, 2, 3])
+    parts = [
+        (by_row[0], by_row[1].reshape(4, 2, 1)),  # a batch of sparse rows
+        (M[[0, 2, 3]], np.array([[0], [2], [3]])),  # some dense rows
+        (np.zeros(0), np.zeros((0, 2), int)),
+        (np.array([2]), np.array([[-1, -2]], np.int8)),
+    ]
+    forms = [BCOO(jax.device_put(part), shape=M.shape) for part in parts]
     last = np.zeros((4, 3))
     last[-1, -2] = 2
     dense = jax.jit(lambda As: [as_operator(A).to_dense() for A in As])

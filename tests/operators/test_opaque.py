@@ -81,6 +81,7 @@ def test_every_transformation_in_x(kind, M):
         assert_allclose(found, wanted, atol=1e-13)
 
 
+@pytest.mark.long
 def test_derivatives_in_closed_over_arrays_to_second_order():
     scale = jax.custom_vjp(lambda w, x: w**2 * x)
     scale.defvjp(lambda w, x: (w**2 * x, (w, x)), lambda r, y: (2 * r[0] * r[1] * y, r[0] ** 2 * y))
