@@ -232,7 +232,7 @@ def test_progress_shows_when_asked_or_watched(capsys, monkeypatch):
         ({"x": np.nan * X}, "x_true holds NaN"),
         ({"A": np.nan * A}, "A holds NaN"),
         ({"noise": "pink"}, "noise is 'pink'"),
-        ({"noise": np.ones((N, N))}, "noise is a matrix"),
+        ({"noise": 1 - np.eye(N)}, "noise is a matrix"),
         ({"noise": lambda key, b: b}, "noise(key, b, level)"),
         ({"noise": lambda key, b, level: b[1:]}, "shape (15,)"),
         ({"accept": [Status.NOT_FINITE]}, "accept"),

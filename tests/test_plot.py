@@ -7,9 +7,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from jaxreg import Solution, analysis, plot, problems, rules
+from jaxreg import Solution, plot, problems, rules
 from jaxreg._analysis.curves import ErrorSplit, LCurvePoints, RuleCurve
 from jaxreg._analysis.filters import FilterFactors
+from jaxreg._analysis.picard import Picard
+from jaxreg._analysis.singular import SingularFunctions
 
 STEPS = np.array([0.1, 1.0, 10.0])
 ONE, OK, BOUNDARY = np.float64(1), np.int32(0), np.int32(1)
@@ -69,7 +71,7 @@ def test_curves_mark_the_choice():
 
 def test_picard_groups_many_modes():
     gamma = 1 / np.arange(1.0, 5001)
-    found = analysis._picard.Picard(gamma, 2 * gamma, np.True_, ONE, OK, ONE, np.True_)
+    found = Picard(gamma, 2 * gamma, np.True_, ONE, OK, ONE, np.True_)
     ratios = plot.picard(found).lines[2].get_ydata()
     assert len(ratios) < 100
     np.testing.assert_allclose(ratios, 2)
@@ -77,7 +79,7 @@ def test_picard_groups_many_modes():
 
 def test_singular_vectors_of_an_image_are_tiles():
     V = np.random.default_rng(0).normal(size=(4, 5, 3))
-    found = analysis._singular.SingularFunctions(np.array([0, 4, 9]), STEPS, -V, V, None, None)
+    found = SingularFunctions(np.array([0, 4, 9]), STEPS, -V, V, None, None)
     ax = plot.singular_functions(found, side="left")
     np.testing.assert_array_equal(ax.images[1].get_array(), -V[..., 1])
     assert ax.get_xticklabels()[2].get_text() == "$u_{10}$"

@@ -2,57 +2,49 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg._core import linalg
 from jaxreg._core.autodiff import has_tangent
-from jaxreg._core.linalg import all_finite, real_dtype
-from jaxreg._core.pytree import is_traced, updated
-from jaxreg._core.solution import Status, _summary, count_statuses
-from jaxreg._engine.call import Call, prepare
-from jaxreg._engine.inputs import as_model
-from jaxreg._engine.routes import default_method
-from jaxreg._methods.base import Param, choose
-from jaxreg._problem.objective import System
-from jaxreg._problem.path import Choice, Path, first_status
-from jaxreg.methods import Method
+from jaxreg._core.compile import compiled
+from jaxreg._core.pytree import is_traced
+from jaxreg._core.solution import Status, count_statuses, summary
+from jaxreg._engine.arguments import NO_DATA, Keywords, prepare
+from jaxreg._engine.call import Call
+from jaxreg._engine.run import Task
+from jaxreg._spectral.spectrum import Wrt
 from jaxreg.rules import Rule
 
 T = TypeVar("T")
 
-OF_OPERATOR = ("L", "sigma", "unpenalized", "max_dense")
-OF_DATA = (*OF_OPERATOR, "x0")
-OF_SOLUTION = (*OF_DATA, "method")
+# The keywords of `solve` that an analysis does not take, by what it looks at.
+OF_SOLUTION = ("bounds",)
+OF_DATA = (*OF_SOLUTION, "method")
+OF_OPERATOR = (*OF_DATA, "x0")
 
 
 def checked(
-    name: str, A: Any, b: Any, param: Any, keywords: dict[str, Any], allowed: tuple[str, ...]
+    name: str,
+    A: Any,
+    b: Any,
+    param: Any,
+    keywords: dict[str, Any],
+    without: tuple[str, ...],
+    rule: Rule | None = None,
 ) -> Call:
     """The arguments of the analysis `name`, converted as `solve` converts them."""
-    for key, value in keywords.items():
-        if key not in allowed and not (key in (*OF_SOLUTION, "bounds") and value is None):
-            raise TypeError(
-                f"{key} was given, but {name} does not take it. Its keywords from solve are "
-                f"{', '.join(allowed)}."
-            )
     if b is None:
         raise TypeError(f"b is None, but {name} depends on the data here. Pass b.")
-    given = [keywords.get(key) for key in ("method", "L", "x0", "sigma", "unpenalized")]
-    method, L, x0, sigma, unpenalized = given
-    limit = keywords.get("max_dense")
-    call = prepare(A, b, param, None, method, L, x0, sigma, unpenalized, None, limit)
+    call = prepare(A, b, param, Keywords.of(name, keywords, without), rule)
+    if b is NO_DATA and call.model.learns_noise:
+        raise ValueError(f'sigma is "auto", but {name} has no data to learn from here.')
     call.require_finite()
     return call
-
-
-def any_data(A: Any, keywords: dict[str, Any]) -> np.ndarray:
-    """A stand-in for b that promotes nothing, where the result does not depend on it."""
-    model = as_model(A, None, None, None, keywords.get("max_dense"), None)
-    return np.ones(model.forward.out_shape, real_dtype(model.dtype))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -72,39 +64,14 @@ def _refuse(name: str, primals: Any, tangents: Any) -> Any:
     return primals[0], tangents[0]
 
 
-class Task(NamedTuple):
-    """One problem of a call."""
-
-    method: Method
-    system: System
-    param: Param
-
-    def prepared(self) -> Any:
-        rule = self.param if isinstance(self.param, Rule) else None
-        return self.method._prepare(self.system, self.param, rule)
-
-    def path(self) -> Path:
-        return self.method._path(self.system, self.prepared(), moving=False)
-
-    def factorized(self, name: str) -> "Task":
-        model = self.system.model.factorized(name)
-        return self._replace(system=updated(self.system, {"model": model}))
+def factorized(task: Task, name: str) -> Task:
+    """The task, holding its model's decomposition."""
+    return task._replace(system=task.system.factorized(name))
 
 
-def chosen(path: Path, param: Param) -> Choice:
-    """Where `param` lies on the path, with the status that `solve` would report."""
-    choice = choose(path, param)
-    status = first_status(
-        (path.singular(choice.param), Status.SINGULAR),
-        (path.health.unsettled, Status.NOT_CONVERGED),
-        (True, choice.status),
-    )
-    return choice._replace(status=status)
-
-
-def in_user_units(path: Path, p: Array) -> Array:
-    """λ, or the count."""
-    return p if path.discrete else p * path.spectrum.scale
+def path_of(task: Task) -> Any:
+    """The task's path, without derivatives."""
+    return task.method._path(task.prepared(), task.system, Wrt.NOTHING)
 
 
 def voided(result: T, valid: Array) -> T:
@@ -113,26 +80,19 @@ def voided(result: T, valid: Array) -> T:
     def void(keys: Any, leaf: Array) -> Array:
         if keys and getattr(keys[-1], "name", None) == "status":
             return jnp.where(valid, leaf, jnp.int32(Status.NOT_FINITE))
-        blank = jnp.nan if jnp.issubdtype(leaf.dtype, jnp.inexact) else jnp.zeros_like(leaf)
-        return jnp.where(valid, leaf, blank)
+        if jnp.issubdtype(leaf.dtype, jnp.inexact):
+            return linalg.voided(leaf, valid)
+        return jnp.where(valid, leaf, jnp.zeros_like(leaf))
 
     return jax.tree_util.tree_map_with_path(void, result)
 
 
 def each_problem(fn: Callable[..., T], call: Call, *args: Any) -> T:
     """fn(task, *args) for each column of b."""
-
-    def one(data: Any) -> T:
-        method = call.method or default_method(call.model, None)
-        task = Task(method, call.model.system(data.b, data.x0), data.param)
-        numbers = all_finite(data.param) if isinstance(data.param, Rule) else ~jnp.isnan(data.param)
-        inputs = method, updated(call.model, {"basis": None}), task.system.b
-        return voided(fn(task, *args), numbers & all_finite(inputs))
-
-    return call.map(one)
+    return call.map(lambda task: voided(fn(task, *args), task.valid))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@compiled(static=2, is_small=lambda name, fn, call, *args: call.is_small)
 def diagnose(name: str, fn: Callable[..., T], call: Call, *args: Any) -> T:
     """`each_problem`, compiled, for an analysis that has no derivative."""
     call, args = constant(name, (call, args))
@@ -148,7 +108,7 @@ def describe(result: Any, *names: str, **words: str) -> str:
             return count_statuses(value)
         if value.dtype == bool:
             return f"{np.sum(value)} of {value.size}" if value.ndim else str(bool(value))
-        return _summary(value)
+        return summary(value)
 
     if not is_concrete(result):
         return f"{type(result).__name__}(...)"

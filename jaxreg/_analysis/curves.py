@@ -10,19 +10,21 @@ from jax import Array, lax
 
 from jaxreg._analysis.common import (
     OF_SOLUTION,
-    Task,
     checked,
-    chosen,
     describe,
     diagnose,
-    in_user_units,
+    factorized,
+    path_of,
 )
-from jaxreg._core.linalg import norm, real_dtype, sqrt
+from jaxreg._core.checks import is_real_number
+from jaxreg._core.linalg import norm, real_dtype
 from jaxreg._core.pytree import is_traced, pytree, static
 from jaxreg._engine.call import Call
-from jaxreg._problem.path import Choice, Path
-from jaxreg._rules.base import MinimizingRule
-from jaxreg.rules import Auto, Discrepancy, LCurve, Oracle, Rule
+from jaxreg._engine.run import Task, decide
+from jaxreg._methods.base import Offers
+from jaxreg._problem.objective import System
+from jaxreg._problem.path import Choice, Path, SummedPath
+from jaxreg.rules import Auto, LCurve, Oracle, Rule
 
 AUTO = Auto()
 _POINTS = 200
@@ -109,9 +111,13 @@ def _params(params: Any, call: Call) -> Any:
     if params is None:
         return None
     array = jnp.asarray(params) if is_traced(params) else np.asarray(params)
-    discrete = call.method is not None and call.method._discrete
+    discrete = call.method._discrete
     wanted = "integer counts" if discrete else "real values of λ"
-    if array.ndim != 1 or not array.size or array.dtype.kind not in ("iu" if discrete else "iuf"):
+    if (
+        array.ndim != 1
+        or not array.size
+        or not (array.dtype.kind in "iu" if discrete else is_real_number(array.dtype))
+    ):
         raise ValueError(
             f"params must be a vector of {wanted}, but is {array.dtype} of shape {array.shape}."
         )
@@ -134,35 +140,26 @@ def _grid(path: Path, rule: Any, params: Array | None) -> tuple[Array, Array]:
             counts = np.unique(np.geomspace(1, path.most + 1, _POINTS).round()) - 1
         p = jnp.asarray(counts, jnp.int32)
         return p, jnp.minimum(p, path.last)
-    low, high = (rule if isinstance(rule, MinimizingRule) else MinimizingRule())._range(
-        path.spectrum
-    )
+    low, high = rule._range(path.scales)
     p = low * (high / low) ** np.linspace(0, 1, _POINTS, dtype=low.dtype)
-    return in_user_units(path, p), p
+    return path.in_user_units(p), p
 
 
 def _within(path: Path, params: Array, values: Array) -> Array:
     return jnp.where(params <= path.last, values, jnp.nan) if path.discrete else values
 
 
-def norms_at(path: Path, p: Array) -> tuple[Array, Array]:
-    """The residual and penalty norms for a vector of parameters."""
-    if type(path).norms is Path.norms:  # they come from the spectrum, and need no solution
-        return path.coarse().norms(p, p)
-    return lax.map(lambda p: path.norms(p, path.step(p)), p)
-
-
-def l_curve_of(path: Path, corner: Choice, params: Array | None) -> LCurvePoints:
+def l_curve_of(path: SummedPath, corner: Choice, params: Array | None) -> LCurvePoints:
     params, p = _grid(path, LCurve(), params)
-    residuals, penalties = norms_at(path, jnp.append(p, corner.param))
+    residuals, penalties = path.norms_along(jnp.append(p, corner.param))
     curve = _within(path, params, residuals[:-1]), _within(path, params, penalties[:-1])
-    param = in_user_units(path, corner.param)
+    param = path.in_user_units(corner.param)
     return LCurvePoints(params, *curve, param, residuals[-1], penalties[-1], corner.status)
 
 
 def _l_curve(task: Task, params: Array | None) -> LCurvePoints:
-    path = task.path()
-    return l_curve_of(path, chosen(path, task.param), params)
+    outcome = decide(task)
+    return l_curve_of(outcome.path, outcome.choice, params)
 
 
 def l_curve(A: Any, b: Any, *, params: Any = None, **solve_keywords: Any) -> LCurvePoints:
@@ -187,19 +184,15 @@ def l_curve(A: Any, b: Any, *, params: Any = None, **solve_keywords: Any) -> LCu
 def rule_curve_of(path: Path, rule: Any, choice: Choice, params: Array | None) -> RuleCurve:
     path = path.searched()
     params, p = _grid(path, rule, params)
-    p, size, target = jnp.append(p, choice.param), path.spectrum.size, None
-    if isinstance(rule, Discrepancy):
-        values, target = sqrt(path.coarse().residual(p)) * size, sqrt(rule._target(path)) * size
-    else:
-        values = rule._surrogate(path, p)
-    name, param = type(rule).__name__.removeprefix("_Bound"), in_user_units(path, choice.param)
+    values, target = rule._curve(path, jnp.append(p, choice.param))
+    name, param = type(rule).__name__.removeprefix("_Bound"), path.in_user_units(choice.param)
     curve = _within(path, params, values[:-1])
     return RuleCurve(params, curve, param, values[-1], target, choice.status, name)
 
 
 def _rule_curve(task: Task, params: Array | None) -> RuleCurve:
-    path = task.path()
-    return rule_curve_of(path, task.param, chosen(path, task.param), params)
+    outcome = decide(task)
+    return rule_curve_of(outcome.path, task.param, outcome.choice, params)
 
 
 def require_rule(rule: Any, name: str) -> None:
@@ -233,13 +226,13 @@ def rule_curve(
 
 def _error_split(task: Task, params: Array | None) -> ErrorSplit:
     oracle: Any = task.param
-    if task.system.model.affordable and not hasattr(task.method, "max_steps"):
-        task = task.factorized("error_split")  # once, for both sets of data
+    if Offers.DIRECT | Offers.FILTER in task.method._offers(task.system.model):
+        task = factorized(task, "error_split")  # once, for both sets of data
     system = task.system
     x_true = oracle.x_true.astype(jnp.result_type(oracle.x_true, system.b))
     system = replace(system, b=system.b.astype(x_true.dtype))
-    exact_data = system.model.system(system.model.forward.apply(x_true), system.x0)
-    noisy, exact = (task._replace(system=s).path() for s in (system, exact_data))
+    exact_data = System.of(system.model, system.model.forward.apply(x_true), system.x0)
+    noisy, exact = (path_of(task._replace(system=s)) for s in (system, exact_data))
     params, p = _grid(noisy, oracle, params)
 
     def parts(points: tuple[Array, Array]) -> tuple[Array, Array, Array]:

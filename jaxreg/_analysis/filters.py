@@ -10,13 +10,10 @@ from jax import Array
 
 from jaxreg._analysis.common import (
     OF_SOLUTION,
-    Task,
-    any_data,
     checked,
-    chosen,
     describe,
     diagnose,
-    in_user_units,
+    factorized,
 )
 from jaxreg._analysis.curves import AUTO
 from jaxreg._analysis.operator import basis_of, falling
@@ -24,12 +21,17 @@ from jaxreg._analysis.ritz import ritz_filter, ritz_values
 from jaxreg._core.arrays import as_array
 from jaxreg._core.linalg import divide, eps, norm, real_dtype
 from jaxreg._core.pytree import is_traced, pytree
+from jaxreg._core.settings import standard
 from jaxreg._core.solution import warn_about
+from jaxreg._engine.arguments import NO_DATA
 from jaxreg._engine.call import Call
 from jaxreg._engine.inputs import require_finite
-from jaxreg._engine.solve import _solve
+from jaxreg._engine.run import Task, decide
+from jaxreg._engine.solve import solve_call
+from jaxreg._methods.base import Offers
 from jaxreg._problem.path import Path
-from jaxreg.methods import LSQR, GolubKahan, ModifiedTSVD, TruncatedQR
+from jaxreg._spectral.spectrum import Wrt
+from jaxreg.methods import Tikhonov
 from jaxreg.rules import Rule
 
 
@@ -53,54 +55,50 @@ class FilterFactors:
         return describe(self, "param", "factors", "status")
 
 
-def _is_krylov(method: Any) -> bool:
-    """Whether the solution at a fixed parameter is nonlinear in b."""
-    return isinstance(method, LSQR | GolubKahan)
-
-
-def _is_filter(method: Any, model: Any) -> bool:
-    """Whether the method acts on each mode of the decomposition separately."""
-    if isinstance(method, ModifiedTSVD):
-        return model.L is None and model.unpenalized is None
-    return not isinstance(method, TruncatedQR) and not (
-        isinstance(method, GolubKahan) and model.L is not None
-    )
-
-
 def _checked(name: str, A: Any, b: Any, param: Any, keywords: dict[str, Any]) -> Call:
-    if b is None and not isinstance(param, Rule) and not _is_krylov(keywords.get("method")):
-        b = any_data(A, keywords)
+    """b may be None where the solution is linear in it."""
+    if b is None and not isinstance(param, Rule):
+        call = checked(name, A, NO_DATA, param, keywords, OF_SOLUTION)
+        if Offers.LINEAR in _offers(call):
+            return call
     return checked(name, A, b, param, keywords, OF_SOLUTION)
+
+
+def _offers(call: Call) -> Offers:
+    return (call.given or Tikhonov())._offers(call.model)
+
+
+def _decomposed(call: Call) -> Call:
+    """These analyses need the modes, so the default is never iterative."""
+    return replace(call, given=call.given or Tikhonov())
 
 
 def _factors(task: Task, prepared: Any, path: Any, p: Array) -> Array:
     """f in the order of the basis, which `task` must hold."""
     system, basis = task.system, basis_of(task, "")
-    modes, is_filter = basis.modes, _is_filter(task.method, system.model)
-    if is_filter and not _is_krylov(task.method):
+    modes, offers = basis.modes, task.method._offers(system.model)
+    if Offers.FILTER | Offers.LINEAR in offers:
         return path.filter(modes, p)
 
     z, beta = path.step(p).reshape(system.model.forward.in_shape), basis.analyze(system.b)
     seen = divide(basis.analyze(system.model.A.apply(z)), beta).real
     rounding = eps(z.dtype) * norm(system.b) / jnp.abs(beta)
-    if not is_filter:
+    if Offers.FILTER not in offers:
         return jnp.where(rounding < 1e-2, seen, jnp.nan)
 
     run = prepared.runs.data
-    steps, lam = (p, 0) if path.discrete else (run.steps, in_user_units(path, p) / modes.scale)
+    steps, lam = (p, 0) if path.discrete else (run.steps, path.in_user_units(p) / modes.scale)
     theta = ritz_values(run, steps) / modes.scale
     f, error = ritz_filter(modes.gamma, theta, lam)
     return jnp.where(modes.free, 1, jnp.where(error <= rounding, f, seen))
 
 
 def _filter_factors(task: Task) -> FilterFactors:
-    task = task.factorized("filter_factors")
-    prepared = task.prepared()
-    path = task.method._path(task.system, prepared, moving=False)
-    p, status, _ = chosen(path, task.param)
+    task = factorized(task, "filter_factors")
+    prepared, path, (p, status, *_), *_ = decide(task)
     order, gamma = falling(basis_of(task, "").modes)
     factors = _factors(task, prepared, path, p)[order]
-    return FilterFactors(gamma, factors, in_user_units(path, p), status)
+    return FilterFactors(gamma, factors, path.in_user_units(p), status)
 
 
 def filter_factors(A: Any, b: Any, param: Any = AUTO, **solve_keywords: Any) -> FilterFactors:
@@ -125,9 +123,9 @@ def filter_factors(A: Any, b: Any, param: Any = AUTO, **solve_keywords: Any) -> 
         FilterFactors(param=1, factors=0.5..0.8, status=OK)
     """
     call = _checked("filter_factors", A, b, param, solve_keywords)
-    if b is None and not _is_filter(call.method, call.model):
+    if b is None and Offers.FILTER not in _offers(call):
         raise TypeError(f"b is None, but the factors of {call.method} depend on the data. Pass b.")
-    return diagnose("filter_factors", _filter_factors, call)
+    return diagnose("filter_factors", _filter_factors, _decomposed(call))
 
 
 def _warned(result: Array, status: Array) -> Array:
@@ -149,28 +147,26 @@ def effective_rank(A: Any, b: Any, param: Any = AUTO, **solve_keywords: Any) -> 
         1.30
     """
     call = _checked("effective_rank", A, b, param, solve_keywords)
-    if _is_krylov(call.method) and _is_filter(call.method, call.model):
+    if _offers(call) & (Offers.FILTER | Offers.LINEAR) == Offers.FILTER:
         found = diagnose("effective_rank of a Krylov method", _filter_factors, call)
         return _warned(jnp.sum(found.factors, axis=0), found.status)
-    solution = _solve(call)
+    solution = solve_call(call)
     return _warned(solution.dof, solution.status)
 
 
 def _inverse(task: Task, prepared: Any, path: Path, p: Array) -> Callable[[Array], Array]:
     """The linear map from whitened data to the step, with the filter held as it is."""
-    if not _is_krylov(task.method):
-        return lambda b: task.method._path(replace(task.system, b=b), prepared, False).step(p)
+    if Offers.LINEAR in task.method._offers(task.system.model):
+        return lambda b: task.method._path(prepared, replace(task.system, b=b), Wrt.NOTHING).step(p)
     basis = basis_of(task, "")
     gains = _factors(task, prepared, path, p) * divide(1, basis.modes.c)
     return lambda b: basis.synthesize(gains * basis.analyze(b))
 
 
 def _resolution(task: Task, of: Array | None) -> tuple[Array, Array]:
-    task = task.factorized("resolution")
-    prepared, A = task.prepared(), task.system.model.A
-    path = task.method._path(task.system, prepared, moving=False)
-    p, status, _ = chosen(path, task.param)
-    inverse = _inverse(task, prepared, path, p)
+    task = factorized(task, "resolution")
+    prepared, path, (p, status, *_), *_ = decide(task)
+    inverse, A = _inverse(task, prepared, path, p), task.system.model.A
 
     def blurred(x: Array) -> Array:
         return inverse(A.apply(x.reshape(A.in_shape))).reshape(x.shape)
@@ -180,6 +176,7 @@ def _resolution(task: Task, of: Array | None) -> tuple[Array, Array]:
     return jax.vmap(blurred, out_axes=1)(jnp.eye(A.shape[1], dtype=task.system.model.dtype)), status
 
 
+@standard
 def resolution(
     A: Any, b: Any, param: Any = AUTO, *, of: Any = None, **solve_keywords: Any
 ) -> Array:
@@ -204,15 +201,15 @@ def resolution(
     """
     call = _checked("resolution", A, b, param, solve_keywords)
     model, n = call.model, call.model.forward.shape[1]
-    if _is_krylov(call.method) and not _is_filter(call.method, model):
+    if not _offers(call) & (Offers.FILTER | Offers.LINEAR):
         raise ValueError(
             "method is GolubKahan with an L, which is neither linear in b nor a filter, so it has "
             "no resolution matrix. Use methods.Tikhonov() at the same λ."
         )
-    if of is None and n * n > model.max_dense:
+    if of is None and n * n > model.limit:
         raise ValueError(
             f"The resolution matrix would have {n * n:,} entries, above max_dense = "
-            f"{model.max_dense:,}. Pass a spike shaped like x as of=..., to get one column."
+            f"{model.limit:,}. Pass a spike shaped like x as of=..., to get one column."
         )
     if of is not None:
         of = as_array(of, "of")
@@ -221,4 +218,4 @@ def resolution(
             raise ValueError(f"of has shape {of.shape}, but x has {model.forward.in_shape}.")
         lowest = jnp.complex64 if jnp.iscomplexobj(of) else real_dtype(model.dtype)
         of = of.astype(jnp.result_type(model.dtype, lowest))
-    return _warned(*diagnose("resolution", _resolution, call, of))
+    return _warned(*diagnose("resolution", _resolution, _decomposed(call), of))

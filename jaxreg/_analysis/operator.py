@@ -8,8 +8,6 @@ from jax import Array
 
 from jaxreg._analysis.common import (
     OF_OPERATOR,
-    Task,
-    any_data,
     checked,
     describe,
     diagnose,
@@ -18,6 +16,8 @@ from jaxreg._analysis.common import (
 from jaxreg._core.checks import per_problem, require
 from jaxreg._core.linalg import divide, real_dtype
 from jaxreg._core.pytree import pytree
+from jaxreg._engine.arguments import NO_DATA
+from jaxreg._engine.run import Task
 from jaxreg._spectral.basis import Basis, Modes
 
 _DEGREES = np.array(["undefined", "mild", "moderate", "severe"])
@@ -28,7 +28,7 @@ _MILD = 1.15
 
 def basis_of(task: Task, name: str) -> Basis:
     """The decomposition, made now if the caller did not pass one."""
-    return task.system.model.factorized(name).diagonalized(moving=False)
+    return task.system.model.factorized(name).diagonalized()
 
 
 def falling(modes: Modes) -> tuple[Array, Array]:
@@ -54,7 +54,7 @@ def numerical_rank(A: Any, rtol: Any = None, **solve_keywords: Any) -> Array:
         A: as in `solve`.
         rtol: the relative accuracy of A. The default is the rounding error of the decomposition,
             eps · max(16, √n) for an SVD.
-        solve_keywords: `L`, `sigma`, `unpenalized` and `max_dense`.
+        solve_keywords: those of `decompose`.
 
     Example:
         >>> from jaxreg import analysis
@@ -62,7 +62,7 @@ def numerical_rank(A: Any, rtol: Any = None, **solve_keywords: Any) -> Array:
         1
     """
     require(rtol, "rtol", lambda share: share >= 0, "at least zero")
-    b = any_data(A, solve_keywords)
+    b = NO_DATA
     call = checked("numerical_rank", A, b, 1.0, solve_keywords, OF_OPERATOR)
     if rtol is not None:
         rtol = per_problem(rtol, "rtol", real_dtype(call.model.dtype), None)
@@ -136,7 +136,7 @@ def ill_posedness(A: Any, **solve_keywords: Any) -> IllPosedness:
 
     Args:
         A: as in `solve`.
-        solve_keywords: `L`, `sigma`, `unpenalized` and `max_dense`.
+        solve_keywords: those of `decompose`.
 
     Example:
         >>> from jaxreg import analysis, problems
@@ -144,6 +144,6 @@ def ill_posedness(A: Any, **solve_keywords: Any) -> IllPosedness:
         >>> decay.name, round(float(decay.exponent))
         ('moderate', 2)
     """
-    b = any_data(A, solve_keywords)
+    b = NO_DATA
     call = checked("ill_posedness", A, b, 1.0, solve_keywords, OF_OPERATOR)
     return diagnose("ill_posedness", _decay, call)

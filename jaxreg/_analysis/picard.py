@@ -1,6 +1,5 @@
 """The data in the singular basis: the discrete Picard condition, and the noise's plateau."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,17 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._analysis.common import OF_DATA, Task, checked, describe, diagnose, each_problem
+from jaxreg._analysis.common import OF_DATA, checked, describe, diagnose, each_problem
 from jaxreg._analysis.operator import falling
+from jaxreg._core.compile import compiled
 from jaxreg._core.linalg import abs2, divide, eps, sqrt
-from jaxreg._core.pytree import is_traced, pytree
+from jaxreg._core.pytree import pytree
 from jaxreg._engine.call import Call
+from jaxreg._engine.run import Task
 from jaxreg._methods.spectral.path import SpectralPath
-from jaxreg._problem.path import Path
+from jaxreg._problem.path import SummedPath
 from jaxreg._rules.base import MinimizingRule
 from jaxreg._rules.models import average_models
 from jaxreg._search.grid import Criterion, Minimum, lowest_index
-from jaxreg._spectral.spectrum import Spectrum, shares
+from jaxreg._spectral.spectrum import Scales, Wrt, shares
 from jaxreg.methods import Tikhonov
 
 _GROWTHS = np.linspace(1, -2, 61)
@@ -87,12 +88,12 @@ class NoiseLevel:
 class _SignalToNoise(MinimizingRule):
     """The rules' search, over every ratio of signal to noise that the dtype can hold."""
 
-    def _range(self, spectrum: Spectrum) -> tuple[Array, Array]:
+    def _range(self, spectrum: Scales) -> tuple[Array, Array]:
         one = jnp.ones_like(spectrum.floor)
         return one / 10, one * (10 / eps(one.dtype))
 
 
-def _fit(path: Path) -> tuple[Array, Array, Array]:
+def _fit(path: SummedPath) -> tuple[Array, Array, Array]:
     """The likeliest (p, log ρ) for variances s² (1 + ρ² γ^(2 − 2p)), and its lead over ρ = 0.
 
     Unlike a line through log |β|, the likelihood is not misled by coefficients that vanish by
@@ -151,12 +152,12 @@ def picard_of(path: SpectralPath, noise: NoiseLevel) -> Picard:
     )
 
 
-def _spectral(task: Task, name: str, moving: bool) -> Any:
-    return Tikhonov()._path(task.system, task.system.model.factorized(name).basis, moving)
+def _spectral(task: Task, name: str, wrt: Wrt) -> Any:
+    return Tikhonov()._path(task.system.model.factorized(name).basis, task.system, wrt)
 
 
 def _picard(task: Task) -> Picard:
-    path = _spectral(task, "picard", moving=False)
+    path = _spectral(task, "picard", Wrt.NOTHING)
     return picard_of(path, noise_of(path))
 
 
@@ -172,7 +173,7 @@ def picard(A: Any, b: Any, **solve_keywords: Any) -> Picard:
     Args:
         A: as in `solve`.
         b: as in `solve`. For columns, each field gains a last axis.
-        solve_keywords: `L`, `x0`, `sigma`, `unpenalized` and `max_dense`.
+        solve_keywords: those of `solve`, except `method` and `bounds`.
 
     Example:
         >>> from jaxreg import analysis, problems
@@ -184,9 +185,11 @@ def picard(A: Any, b: Any, **solve_keywords: Any) -> Picard:
     return diagnose("picard", _picard, checked("picard", A, b, 1.0, solve_keywords, OF_DATA))
 
 
-@jax.jit
+@compiled(is_small=lambda call: call.is_small)
 def _noise_level(call: Call) -> NoiseLevel:
-    return each_problem(lambda task: noise_of(_spectral(task, "noise_level", moving=True)), call)
+    return each_problem(
+        lambda task: noise_of(_spectral(task, "noise_level", task.system.model.wrt())), call
+    )
 
 
 def noise_level(A: Any, b: Any, **solve_keywords: Any) -> NoiseLevel:
@@ -198,7 +201,7 @@ def noise_level(A: Any, b: Any, **solve_keywords: Any) -> NoiseLevel:
     Args:
         A: as in `solve`.
         b: as in `solve`. For columns, each field gains a last axis.
-        solve_keywords: `L`, `x0`, `sigma`, `unpenalized` and `max_dense`.
+        solve_keywords: those of `solve`, except `method` and `bounds`.
 
     Example:
         >>> import jax
@@ -209,4 +212,4 @@ def noise_level(A: Any, b: Any, **solve_keywords: Any) -> NoiseLevel:
         0.010
     """
     call = checked("noise_level", A, b, 1.0, solve_keywords, OF_DATA)
-    return _noise_level(replace(call, model=replace(call.model, live=is_traced(call.model))))
+    return _noise_level(call.differentiable())

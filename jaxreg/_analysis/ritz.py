@@ -3,8 +3,9 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxreg._core import loops
 from jaxreg._core.lapack import singular_values
 from jaxreg._core.linalg import divide, eps
 from jaxreg._krylov.bidiagonal import Bidiagonalization
@@ -43,7 +44,7 @@ def ritz_filter(gamma: Array, theta: Array, lam: Array | float) -> tuple[Array, 
         ), None
 
     zero = jnp.zeros_like(shifted)
-    log_product, negative, log_bound, doubt = lax.scan(
+    log_product, negative, log_bound, doubt = loops.scan(
         include, (zero, zero > 0, zero, zero), theta
     )[0]
     damping = divide(gamma, shifted) ** 2

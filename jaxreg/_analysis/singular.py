@@ -9,8 +9,6 @@ from jax import Array
 
 from jaxreg._analysis.common import (
     OF_OPERATOR,
-    Task,
-    any_data,
     checked,
     constant,
     describe,
@@ -22,7 +20,9 @@ from jaxreg._core.lapack import solve_triangular
 from jaxreg._core.linalg import all_finite, divide, matmul, sqrt
 from jaxreg._core.pytree import pytree
 from jaxreg._discretize.spaces import data_space, gram_factor, solution_space
+from jaxreg._engine.arguments import NO_DATA
 from jaxreg._engine.inputs import require_finite
+from jaxreg._engine.run import Task
 from jaxreg._spectral.dense import svd_basis
 from jaxreg.discretize import Discretization
 
@@ -130,7 +130,7 @@ def singular_functions(A: Any, which: Any = None, **solve_keywords: Any) -> Sing
     Args:
         A: a `Discretization`, or an A as in `solve`.
         which: how many of the first, or a list of indices from 0. The default is the first four.
-        solve_keywords: `L`, `sigma`, `unpenalized` and `max_dense`; none for a `Discretization`.
+        solve_keywords: those of `decompose`; none for a `Discretization`.
 
     Example:
         >>> from jaxreg import analysis, discretize
@@ -147,7 +147,7 @@ def singular_functions(A: Any, which: Any = None, **solve_keywords: Any) -> Sing
             )
         require_finite(A=A.A)
         return _of_kernel(A, _indices(which, min(A.A.shape)))
-    b = any_data(A, solve_keywords)
+    b = NO_DATA
     call = checked("singular_functions", A, b, 1.0, solve_keywords, OF_OPERATOR)
     indices = _indices(which, min(call.model.forward.shape))
     return diagnose("singular_functions", _of_operator, call, indices)

@@ -3,11 +3,14 @@
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._analysis.common import OF_SOLUTION, Task, checked, chosen
+from jaxreg._analysis.common import (
+    OF_SOLUTION,
+    checked,
+    path_of,
+)
 from jaxreg._analysis.curves import (
     LCurvePoints,
     RuleCurve,
@@ -17,15 +20,13 @@ from jaxreg._analysis.curves import (
 )
 from jaxreg._analysis.operator import IllPosedness, decay_of, falling, rank_of
 from jaxreg._analysis.picard import NoiseLevel, Picard, noise_of, picard_of
+from jaxreg._core.compile import compiled
 from jaxreg._core.pytree import pytree
 from jaxreg._core.solution import Solution
 from jaxreg._engine.call import Call
-from jaxreg._engine.routes import default_method
+from jaxreg._engine.run import decide
 from jaxreg.methods import Tikhonov
 from jaxreg.rules import Auto, Rule
-
-_SMALL = 20_000
-"""Up to this size, optimizing a program that runs once takes longer than it saves."""
 
 
 @pytree
@@ -52,19 +53,26 @@ def survey(A: Any, b: Any, rules: tuple[Rule, ...], keywords: dict[str, Any]) ->
             f"b holds {call.data.b.shape[-1]} problems, but a report shows one. Pass one column."
         )
     bound = [checked("report", A, b, rule, keywords, OF_SOLUTION).data.param for rule in rules]
-    small = max(call.model.forward.shape) <= _SMALL and call.model.affordable
-    return (_unoptimized if small else _optimized)(call, bound)
+    return _survey(call, bound)
 
 
+def _runs_once(call: Call, rules: list[Rule]) -> bool:
+    """Up to this size, optimizing a program that runs once takes longer than it saves."""
+    return max(call.model.forward.shape) <= 20_000 and call.model.affordable
+
+
+@compiled(is_small=_runs_once)
 def _survey(call: Call, rules: list[Rule]) -> Survey:
-    method, exact = call.method or default_method(call.model, None), call.model.affordable
-    model = call.model.factorized("report") if exact else call.model
-    system = model.system(call.data.b, call.data.x0)
-    # A Krylov method prepares for Auto everything that any other rule needs.
-    path: Any = Task(method, system, Auto()).path()
+    exact = call.model.affordable
+    if exact and call.shares_model:
+        call = replace(call, model=call.model.factorized("report"))
+    task = call.task(call.data)
+    prepared = task.prepared()  # for Auto, which needs all that any other rule does
+    outcomes = [decide(task._replace(param=rule), prepared) for rule in rules]
+    path = outcomes[0].path
 
     if exact:
-        spectral: Any = Tikhonov()._path(system, model.basis, moving=False)
+        spectral: Any = path_of(task._replace(method=Tikhonov()))
         noise = noise_of(spectral)
         picard, modes = picard_of(spectral, noise), spectral.basis.modes
         decay, rank = decay_of(modes, picard.gamma), rank_of(modes)
@@ -76,16 +84,6 @@ def _survey(call: Call, rules: list[Rule]) -> Survey:
         zero, no = jnp.zeros_like(noise.std), jnp.bool_(False)
         picard = Picard(gamma, jnp.abs(spectral.beta)[order], no, zero, 0 * rank, zero, no)
 
-    choices = [chosen(path, rule) for rule in rules]
-    curves = [rule_curve_of(path, *pair, None) for pair in zip(rules, choices, strict=True)]
-    together = jax.lax.map(path.solution, jnp.stack([choice.param for choice in choices]))
-    solutions = [
-        replace(jax.tree.map(lambda leaf, j=j: leaf[j], together), status=choice.status)
-        for j, choice in enumerate(choices)
-    ]
-    l_curve = l_curve_of(path, choices[0], None)
+    curves = [rule_curve_of(path, r, o.choice, None) for r, o in zip(rules, outcomes, strict=True)]
+    l_curve, solutions = l_curve_of(path, outcomes[0].choice, None), [o.solution for o in outcomes]
     return Survey(call.data.b, picard, noise, decay, rank, l_curve, curves, solutions)
-
-
-_optimized = jax.jit(_survey)
-_unoptimized = jax.jit(_survey, compiler_options={"xla_backend_optimization_level": 0})

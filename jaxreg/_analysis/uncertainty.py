@@ -1,6 +1,5 @@
 """Error bars: propagated noise, the Gaussian posterior, and a bootstrap."""
 
-import functools
 from dataclasses import replace
 from typing import Any
 
@@ -10,21 +9,20 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxreg._analysis.common import OF_SOLUTION, chosen, constant, describe, in_user_units
+from jaxreg._analysis.common import checked, constant, describe, factorized, path_of, voided
 from jaxreg._analysis.variance import deviations
 from jaxreg._core.checks import as_count, per_problem, require
+from jaxreg._core.compile import compiled
 from jaxreg._core.linalg import divide, magnitude, real_dtype
 from jaxreg._core.pytree import is_traced, pytree
-from jaxreg._core.solution import Status, warn, warn_about
-from jaxreg._engine.call import Call, Data, prepare
-from jaxreg._engine.routes import default_method, solve_system
+from jaxreg._core.solution import Status, first_status, warn, warn_about
+from jaxreg._engine.call import Call
+from jaxreg._engine.routes import route
+from jaxreg._engine.run import Task, decide, run
 from jaxreg._engine.solve import AUTO
-from jaxreg._methods.base import is_valid
-from jaxreg._methods.spectral.path import SpectralMethod
-from jaxreg._problem.objective import System
-from jaxreg._problem.path import first_status
+from jaxreg._methods.base import Offers
 from jaxreg._rules.models import average_models
-from jaxreg.methods import Method, ModifiedTSVD, Tikhonov, TruncatedQR
+from jaxreg.methods import Tikhonov
 from jaxreg.rules import Discrepancy
 
 
@@ -61,17 +59,8 @@ def _checked(
     name: str, A: Any, b: Any, param: Any, level: Any, noise_norm: Any, keywords: dict[str, Any]
 ) -> tuple[Call, Array]:
     """The call, whose `rule` carries the noise norm, and the level."""
-    names = "method", "L", "x0", "sigma", "unpenalized", "bounds", "max_dense"
-    for key in keywords.keys() - set(names):
-        raise TypeError(
-            f"{key} was given, but {name} does not take it. Its keywords from solve are "
-            f"{', '.join(OF_SOLUTION)}, and for bootstrap also bounds."
-        )
     require(level, "level", lambda level: (level > 0) & (level < 1), "between 0 and 1, as 0.95 is")
-    method, L, x0, sigma, unpenalized, bounds, limit = map(keywords.get, names)
-    noise = Discrepancy(noise_norm)
-    call = prepare(A, b, param, noise, method, L, x0, sigma, unpenalized, bounds, limit)
-    call.require_finite()
+    call = checked(name, A, b, param, keywords, (), Discrepancy(noise_norm))
     return call, per_problem(level, "level", real_dtype(call.model.dtype), None)
 
 
@@ -86,32 +75,32 @@ def _reported(band: Band) -> Band:
     return band
 
 
-def _noise(system: System, noise_norm: Array | None) -> Array:
+def _noise(task: Task) -> Array:
     """The deviation of one whitened datum: as given, else as `sigma` implies, else as estimated."""
+    system, noise_norm = task.system, getattr(task.rule, "noise_norm", None)
     if noise_norm is not None:
-        return noise_norm / system.b.size**0.5
+        return noise_norm / system.number**0.5
     if system.model.sigma is not None:
         return jnp.ones((), real_dtype(system.b.dtype))
-    method = default_method(system.model, None)
-    spectrum = method._path(system, method._prepare(system, AUTO, AUTO), moving=False).spectrum
+    spectrum = path_of(Task(route(None, system.model, False), system, AUTO)).spectrum
     average = average_models(spectrum.coarse())
-    return jnp.where(average.doubt <= 0.5, jnp.sqrt(average.variance) * spectrum.size, jnp.nan)
+    return voided(jnp.sqrt(average.variance) * spectrum.size, average.doubt <= 0.5)
 
 
-def _require_filter(name: str, call: Call) -> Method:
-    method = call.method or Tikhonov()
-    given = type(method).__name__.removeprefix("_Bound")
+def _require_filter(name: str, call: Call) -> None:
+    method = call.given or Tikhonov()
+    given, offers = method._name, method._offers(call.model)
     if call.data.bounds is not None:
         raise ValueError(
             f"bounds were given, but {name} needs a solution that is linear in b. Use "
             "analysis.bootstrap."
         )
-    if name == "posterior" and not isinstance(method, Tikhonov):
+    if name == "posterior" and Offers.MINIMIZER not in offers:
         raise ValueError(
             f"method is {given}, but only Tikhonov's solution is the mean of this posterior. Drop "
             "method, or use analysis.propagated_noise or analysis.bootstrap."
         )
-    if not isinstance(method, SpectralMethod) or isinstance(method, ModifiedTSVD | TruncatedQR):
+    if Offers.LINEAR | Offers.FILTER not in offers:
         raise ValueError(
             f"method is {given}, but {name} needs a filter of the singular values. Use "
             "analysis.bootstrap, which takes any method."
@@ -120,20 +109,19 @@ def _require_filter(name: str, call: Call) -> Method:
         m, n = call.model.forward.shape
         raise ValueError(
             f"A is {m:,} × {n:,}, and {name} needs a decomposition larger than max_dense = "
-            f"{call.model.max_dense:,} entries. Use analysis.bootstrap, or raise max_dense."
+            f"{call.model.limit:,} entries. Use analysis.bootstrap, or raise max_dense."
         )
-    return method
 
 
-@functools.partial(jax.jit, static_argnames="name")
+@compiled(static=1, is_small=lambda name, call, level: call.is_small)
 def _gaussian(name: str, call: Call, level: Array) -> Band:
     call, level = constant(name, (call, level))
-    method, model = _require_filter(name, call), call.model.factorized(name)
+    _require_filter(name, call)
 
-    def one(data: Data) -> Band:
-        system = model.system(data.b, data.x0)
-        path: Any = method._path(system, model.basis, moving=False)
-        (p, status, _), modes = chosen(path, data.param), path.basis.modes
+    def one(task: Task) -> Band:
+        task = factorized(task, name)._replace(method=call.given or Tikhonov())
+        _, path, choice, solution, valid = decide(task)
+        p, modes = choice.param, path.basis.modes
         if name == "posterior":
             precision = modes.c**2 + jnp.where(modes.free, 0, p**2 * modes.s2)
             spread = deviations(path.basis, 1 / precision, 1 / p**2)
@@ -141,13 +129,10 @@ def _gaussian(name: str, call: Call, level: Array) -> Band:
         else:
             spread = deviations(path.basis, (path.filter(modes, p) * divide(1, modes.c)) ** 2)
 
-        valid = is_valid(method, system, data.param) & path.health.finite
-        noise = jnp.where(valid, _noise(system, data.rule.noise_norm), jnp.nan)
-        x = jnp.where(valid, system.restore(path.step(p)), jnp.nan).reshape(call.x_shape)
+        noise, x = voided(_noise(task), valid), solution.x.reshape(call.x_shape)
         std = noise * spread.reshape(call.x_shape)
         half = ndtri((1 + level) / 2) * std * ((1 + 1j) / 2**0.5 if jnp.iscomplexobj(x) else 1)
-        status = first_status((~valid, Status.NOT_FINITE), (True, status))
-        return Band(x, std, x - half, x + half, level, in_user_units(path, p), noise, status)
+        return Band(x, std, x - half, x + half, level, solution.param, noise, solution.status)
 
     return call.map(one)
 
@@ -218,23 +203,20 @@ def _quantiles(samples: Array, level: Array) -> Array:
     return jnp.quantile(samples, jnp.stack([1 - level, 1 + level]) / 2, axis=0)
 
 
-@functools.partial(jax.jit, static_argnames="draws")
-def _bootstrap(key: Array, draws: int, call: Call, level: Array) -> Band:
+@compiled(static=1)
+def _bootstrap(draws: int, key: Array, call: Call, level: Array) -> Band:
     call, level = constant("bootstrap", (call, level))
-    model, method = call.model, call.method or default_method(call.model, call.data.bounds)
-    if isinstance(method, SpectralMethod) and model.affordable:
-        model = model.factorized("bootstrap")
 
-    def one(data: Data) -> Band:
-        system = model.system(data.b, data.x0)
-        solution = solve_system(method, system, data.param, data.bounds)
-        noise = _noise(system, data.rule.noise_norm)
+    def one(task: Task) -> Band:
+        if Offers.DIRECT in task.method._offers(task.system.model) and task.system.model.affordable:
+            task = factorized(task, "bootstrap")
+        system, solution, noise = task.system, run(task), _noise(task)
         errors = noise * jax.random.normal(key, (draws, *system.b.shape), system.b.dtype)
-        again = jax.vmap(
-            lambda e: solve_system(
-                method, replace(system, b=system.b + e), solution.param, data.bounds
-            )
-        )(errors)
+        errors = errors if system.counted is None else errors * system.counted
+        task = task._replace(param=solution.param, rule=None)
+        again = jax.vmap(lambda e: run(task._replace(system=replace(system, b=system.b + e))))(
+            errors
+        )
 
         samples = again.x.reshape(draws, *call.x_shape)
         unit = magnitude(samples)
@@ -284,4 +266,4 @@ def bootstrap(
         [0.] True
     """
     call, level = _checked("bootstrap", A, b, param, level, noise_norm, solve_keywords)
-    return _reported(_bootstrap(key, as_count(draws, "draws", least=2), call, level))
+    return _reported(_bootstrap(as_count(draws, "draws", least=2), key, call, level))

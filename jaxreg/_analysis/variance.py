@@ -7,7 +7,7 @@ from jaxreg._core.linalg import abs2, magnitude, matmul
 from jaxreg._spectral.basis import Basis
 from jaxreg._spectral.dense import DenseBasis, GeneralBasis
 from jaxreg._spectral.fourier import FourierBasis
-from jaxreg._spectral.kronecker import KroneckerBasis, _along
+from jaxreg._spectral.kronecker import KroneckerBasis, along_factors
 
 
 def _squared_cosines(weights: Array, axis: int) -> Array:
@@ -45,7 +45,7 @@ def deviations(basis: Basis, weights: Array, unseen: Array | None = None) -> Arr
 
     factors = basis.factors if isinstance(basis, KroneckerBasis) else [basis]
     squares = [abs2(factor.X * factor.modes.scale) for factor in factors]
-    variance = _along(squares, weights)
+    variance = along_factors(squares, weights)
     if unseen is not None and variance.size > weights.size:
-        variance += unseen * jnp.maximum(1 - _along(squares, jnp.ones_like(weights)), 0)
+        variance += unseen * jnp.maximum(1 - along_factors(squares, jnp.ones_like(weights)), 0)
     return jnp.sqrt(variance) / basis.modes.scale

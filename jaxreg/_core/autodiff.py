@@ -9,22 +9,51 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxreg._core.settings import standard
+
 T = TypeVar("T")
 
 
 def has_tangent(tangent: Any) -> bool:
+    """Whether a leaf that a derivative rule was handed is being differentiated."""
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
-def sparse_jvp(fn: Callable[..., T], args: tuple[Any, ...], tangents: tuple[Any, ...]) -> T:
-    """The tangent of fn(*args), doing no work for the leaves that do not move."""
+def of_leaves(fn: Callable[..., T], args: Any, indices: Any) -> tuple[Callable[..., T], Any]:
+    """fn(*args) as a function of only some leaves of `args`, and those leaves by their index."""
     leaves, structure = jax.tree.flatten(args)
-    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if has_tangent(t)}
 
-    def of_moving(values: dict[int, Array]) -> T:
+    def partial(values: dict[int, Array]) -> T:
         return fn(*jax.tree.unflatten(structure, [values.get(i, v) for i, v in enumerate(leaves)]))
 
-    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+    return partial, {i: leaves[i] for i in indices}
+
+
+def varied(fn: Callable[..., T], args: Any, tangents: Any) -> tuple[Callable[..., T], Any, Any]:
+    """`of_leaves` for the leaves that have a tangent, and then those tangents."""
+    changes = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if has_tangent(t)}
+    return *of_leaves(fn, args, changes), changes
+
+
+def sparse_jvp(fn: Callable[..., T], args: tuple[Any, ...], tangents: tuple[Any, ...]) -> T:
+    """The tangent of fn(*args), doing no work for the leaves that have none."""
+    of_varied, values, changes = varied(fn, args, tangents)
+    return jax.jvp(of_varied, (values,), (changes,))[1]
+
+
+def derivative(fn: Callable[[Array], T]) -> Callable[[Array], T]:
+    """The derivative of a function that acts on each entry of its argument separately."""
+    return lambda x: with_slope(fn, x)[1]
+
+
+def with_slope(fn: Callable[[Array], T], x: Array) -> tuple[T, T]:
+    """The value and the derivative of such a function."""
+    return jax.jvp(fn, (x,), (jnp.ones_like(x),))
+
+
+def change(value: Array) -> Array:
+    """Zero, with the derivatives of `value`."""
+    return value - jax.lax.stop_gradient(value)
 
 
 @jax.custom_vjp
@@ -47,55 +76,100 @@ ruled.defvjp(_rule_dropped, _rule_dropped)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(fn: Callable[..., T], value: T, args: tuple[Any, ...]) -> T:
+def _attach(choose: Callable[..., Any], value: T, args: tuple[Any, ...]) -> T:
     return ruled(value, args)
 
 
-def _attach_jvp(fn: Callable[..., T], primals: Any, tangents: Any) -> tuple[T, T]:
-    moves = jax.tree.map(has_tangent, tangents[1])
-    change = sparse_jvp(functools.partial(fn, moves=moves), primals[1], tangents[1])
-    return _attach(fn, *primals), change
-
-
-_attach.defjvp(_attach_jvp, symbolic_zeros=True)
+@functools.partial(_attach.defjvp, symbolic_zeros=True)
+@standard
+def _attach_jvp(choose: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    fn = choose(*jax.tree.map(has_tangent, tangents[1]))
+    return _attach(choose, *primals), sparse_jvp(fn, primals[1], tangents[1])
 
 
 def attach(value: T, fn: Callable[..., T], *args: Any) -> T:
     """Return `value`, with the derivatives of fn(*args), which should equal it.
 
-    `fn` is traced only if someone differentiates, and must close over no tracer. It also gets the
-    keyword `moves`: `args` with a bool for each leaf, true if it has a tangent. Under `vmap`, each
+    `fn` is traced only if someone differentiates, and must close over no tracer. Under `vmap`, each
     leaf of `value` must be batched wherever fn's is.
     """
-    return _attach(fn, jax.lax.stop_gradient(value), args)
+    return attach_chosen(value, lambda *_: fn, *args)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _root(condition: Callable[..., Array], t: Array, args: tuple[Any, ...]) -> Array:
-    return t
+def attach_chosen(value: T, choose: Callable[..., Callable[..., T]], *args: Any) -> T:
+    """`attach`, where `choose` gives the function. It sees `args` with a bool for each leaf, which
+    says whether that is being differentiated."""
+    return _attach(choose, jax.lax.stop_gradient(value), args)
 
 
-def _root_jvp(condition: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
-    t, args = _root(condition, *primals), primals[1]
-    slope = derivative(lambda t: condition(t, *args))(t)
-    change = sparse_jvp(functools.partial(condition, t), args, tangents[1])
-    regular = jnp.abs(slope) > jnp.finfo(t.dtype).tiny
-    return t, change * jnp.where(regular, -1 / jnp.where(regular, slope, 1), 0)
+def _divide_by_slope(condition: Any, root: Array, rhs: Array, *args: Any) -> Any:
+    slope = derivative(lambda t: condition(t, *args))(root)
+    regular = jnp.abs(slope) > jnp.finfo(root.dtype).tiny
+    return rhs * jnp.where(regular, 1 / jnp.where(regular, slope, 1), 0)
 
 
-_root.defjvp(_root_jvp, symbolic_zeros=True)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _root(condition: Callable[..., T], invert: Callable[..., T], root: T, args: Any) -> T:
+    return root
 
 
-def implicit(t: Array, condition: Callable[..., Array], *args: Any) -> Array:
-    """Return the scalar `t`, differentiated to any order as a root of condition(t, *args)."""
-    return _root(condition, jax.lax.stop_gradient(t), args)
+@functools.partial(_root.defjvp, symbolic_zeros=True)
+@standard
+def _root_jvp(condition: Any, invert: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    root, args = _root(condition, invert, *primals), primals[1]
+    drift = sparse_jvp(functools.partial(condition, root), args, tangents[1])
+    return root, jax.tree.map(jnp.negative, invert(root, drift, *args))
 
 
-def derivative(fn: Callable[[Array], T]) -> Callable[[Array], T]:
-    """The derivative of a function that acts on each entry of its argument separately."""
-    return lambda x: with_slope(fn, x)[1]
+def implicit(
+    root: T, condition: Callable[..., T], *args: Any, invert: Callable[..., T] | None = None
+) -> T:
+    """Return the pytree `root`, differentiated to any order as a zero of condition(root, *args).
+
+    invert(root, rhs, *args) applies the inverse of the condition's Jacobian in `root`, which is
+    never formed. A scalar needs none.
+    """
+    invert = invert or functools.partial(_divide_by_slope, condition)
+    return _root(condition, invert, jax.lax.stop_gradient(root), args)
 
 
-def with_slope(fn: Callable[[Array], T], x: Array) -> tuple[T, T]:
-    """The value and the derivative of such a function."""
-    return jax.jvp(fn, (x,), (jnp.ones_like(x),))
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _lean_value(fn: Callable[..., Array], lean: Callable[[Any], Any], args: Any) -> Array:
+    return fn(*lean(args))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _gradient(fn: Callable[..., Array], lean: Callable[[Any], Any], args: Any) -> list[Any]:
+    gradient = jax.grad(_lean_value, 2, allow_int=True)(fn, lean, args)
+    return [leaf if has_tangent(leaf) else None for leaf in jax.tree.leaves(gradient)]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _lean_gradient(fn: Callable[..., Array], lean: Callable[[Any], Any], args: Any) -> list[Any]:
+    return ruled(_gradient(fn, lean, args), args)
+
+
+@functools.partial(_lean_gradient.defjvp, symbolic_zeros=True)
+@standard
+def _full_gradient(fn: Any, lean: Any, primals: Any, tangents: Any) -> Any:
+    of_varied, values, changes = varied(functools.partial(_gradient, fn, tuple), primals, tangents)
+    return jax.jvp(of_varied, (values,), (changes,))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def by_gradient(fn: Callable[..., Array], lean: Callable[[Any], Any], *args: Any) -> Array:
+    """The scalar fn(*args) of real arguments, whose tangent is one inner product with its gradient.
+
+    The gradient comes from fn(*lean(args)), a shorter program that need only be right to first
+    order. The whole of it is traced only if the gradient is differentiated in turn.
+    """
+    return _lean_value(fn, lean, args)
+
+
+@functools.partial(by_gradient.defjvp, symbolic_zeros=True)
+@standard
+def _by_gradient_jvp(fn: Any, lean: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value = by_gradient(fn, lean, *primals)
+    pairs = zip(_lean_gradient(fn, lean, primals), jax.tree.leaves(tangents), strict=True)
+    terms = [jnp.sum(g * t).astype(value.dtype) for g, t in pairs if has_tangent(t)]
+    return value, functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(value)

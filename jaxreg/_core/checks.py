@@ -11,12 +11,17 @@ import numpy as np
 from jaxreg._core.pytree import is_traced
 
 
+def is_real_number(dtype: Any) -> bool:
+    """Integers and floats, those that NumPy itself does not know included."""
+    return jnp.issubdtype(dtype, jnp.integer) or jnp.issubdtype(dtype, jnp.floating)
+
+
 def require(value: Any, name: str, holds: Callable[[np.ndarray], Any], wanted: str) -> None:
     """Raise unless `value` is None, traced, or finite and such that it `holds`."""
     if value is None or is_traced(value):
         return
     array = np.asarray(value)
-    if array.dtype.kind not in "iuf":
+    if not is_real_number(array.dtype):
         raise TypeError(f"{name} must be a real number, but is {value!r}.")
     if not np.all(np.isfinite(array) & holds(array)):
         raise ValueError(f"{name} must be finite and {wanted}, but is {value}.")

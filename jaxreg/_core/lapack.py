@@ -19,6 +19,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxreg._core.linalg import adjoint, matmul
+from jaxreg._core.settings import standard
 
 BATCHES_CAN_HANG = jax.__version_info__ < (0, 11, 1)
 
@@ -40,7 +41,7 @@ def _with_rule(fn: Callable[..., Any], rule: Callable[..., Any]) -> Callable[...
     if not BATCHES_CAN_HANG:
         return fn
     safe = custom_vmap(fn)
-    safe.def_vmap(rule)
+    safe.def_vmap(standard(rule))
     return safe
 
 
@@ -132,6 +133,7 @@ def cholesky(A: Array) -> Array:
 
 
 @cholesky.defjvp
+@standard
 def _cholesky_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     C, change = cholesky(*primals), (tangents[0] + adjoint(tangents[0])) / 2
     S = solve_triangular(C, adjoint(solve_triangular(C, change, lower=True)), lower=True)
@@ -145,6 +147,7 @@ def invert(A: Array) -> Array:
 
 
 @invert.defjvp
+@standard
 def _invert_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     X = invert(*primals)
     return X, -matmul(X, matmul(tangents[0], X))
@@ -157,6 +160,7 @@ def pinv(A: Array, rtol: Any) -> Array:
 
 
 @pinv.defjvp
+@standard
 def _pinv_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Golub and Pereyra (1973), with no square matrix of the larger dimension."""
     A, change, X = primals[0], tangents[0], pinv(*primals)

@@ -87,3 +87,30 @@ def norm(x: Array) -> Array:
 def all_finite(tree: Any) -> Array:
     """Whether no leaf holds a NaN or an infinity."""
     return jnp.all(jnp.array([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(tree)], bool))
+
+
+def scatter(index: Array, seed: Any, dtype: Any) -> Array:
+    """Numbers in [−1, 1] that look random and depend only on the integers `index` and `seed`.
+
+    An integer hash compiles far faster than `jax.random`, and ignores its settings.
+    """
+    bits = index.astype(jnp.uint32) + jnp.uint32(0x9E3779B9) * (jnp.uint32(seed) + 1)
+    for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+    return bits.astype(dtype) * 2.0**-31 - 1
+
+
+def scattered(like: Array, seed: Any) -> Array:
+    """An array of such numbers, with the shape, dtype and sharding of `like`."""
+    index = lax.iota(jnp.uint32, like.size).reshape(like.shape)
+    return jnp.ones_like(like) * scatter(index, seed, real_dtype(like.dtype))
+
+
+def signs(like: Array, seed: Any = 7) -> Array:
+    """The signs of those numbers."""
+    return jnp.where(scattered(like.real, seed) < 0, -1, jnp.ones_like(like))
+
+
+def voided(x: Any, valid: Any) -> Array:
+    """x if `valid`, and otherwise NaN. No NaN exists unless it is needed."""
+    return jnp.where(valid, x, 0 / jnp.asarray(valid, real_dtype(jnp.result_type(x))))

@@ -22,7 +22,7 @@ T = TypeVar("T")
 REPLICATED = PartitionSpec()
 
 
-def _explicit_mesh(tree: Any) -> AbstractMesh | None:
+def explicit_mesh(tree: Any) -> AbstractMesh | None:
     """The mesh of the first leaf that lives on one with Explicit axes."""
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.Array) and (mesh := jax.typeof(leaf).sharding.mesh).explicit_axes:
@@ -35,35 +35,11 @@ def with_auto_axes(fn: Callable[..., T], *args: Any, out_specs: Any = REPLICATED
 
     Along an Explicit axis, every factorization and sum would otherwise have to state its own.
     """
-    mesh = _explicit_mesh(args)
+    mesh = explicit_mesh(args)
     if mesh is None:
         return fn(*args)
     with use_abstract_mesh(mesh):
         return auto_axes(fn, axes=mesh.explicit_axes, out_sharding=out_specs)(*args)
-
-
-def jit_on_any_mesh(
-    out_specs: Callable[..., Any] = lambda *args: REPLICATED,
-) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """`jax.jit` around `with_auto_axes`. `out_specs` maps the arguments to the result's layout."""
-
-    def decorate(fn: Callable[..., T]) -> Callable[..., T]:
-        @jax.jit
-        @functools.wraps(fn)
-        def compiled(*args: Any) -> T:
-            return with_auto_axes(fn, *args, out_specs=out_specs(*args))
-
-        @functools.wraps(fn)
-        def call(*args: Any) -> T:
-            mesh = _explicit_mesh(args)
-            if mesh is None:
-                return compiled(*args)
-            with use_abstract_mesh(mesh):  # vmap over an Explicit axis looks for it in the context
-                return compiled(*args)
-
-        return call
-
-    return decorate
 
 
 def on_each_device(
@@ -95,6 +71,12 @@ def is_local(array: Any) -> bool:
     return whole or array.is_fully_replicated
 
 
+def on_one_device(tree: Any) -> bool:
+    """Whether all leaves are concrete, and none is spread over several devices."""
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    return not is_traced(arrays) and all(len(array.sharding.device_set) == 1 for array in arrays)
+
+
 def to_host(array: Any) -> np.ndarray:
     """A small array in NumPy. If it is spread over processes, all of them must ask for it."""
     if is_local(array):
@@ -107,7 +89,7 @@ def to_host(array: Any) -> np.ndarray:
 
 def count_not_finite(array: Any) -> int:
     """The number of NaNs and infinities in a concrete array, which stays where it is."""
-    if not isinstance(array, jax.Array) or len(array.sharding.device_set) == 1:
-        return int(np.size(array) - np.count_nonzero(np.isfinite(array)))
+    if on_one_device(array):
+        return int(np.size(array) - np.count_nonzero(np.isfinite(np.asarray(array))))
     with jax.ensure_compile_time_eval():
         return int((~jax.numpy.isfinite(array)).sum())

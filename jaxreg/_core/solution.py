@@ -1,11 +1,12 @@
 """What a solve returns, and how it says that something went wrong."""
 
+import contextlib
 import enum
 import os
 import sys
 import warnings
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -27,6 +28,7 @@ class Status(enum.IntEnum):
         NOT_CONVERGED: the step budget ran out; `x` is the last iterate.
         SINGULAR: the null spaces of A and L meet; `x` is the solution of least norm.
         NOT_FINITE: the input holds NaN or infinity; `x` is NaN.
+        SUSPECT: the data contradict the noise that `Auto` assumed; `x` is the safer candidate.
     """
 
     OK = 0
@@ -37,6 +39,15 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 5
     SINGULAR = 6
     NOT_FINITE = 7
+    SUSPECT = 8
+
+
+def first_status(*cases: tuple[Array | bool, Status | Array]) -> Array:
+    """The status of the first case that holds, and otherwise OK."""
+    status = jnp.int32(Status.OK)
+    for holds, code in reversed(cases):
+        status = jnp.where(holds, jnp.int32(code), status)
+    return status
 
 
 class RegularizationWarning(UserWarning):
@@ -72,12 +83,12 @@ class Solution:
         names = ["param", "residual_norm", "penalty_norm", "dof"] + ["steps"] * bool(
             np.any(self.steps)
         )
-        numbers = ", ".join(f"{name}={_summary(getattr(self, name))}" for name in names)
+        numbers = ", ".join(f"{name}={summary(getattr(self, name))}" for name in names)
         x = f"{self.x.dtype}{list(self.x.shape)}"
         return f"Solution(x={x}, {numbers}, status={count_statuses(self.status)})"
 
 
-def _summary(values: Array) -> str:
+def summary(values: Array) -> str:
     """One number, or the range of a batch."""
     finite = np.asarray(values)[np.isfinite(values)]
     if np.size(values) == 1:
@@ -101,23 +112,28 @@ _REMEDIES = {
     "regularized. Raise noise_norm (or sigma), or let rules.Auto() choose.",
     Status.NOISE_TOO_LARGE: "the target is met without fitting any penalized part, so x is the "
     "limit λ → ∞. Check noise_norm: it is the absolute norm ‖e‖, whitened if sigma is given.",
-    Status.PRECISION_LIMIT: "the parameter called for is beyond what {dtype} resolves, so x is "
-    "the solution at the smallest safe one. {precision}",
-    Status.NOT_CONVERGED: "the step budget ran out, so x is the last iterate. Raise the method's "
-    "steps or max_steps, shorten a step that diverges, or regularize more. With an L, a Krylov "
-    "space may never hold the minimizer: try methods.LSQR(), or raise max_dense.",
+    Status.PRECISION_LIMIT: "the parameter called for is beyond what {dtype} resolves, so x may be "
+    "inaccurate, or that of the nearest safe one. If the columns of A or the rows of L differ "
+    "widely in size, scale them to like sizes. {precision}",
+    Status.NOT_CONVERGED: "the step budget ran out, so x is the last iterate. Raise max_steps (or "
+    "the method's own steps), shorten a step that diverges, or regularize more. If A fits in a "
+    "dense matrix, method=methods.Tikhonov() needs no steps.",
     Status.SINGULAR: "the null spaces of A and L meet, so x is the solution of least norm. Use "
     "an L that penalizes what A cannot see, or drop columns from `unpenalized`.",
     Status.NOT_FINITE: "the result is not finite. Check any function that you passed, and rescale "
     "input that overflows {dtype}.",
+    Status.SUSPECT: "the data contradict the white noise that Auto assumed, so x is the safer of "
+    'its candidates. Pass sigma="auto" or the true sigma, mask bad data, and check the model: '
+    "jaxreg.plot.report(A, b) shows the residuals.",
 }
 
 
 def warn(message: str) -> None:
     """Issue a `RegularizationWarning` that points at the caller's line."""
-    frames, package = 2, os.path.dirname(__file__)
+    frames, package = 2, os.path.dirname(os.path.dirname(__file__))
     frame = sys._getframe(1)
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
+    inside = package + os.sep, contextlib.__file__  # the latter wraps the entry points
+    while frame.f_back and frame.f_code.co_filename.startswith(inside):
         frame, frames = frame.f_back, frames + 1
     warnings.warn(message, RegularizationWarning, stacklevel=frames)
 
@@ -126,12 +142,12 @@ def warn_about(status: Array | np.ndarray, dtype: np.dtype) -> None:
     """Warn once, with the remedies, if any of these concrete statuses is not OK."""
     codes = np.asarray(status)
     if codes.any():
-        warn(explain(codes, dtype))
+        warn(remedies(codes, dtype))
 
 
-def explain(codes: np.ndarray, dtype: np.dtype) -> str:
+def remedies(codes: np.ndarray, dtype: np.dtype) -> str:
     """A line for each status other than OK, with its count and its remedy."""
-    if jax.numpy.finfo(dtype).bits == 64:
+    if jnp.finfo(dtype).bits == 64:
         precision = "If the data are noisy, try another rule or a larger parameter."
     else:
         precision = (

@@ -2,24 +2,24 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core.arrays import as_array
+from jaxreg._core.compile import compiled
 from jaxreg._core.pytree import pytree
-from jaxreg._engine.call import prepare
-from jaxreg._engine.inputs import as_model, require_finite
-from jaxreg._problem.objective import Model, System
+from jaxreg._engine.arguments import NO_DATA, Keywords, prepare
+from jaxreg._engine.call import Call
+from jaxreg._problem.model import Model
+from jaxreg._problem.objective import System
 from jaxreg._problem.standard_form import Reduced, dense_inverse
 from jaxreg._spectral.factorize import dense_entries, require_affordable
 from jaxreg._spectral.gsvd import GSVD, full_gsvd
 
 
 def _dense_penalty(model: Model, user: str) -> Array:
-    require_finite(A=model.forward, L=model.L)
     L = model.penalty or model.forward.H @ model.forward  # of the right shape, for the size check
-    require_affordable(dense_entries(model.A, L), model.A, model.max_dense, user)
+    require_affordable(dense_entries(model.A, L), model.A, model.limit, user)
     if model.penalty is None:
         return jnp.eye(model.forward.shape[1], dtype=model.dtype)
     return L.to_dense(model.dtype)
@@ -41,9 +41,15 @@ def gsvd(A: Any, L: Any, *, max_dense: int | None = None) -> GSVD:
         >>> [f"{g:.2f}" for g in jaxreg.gsvd([[3, 0], [0, 1]], [[1, 0], [0, 2]]).gamma]
         ['3.00', '0.50']
     """
-    model = as_model(A, L, None, None, max_dense, None)
-    L = _dense_penalty(model, "gsvd")
-    return full_gsvd(model.A.to_dense(model.dtype), L)
+    call = prepare(A, NO_DATA, 0, Keywords(L=L, max_dense=max_dense))
+    call.require_finite()
+    return _gsvd(call)
+
+
+@compiled(is_small=lambda call: call.is_small)
+def _gsvd(call: Call) -> GSVD:
+    L = _dense_penalty(call.model, "gsvd")
+    return full_gsvd(call.model.A.to_dense(call.model.dtype), L)
 
 
 @pytree
@@ -65,7 +71,12 @@ class StandardForm:
         y = as_array(y, "y")
         if y.shape != self.A.shape[1:]:
             raise ValueError(f"y has shape {y.shape}, but must have {self.A.shape[1:]}.")
-        return self._system.restore(self._reduced.back(y))
+        return _back(self, y)
+
+
+@compiled()
+def _back(form: StandardForm, y: Array) -> Array:
+    return form._system.restore(form._reduced.back(y))
 
 
 def standard_form(
@@ -83,16 +94,16 @@ def standard_form(
         >>> print(form.back(jaxreg.solve(form.A, form.b, 1.0).x).round(3))
         [1. 2.]
     """
-    call = prepare(A, b, 0, None, None, L, x0, None, None, None, max_dense)
+    call = prepare(A, b, 0, Keywords.among(locals()))
     if call.axes is not None:
         raise ValueError("b has columns, but standard_form takes one problem. Use jax.vmap.")
     call.require_finite()
-    system = call.model.system(call.data.b, call.data.x0)
-    return _standard_form(system, _dense_penalty(call.model, "standard_form"))
+    return _standard_form(call)
 
 
-@jax.jit
-def _standard_form(system: System, L: Array) -> StandardForm:
+@compiled(is_small=lambda call: call.is_small)
+def _standard_form(call: Call) -> StandardForm:
+    system, L = call.task(call.data).system, _dense_penalty(call.model, "standard_form")
     inverse, null = dense_inverse(L)
     reduced = Reduced.of(system, null, inverse)
     return StandardForm(reduced.A.to_dense(L.dtype), reduced.b.ravel(), reduced, system)

@@ -9,16 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._core.arrays import as_array
+from jaxreg._core.arrays import as_array, to_device
 from jaxreg._core.checks import as_count
 from jaxreg._core.linalg import eps, real_dtype
 from jaxreg._core.pytree import is_traced, pytree
-from jaxreg._core.sharding import count_not_finite, to_host
+from jaxreg._core.settings import standard
+from jaxreg._core.sharding import count_not_finite, on_one_device, to_host
+from jaxreg._engine.deviations import is_covariance, is_regular
 from jaxreg._operators.base import WEAKEST
-from jaxreg._operators.kinds import Identity
-from jaxreg._problem.objective import Model
-from jaxreg._spectral.factorize import MAX_DENSE
+from jaxreg._operators.kinds import Dense, Identity
+from jaxreg._problem.model import Model
+from jaxreg._problem.objective import FAINT
+from jaxreg._spectral.fourier import shared_boundary
+from jaxreg._spectral.kronecker import kronecker_factors
+from jaxreg._spectral.spectrum import Wrt
 from jaxreg.operators import Operator, as_operator
+
+_SMALL = 2**18
 
 
 @pytree
@@ -36,12 +43,15 @@ class Decomposition:
         return self._model.forward.shape
 
     @property
+    @standard
     def gamma(self) -> Array:
         """The min(m, n) singular values, falling. With L they are the generalized ones, which are
         infinite in its null space. Differentiable, in the mean where values repeat."""
-        if self._model.diagonalized(moving=False).modes.scale.ndim:  # it came out of a vmap
+        if self._model.diagonalized().modes.scale.ndim:  # it came out of a vmap
             return jax.vmap(lambda one: one.gamma)(self)
-        modes = self._model.diagonalized(moving=is_traced(self._model)).modes
+        modes = self._model.diagonalized(
+            Wrt.OPERATORS if is_traced(self._model) else Wrt.NOTHING
+        ).modes
         gamma = -jnp.sort(-jnp.where(modes.free, jnp.inf, modes.gamma * modes.scale))
         return jnp.pad(gamma, (0, min(self.shape) - gamma.size))
 
@@ -60,8 +70,11 @@ def cast(tree: Any, dtype: Any) -> Any:
         wanted = complex_ if jnp.iscomplexobj(leaf) else real
         if leaf.dtype == wanted and not getattr(leaf, "weak_type", False):
             return leaf
-        with jax.ensure_compile_time_eval():
-            return jnp.asarray(leaf, wanted)
+        if not on_one_device(leaf) or leaf.size > _SMALL:
+            with jax.ensure_compile_time_eval():
+                return jnp.asarray(leaf, wanted)
+        with np.errstate(over="ignore"):
+            return to_device(leaf, wanted)
 
     return jax.tree.map(convert, tree)
 
@@ -82,44 +95,6 @@ def _penalty(L: Any, A: Operator) -> Operator | None:
     return L
 
 
-def as_deviations(sigma: Any, A: Operator, name: str = "sigma") -> Array | None:
-    """One standard deviation, an array of them shaped like b, or a covariance matrix."""
-    if sigma is None:
-        return None
-    sigma, m = as_array(sigma, name), A.shape[0]
-    is_covariance = sigma.shape == (m, m) != A.out_shape
-    if not is_covariance and sigma.shape not in ((), A.out_shape, (m,)):
-        raise ValueError(
-            f"{name} has shape {sigma.shape}. Pass one standard deviation, one for each datum "
-            f"with shape {A.out_shape}, or a covariance matrix of shape {(m, m)}."
-        )
-    if not is_covariance and jnp.iscomplexobj(sigma):
-        raise TypeError(f"{name} is complex, but standard deviations are real. Pass their moduli.")
-    if not is_traced(sigma):
-        values = to_host(sigma)
-        require_finite(**{name: values})
-        if is_covariance:
-            _check_covariance(values, name)
-        elif values.min() <= 0:
-            raise ValueError(
-                f"{name} must be positive, but its least entry is {values.min():.3g}. Pass "
-                "standard deviations; give an exact datum a hundredth of the others."
-            )
-    return sigma.reshape(A.out_shape) if sigma.ndim == 1 and len(A.out_shape) > 1 else sigma
-
-
-def _check_covariance(sigma: np.ndarray, name: str) -> None:
-    if np.abs(sigma - sigma.conj().T).max() > eps(sigma.dtype) ** 0.5 * np.abs(sigma).max():
-        raise ValueError(f"{name} is a matrix, so it must be a covariance, but is not symmetric.")
-    try:
-        np.linalg.cholesky(sigma)
-    except np.linalg.LinAlgError:
-        raise ValueError(
-            f"{name} is a matrix, so it must be a covariance, but it is not positive definite. "
-            "Add a small multiple of the identity, or pass standard deviations as a vector."
-        ) from None
-
-
 def _subspace(W: Any, A: Operator) -> Array | None:
     if W is None:
         return None
@@ -132,43 +107,72 @@ def _subspace(W: Any, A: Operator) -> Array | None:
     return W if W.shape[:-1] == (n,) else W.reshape(n, -1)
 
 
+def operator_of(A: Any) -> Operator:
+    """A itself, or the operator that it is a decomposition of."""
+    return A._model.forward if isinstance(A, Decomposition) else as_operator(A, "A")
+
+
+def _has_gaps(A: Operator, sigma: Any) -> bool:
+    """Whether some rows may not count as data. See `System.counted`."""
+    if sigma is not None and sigma.ndim:
+        if is_traced(sigma) or (is_covariance(sigma, A) and not is_regular(sigma)):
+            return True
+        if not is_covariance(sigma, A) and not FAINT * to_host(sigma).min() > to_host(sigma).max():
+            return True
+    if isinstance(A, Dense) and on_one_device(A):
+        return not np.asarray(A.matrix).any(axis=1).all()
+    return not shared_boundary(A, None) and len(kronecker_factors(A)) == 1
+
+
 def as_model(
-    A: Any, L: Any, sigma: Any, unpenalized: Any, max_dense: Any, b: Array | None
+    A: Any,
+    precision: Any = None,
+    L: Any = None,
+    sigma: Any = None,
+    mask: Any = None,
+    unpenalized: Any = None,
+    max_dense: Any = None,
 ) -> Model:
-    """The checked model, at the precision of A and b together."""
-    stored = A._model if isinstance(A, Decomposition) else None
-    forward = stored.forward if stored else as_operator(A, "A")
-    parts: dict[str, Any] = {
-        "L": _penalty(L, forward),
-        "sigma": as_deviations(sigma, forward),
-        "unpenalized": _subspace(unpenalized, forward),
-    }
-    if stored:
-        for name, given in parts.items():
-            if given is not None and getattr(stored, name) is not None:
-                raise ValueError(
-                    f"{name} was given, but A is a Decomposition that already has its {name}. "
-                    f"Pass {name} to decompose only."
-                )
-    weak = forward.dtype == WEAKEST and not jax.tree.leaves(forward)
+    """The checked model, at the precision of A and of the dtype `precision` together.
+
+    `sigma` and `mask` have been checked already.
+    """
+    stored, forward = A._model if isinstance(A, Decomposition) else None, operator_of(A)
+    parts = {"L": _penalty(L, forward), "sigma": sigma, "mask": mask}
+    parts["unpenalized"] = _subspace(unpenalized, forward)
+    for name, given in parts.items():
+        if given is not None and getattr(stored, name, None) is not None:
+            raise ValueError(
+                f"{name} was given, but A is a Decomposition that already has its {name}. "
+                f"Pass {name} to decompose only."
+            )
     dtype = jnp.result_type(forward.dtype, stored.dtype if stored else WEAKEST)
-    if b is not None or weak:
-        dtype = jnp.result_type(dtype, jnp.result_type(float) if b is None else real_dtype(b.dtype))
+    if precision is not None or (forward.dtype == WEAKEST and not jax.tree.leaves(forward)):
+        dtype = jnp.result_type(dtype, real_dtype(precision or jnp.result_type(float)))
     if stored and dtype == stored.dtype and all(part is None for part in parts.values()):
         return stored
 
     if stored:  # the stored factors do not fit, so start again from the stored operators
         parts = {name: getattr(stored, name) if v is None else v for name, v in parts.items()}
+        max_dense = stored.max_dense if max_dense is None else max_dense
+    if max_dense not in (None, math.inf):
+        max_dense = as_count(max_dense, "max_dense", least=0)
+    learns, sigma = isinstance(parts["sigma"], str), parts["sigma"]
+    if learns:
+        sigma = parts["sigma"] = None
     if any(part is not None and part.dtype.kind == "c" for part in parts.values()):
         dtype = jnp.result_type(dtype, jnp.complex64)
-    if max_dense is None:
-        max_dense = stored.max_dense if stored else MAX_DENSE
-    limit = max_dense if max_dense == math.inf else as_count(max_dense, "max_dense", least=0)
-    model = cast(
-        Model(forward, parts["L"], parts["sigma"], parts["unpenalized"], None, dtype, False, limit),
-        dtype,
+
+    gaps = parts["mask"] is not None or _has_gaps(forward, sigma)
+    doubtful = gaps and sigma is not None and is_covariance(sigma, forward)
+    model = cast(Model(forward, **parts, dtype=dtype, max_dense=max_dense), dtype)
+    return replace(
+        model,
+        constant=not is_traced(replace(model, mask=None)),
+        gaps=gaps,
+        precision=max(eps(sigma.dtype), eps(dtype)) if doubtful else None,
+        learns_noise=learns,
     )
-    return replace(model, live=is_traced(model))
 
 
 def require_finite(**inputs: Any) -> None:
@@ -176,8 +180,9 @@ def require_finite(**inputs: Any) -> None:
     for name, tree in inputs.items():
         for leaf in jax.tree.leaves(tree):
             if not is_traced(leaf) and (count := count_not_finite(leaf)):
+                remedy = "Pass mask=np.isfinite(b) to ignore" if name == "b" else "Replace"
                 raise ValueError(
-                    f"{name} holds NaN or infinity, in {count} of "
-                    f"{np.size(leaf)} entries. Replace them, or drop those rows. Under jax.jit or "
-                    "jax.vmap such a problem gets the status NOT_FINITE instead."
+                    f"{name} holds NaN or infinity, in {count} of {np.size(leaf)} entries. "
+                    f"{remedy} them. Under jax.jit or jax.vmap such a problem gets the status "
+                    "NOT_FINITE instead."
                 )

@@ -3,19 +3,23 @@
 from dataclasses import replace
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg._core.compile import compiled
 from jaxreg._core.pytree import is_traced
-from jaxreg._core.sharding import jit_on_any_mesh, to_host
+from jaxreg._core.settings import standard
+from jaxreg._core.sharding import to_host
 from jaxreg._core.solution import Solution, Status, warn_about
-from jaxreg._engine.call import Call, prepare
-from jaxreg._engine.inputs import Decomposition, as_model, require_finite
-from jaxreg._engine.routes import default_method, solve_system
-from jaxreg._methods.base import evaluate
-from jaxreg._problem.objective import Model
-from jaxreg.methods import Method
-from jaxreg.rules import Auto, Rule
+from jaxreg._engine.arguments import NO_DATA, Keywords, prepare
+from jaxreg._engine.call import Call
+from jaxreg._engine.inputs import Decomposition
+from jaxreg._engine.run import Task, evaluate, run
+from jaxreg._methods.base import Method
+from jaxreg._rules.base import Rule
+from jaxreg._rules.bayes import Auto
 
 AUTO = Auto()
 
@@ -29,6 +33,7 @@ def solve(
     L: Any = None,
     x0: Any = None,
     sigma: Any = None,
+    mask: Any = None,
     unpenalized: Any = None,
     bounds: tuple[Any, Any] | None = None,
     max_dense: int | None = None,
@@ -47,7 +52,10 @@ def solve(
             affordable, and `GolubKahan()` elsewhere.
         L: the penalty, a matrix or an operator. The default is the identity.
         x0: the prior in the penalty, not a warm start.
-        sigma: the noise's standard deviations, or its covariance matrix Σ.
+        sigma: the noise's standard deviations, or its covariance matrix Σ, of which the
+            pseudo-inverse is taken. "auto" learns the noise from the data.
+        mask: booleans like b, true where a datum counts. The rest is ignored, whatever it holds.
+            A NumPy masked array as b, and an infinite `sigma`, mean the same.
         unpenalized: columns whose span is fitted without penalty. L acts on the rest of x, its
             part orthogonal to them.
         bounds: `(lower, upper)` for x: scalars, arrays, or None for no bound.
@@ -66,9 +74,10 @@ def solve(
         >>> bool(jnp.linalg.norm(x - p.x) < 0.1 * jnp.linalg.norm(p.x))
         True
     """
-    call = prepare(A, b, param, None, method, L, x0, sigma, unpenalized, bounds, max_dense)
-    solution = _solve(call)
+    call = prepare(A, b, param, Keywords.among(locals()))
+    solution = solve_call(call.padded())
     if not is_traced(solution.status):
+        solution = _mended(call, solution)
         status = to_host(solution.status)
         if np.any(status == Status.NOT_FINITE):
             call.require_finite()
@@ -76,16 +85,31 @@ def solve(
     return solution
 
 
+def _mended(call: Call, solution: Solution) -> Solution:
+    """Where the status is known, a second route can be tried without compiling it for everyone."""
+    failed = to_host(solution.status) == Status.PRECISION_LIMIT
+    if not failed.any() or (other := call.equilibrated()) is None:
+        return solution
+    second = solve_call(other)
+    better = failed & (to_host(second.status) == Status.OK)
+    return jax.tree.map(lambda new, old: _select(better, new, old), second, solution)
+
+
+@standard
+def _select(better: np.ndarray, new: Array, old: Array) -> Array:
+    return new if better.all() else jnp.where(better, new, old) if better.any() else old
+
+
 def _solution_layout(call: Call) -> Any:
     return Solution(call.layout(len(call.x_shape)), *[call.layout(0)] * 6)
 
 
-@jit_on_any_mesh(_solution_layout)
-def _solve(call: Call) -> Solution:
-    def one(problem: Any) -> Solution:
-        system = call.model.system(problem.b, problem.x0)
-        method = call.method or default_method(call.model, problem.bounds)
-        solution = solve_system(method, system, problem.param, problem.bounds)
+@compiled(layout=_solution_layout, is_small=lambda call: call.is_small)
+def solve_call(call: Call) -> Solution:
+    """`solve`, for checked arguments."""
+
+    def one(task: Task) -> Solution:
+        solution = run(task)
         return replace(solution, x=solution.x.reshape(call.x_shape))
 
     return call.map(one)
@@ -101,6 +125,7 @@ def surrogate(
     L: Any = None,
     x0: Any = None,
     sigma: Any = None,
+    mask: Any = None,
     unpenalized: Any = None,
     bounds: tuple[Any, Any] | None = None,
     max_dense: int | None = None,
@@ -119,26 +144,21 @@ def surrogate(
         raise TypeError(
             f"surrogate takes a number lam and then a rule, but was given {lam!r} and {rule!r}."
         )
-    call = prepare(A, b, lam, rule, method, L, x0, sigma, unpenalized, bounds, max_dense)
-    value = _surrogate(replace(call, model=replace(call.model, live=is_traced(call.model))))
+    call = prepare(A, b, lam, Keywords.among(locals()), rule)
+    if call.data.bounds is not None:
+        raise ValueError(
+            "bounds were given, but surrogate evaluates a rule without them. Drop bounds, or "
+            "build the loss from solve(A, b, lam, bounds=bounds)."
+        )
+    value = _surrogate(call.differentiable())
     if not is_traced(value) and not np.all(np.isfinite(to_host(value))):
         call.require_finite()
     return value
 
 
-@jit_on_any_mesh(lambda call: call.layout(0))
+@compiled(layout=lambda call: call.layout(0), is_small=lambda call: call.is_small)
 def _surrogate(call: Call) -> Array:
-    def one(problem: Any) -> Array:
-        if problem.bounds is not None:
-            raise ValueError(
-                "bounds were given, but surrogate evaluates a rule without them. Drop bounds, or "
-                "build the loss from solve(A, b, lam, bounds=bounds)."
-            )
-        system = call.model.system(problem.b, problem.x0)
-        method = call.method or default_method(call.model, None)
-        return evaluate(method, system, problem.param, problem.rule)
-
-    return call.map(one)
+    return call.map(evaluate)
 
 
 def decompose(
@@ -146,6 +166,7 @@ def decompose(
     L: Any = None,
     *,
     sigma: Any = None,
+    mask: Any = None,
     unpenalized: Any = None,
     max_dense: int | None = None,
 ) -> Decomposition:
@@ -160,11 +181,15 @@ def decompose(
         >>> [f"{g:.2f}" for g in jaxreg.decompose([[3, 0], [0, 4]]).gamma]
         ['4.00', '3.00']
     """
-    model = as_model(A, L, sigma, unpenalized, max_dense, None)
-    require_finite(A=model.forward, L=model.L, unpenalized=model.unpenalized)
-    return Decomposition(replace(model, basis=_factorize(model)))
+    call = prepare(A, NO_DATA, 0.0, Keywords.among(locals()))
+    if call.model.learns_noise:
+        raise ValueError(
+            'sigma is "auto", but decompose has no data to learn from. Pass it to solve.'
+        )
+    call.require_finite()
+    return Decomposition(replace(call.model, basis=_factorize(call)))
 
 
-@jit_on_any_mesh()
-def _factorize(model: Model) -> Any:
-    return model.factorized("decompose").basis
+@compiled(is_small=lambda call: call.is_small)
+def _factorize(call: Call) -> Any:
+    return call.model.factorized("decompose").basis

@@ -8,6 +8,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxreg._core.pytree import is_traced
+from jaxreg._core.settings import standard
 from jaxreg._core.solution import Status
 from jaxreg._engine.solve import AUTO
 from jaxreg._experiments.experiment import as_experiment, warn_of_failures
@@ -19,6 +20,7 @@ _SAME_MODEL = {"param", "method", "x0", "bounds"}
 """Cases that differ only in these can share a decomposition."""
 
 
+@standard
 def monte_carlo(
     key: Array,
     A: Any,
@@ -40,8 +42,8 @@ def monte_carlo(
     rounding, whatever the batch size and the devices. A is factorized once, and only a few numbers
     are kept of each draw. It composes with `jit`, `vmap` and `grad`.
 
-    A draw fails if its status is not OK. It keeps its place in `errors`, `params` and `statuses`,
-    but is left out of the averages, and on concrete values one warning reports all failures.
+    A draw fails unless it is OK or SUSPECT. It keeps its place in `errors`, `params` and
+    `statuses`, but is left out of the averages. On concrete values one warning reports all.
 
     Args:
         key: a JAX random key.
@@ -60,7 +62,7 @@ def monte_carlo(
             it out for a matrix that is itself sharded.
         progress: whether to show a bar. By default, a run of over a second has one on a terminal
             and in a notebook.
-        solve_keywords: `method`, `L`, `x0`, `sigma`, `unpenalized`, `bounds` and `max_dense`.
+        solve_keywords: any of those of `solve`.
 
     Example:
         >>> import jax, jaxreg
@@ -77,6 +79,7 @@ def monte_carlo(
     return study
 
 
+@standard
 def compare(
     key: Array,
     A: Any,

@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxreg._core import loops
 from jaxreg._core.linalg import abs2, norm, real_dtype, sqrt
 from jaxreg._core.pytree import is_traced, pytree, static
 from jaxreg._core.sharding import REPLICATED, on_each_device
 from jaxreg._core.solution import Status
 from jaxreg._engine.call import Call
-from jaxreg._engine.solve import _solve
-from jaxreg._experiments.factors import is_direct, method_of
+from jaxreg._engine.solve import solve_call
 from jaxreg._experiments.noise import Draws
 from jaxreg._experiments.study import Study
 
@@ -67,13 +67,10 @@ def schedule(call: Call, draws: int, most: int | None, mesh: Mesh | None) -> tup
 
 
 def _default_size(call: Call, platform: str) -> int:
-    (m, n), method, width = call.model.forward.shape, method_of(call), call.data.b.dtype.itemsize
-    entries = 4 * (m + n) + 1024  # a few vectors, and a rule's values on its grid
-    if not is_direct(call):
-        steps = getattr(method, "steps", None) or getattr(method, "max_steps", n)
-        entries += 2 * min(steps, n) * (m + n + 4 * min(steps, n))  # two runs, and their SVDs
-    elif call.data.bounds is not None:
-        entries += n * min(n, 4096)
+    (m, n), width = call.model.forward.shape, call.data.b.dtype.itemsize
+    entries = call.method._workspace(call.model) + (
+        0 if call.shares_model else 4 * m * min(n, 4096)
+    )
     size = _MEMORY_BYTES // (width * entries)
     if platform == "cpu":
         size = min(size, max(64, _CACHE_BYTES // (width * (m + n))))
@@ -116,7 +113,7 @@ def _add_batch(plan: Plan, batch: Array, tally: Tally) -> Tally:
 
     def solve(index: Array) -> Any:
         b = plan.data.at(index).astype(call.data.b.dtype)
-        return _solve(replace(call, data=call.data._replace(b=b)))
+        return solve_call(replace(call, data=call.data._replace(b=b)))
 
     solution = jax.vmap(solve)(jnp.minimum(indices, plan.draws - 1))
     finite, unit = solution.status != Status.NOT_FINITE, 1 / norm(plan.x_true)
@@ -141,7 +138,7 @@ def _add_batch(plan: Plan, batch: Array, tally: Tally) -> Tally:
 
 def _blank(plan: Plan, devices: int, where: NamedSharding | None) -> Tally:
     dtype, zeros = plan.call.data.b.dtype, partial(jnp.zeros, device=where)
-    real, discrete = real_dtype(dtype), method_of(plan.call)._discrete
+    real, discrete = real_dtype(dtype), plan.call.method._discrete
     slots, rows = devices * plan.batches * plan.size, (devices, plan.x_true.size)
     return Tally(
         zeros(slots, real),
@@ -166,7 +163,7 @@ def _advance(plan: Plan, tally: Tally, first: Any, last: Any) -> Tally:
     """Add a range of batches. The devices do not communicate."""
 
     def loop(plan: Plan, tally: Tally, first: Array, last: Array) -> Tally:
-        return lax.fori_loop(first, last, partial(_add_batch, plan), tally)
+        return loops.fori_loop(first, last, partial(_add_batch, plan), tally)
 
     specs = REPLICATED, _split(plan.mesh), REPLICATED, REPLICATED
     return on_each_device(loop, plan.mesh, specs, _split(plan.mesh))(plan, tally, first, last)
@@ -179,7 +176,7 @@ def _sweep(plan: Plan) -> Tally:
     def loop(plan: Plan) -> Tally:
         # A gradient solves each batch again, so that it too holds only one at a time.
         add = jax.checkpoint(lambda tally, batch: (_add_batch(plan, batch, tally), None))
-        return lax.scan(add, _blank(plan, 1, None), jnp.arange(plan.batches, dtype=jnp.int32))[0]
+        return loops.scan(add, _blank(plan, 1, None), jnp.arange(plan.batches, dtype=jnp.int32))[0]
 
     return on_each_device(loop, plan.mesh, REPLICATED, _split(plan.mesh))(plan)
 

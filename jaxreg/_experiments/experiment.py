@@ -1,31 +1,30 @@
 """The arguments of an experiment, checked, and the running of its cases."""
 
-import inspect
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxreg._core.arrays import as_array
 from jaxreg._core.checks import as_count
+from jaxreg._core.compile import compiled
 from jaxreg._core.pytree import is_traced
-from jaxreg._core.sharding import jit_on_any_mesh, replicate, to_host
-from jaxreg._core.solution import Status, explain, warn
-from jaxreg._engine.call import Call, prepare
-from jaxreg._engine.inputs import Decomposition, require_finite
-from jaxreg._engine.solve import solve
+from jaxreg._core.sharding import REPLICATED, on_each_device, replicate, to_host
+from jaxreg._core.solution import Status, remedies, warn
+from jaxreg._engine.arguments import Keywords, prepare
+from jaxreg._engine.call import Call
+from jaxreg._engine.inputs import Decomposition, operator_of, require_finite
 from jaxreg._experiments.batches import Plan, run, schedule
-from jaxreg._experiments.factors import factorized
 from jaxreg._experiments.noise import Draws, as_draws
 from jaxreg._experiments.study import Study
-from jaxreg.operators import Operator, as_operator
-
-_KEYWORDS = [
-    p.name for p in inspect.signature(solve).parameters.values() if p.kind == p.KEYWORD_ONLY
-]
+from jaxreg._methods.base import Offers
+from jaxreg._methods.spectral.filters import Tikhonov
+from jaxreg.operators import Operator
 
 
 @dataclass(frozen=True)
@@ -43,12 +42,7 @@ class Experiment:
 
     def call(self, param: Any, keywords: dict[str, Any]) -> Call:
         """One case, checked as `solve` checks it, on the noise-free data."""
-        if unknown := [name for name in keywords if name not in _KEYWORDS]:
-            raise TypeError(
-                f"{unknown[0]!r} is not a keyword of this function or of solve, which takes "
-                f"{', '.join(_KEYWORDS)}."
-            )
-        call = prepare(self.A, self.data.b, param, None, **(dict.fromkeys(_KEYWORDS) | keywords))
+        call = prepare(self.A, self.data.b, param, Keywords.of("an experiment", keywords))
         call.require_finite()
         return call
 
@@ -62,10 +56,30 @@ class Experiment:
         )
         if self.mesh is not None:
             plan = replicate(plan, self.mesh)
-        return replace(plan, call=factorized(plan.call, self.mesh))
+        return replace(plan, call=_factorized(plan.call, self.mesh))
 
     def run(self, plan: Plan, name: str | None = None) -> tuple[Study, float | None]:
         return run(plan, self.progress, name)
+
+
+def _factorized(call: Call, mesh: Mesh | None) -> Call:
+    """The same call, holding the first stage of its method."""
+    method, model = call.method, call.model
+    offers = method._offers(model)
+    if Offers.DIRECT not in offers or not call.shares_model:
+        return call
+    if Offers.FILTER not in offers or not model.affordable:
+        return replace(call, factors=_first_stage(method, model, mesh))
+    if model.basis is not None:
+        return call
+    # Every filter has the same basis, so one compilation serves all, and cases can share it.
+    return replace(call, model=replace(model, basis=_first_stage(Tikhonov(), model, mesh)))
+
+
+@partial(jax.jit, static_argnames="mesh")
+def _first_stage(method: Any, model: Any, mesh: Mesh | None) -> Any:
+    factorize = on_each_device(type(method)._factorize, mesh, REPLICATED, REPLICATED)
+    return factorize(*lax.stop_gradient((method, model)))
 
 
 def as_experiment(
@@ -94,7 +108,7 @@ def as_experiment(
         )
     if progress not in (None, True, False):
         raise TypeError(f"progress must be True, False or None, but is {progress!r}.")
-    forward = A._model.forward if isinstance(A, Decomposition) else as_operator(A, "A")
+    forward = operator_of(A)
     x_true = _truth(x_true, forward)
     data = as_draws(key, forward, _exact_data(forward, x_true), noise_level, noise)
     A = A if isinstance(A, Decomposition) else forward
@@ -115,7 +129,7 @@ def _truth(x_true: Any, A: Operator) -> Array:
     return x_true
 
 
-@jit_on_any_mesh()
+@compiled()
 def _exact_data(A: Operator, x_true: Array) -> Array:
     return A.apply(x_true.reshape(A.in_shape))
 
@@ -127,7 +141,7 @@ def _accepted(accept: Any) -> np.ndarray:
             "accept must list statuses other than NOT_FINITE, such as [jaxreg.Status.BOUNDARY], "
             f"but is {accept!r}."
         )
-    return np.isin(np.arange(len(Status)), [Status.OK, *statuses])
+    return np.isin(np.arange(len(Status)), [Status.OK, Status.SUSPECT, *statuses])
 
 
 def warn_of_failures(studies: dict[str, Study]) -> None:
@@ -140,6 +154,6 @@ def warn_of_failures(studies: dict[str, Study]) -> None:
             f"{name and name + ': '}{failed.sum():,} of {failed.size:,} draws failed, and are left "
             "out of mean_x, std_x and mean_error."
         )
-        lines.append(explain(np.where(failed, np.asarray(study.statuses), 0), study.errors.dtype))
+        lines.append(remedies(np.where(failed, np.asarray(study.statuses), 0), study.errors.dtype))
     if lines:
         warn("\n".join([*lines, "To average finite ones anyway, list their statuses in `accept`."]))

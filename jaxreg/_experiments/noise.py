@@ -4,15 +4,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxreg._core.checks import require
 from jaxreg._core.closure import Hoisted, hoist
 from jaxreg._core.lapack import cholesky
-from jaxreg._core.linalg import matmul, norm, real_dtype
+from jaxreg._core.linalg import eps, matmul, norm, real_dtype
 from jaxreg._core.pytree import is_traced, pytree
-from jaxreg._engine.inputs import as_deviations, cast
+from jaxreg._engine.deviations import as_deviations
+from jaxreg._engine.inputs import cast, require_finite
 from jaxreg._operators.base import Operator
+from jaxreg._problem.whitening import correlation
 from jaxreg.problems import add_noise
 
 
@@ -63,11 +65,14 @@ def as_draws(key: Any, A: Operator, b: Array, level: Any, noise: Any) -> Draws:
             "covariance matrix or a function noise(key, b, level)."
         )
     spread = cast(as_deviations(noise, A, "noise"), b.dtype)
+    require_finite(noise=spread)
     if spread.shape in ((), b.shape):
         return Draws(key, b, level, deviations=spread)
     if jnp.iscomplexobj(spread) and not jnp.iscomplexobj(b):
         raise TypeError("noise is complex, but A @ x_true is real. Pass a complex x_true.")
-    return Draws(key, b, level, factor=cholesky(spread))
+    deviations, _, rounding = correlation(lax.stop_gradient(spread), eps(spread.dtype))
+    lift = jnp.diag(2 * rounding * deviations**2)  # so that a singular one has a factor too
+    return Draws(key, b, level, factor=cholesky(spread + lift))
 
 
 def _key(key: Any) -> Array:

@@ -20,7 +20,7 @@ class Study:
         errors: `(draws,)`, ‖x − x_true‖ / ‖x_true‖, for failed draws too.
         params: `(draws,)`, λ or the count k.
         statuses: `(draws,)`, each a `Status`.
-        failed: `(draws,)`, true where the status is neither OK nor one of those in `accept`.
+        failed: `(draws,)`, true where the status is not OK, SUSPECT or one of those in `accept`.
         mean_x: the mean solution, shaped like `x_true`. It is NaN if every draw failed.
         std_x: the root mean square of x − mean_x, entry by entry, as `numpy.std` gives it.
         error_of_mean: ‖mean_x − x_true‖ / ‖x_true‖. It measures bias, and hides variance.

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxreg._core.linalg import HIGHEST, abs2, eps, matmul, norm, real_dtype
+from jaxreg._core import loops
+from jaxreg._core.linalg import HIGHEST, abs2, eps, matmul, norm, real_dtype, scatter
 
 # The loss of orthogonality, in units of eps, that a new vector may have without being corrected.
 _DRIFT = 32
@@ -95,20 +96,9 @@ def extend(
     drifted = jnp.sum(abs2(inner(probes, w))) > (_DRIFT * precision) ** 2
     full = count >= w.size
     carry = (w, length, vanished, (vanished | drifted | force) & ~full, jnp.int32(0))
-    w, length, *_ = lax.while_loop(unfinished, reorthogonalize, carry)
+    w, length, *_ = loops.while_loop(unfinished, reorthogonalize, carry)
     basis, probes = _store(basis, probes, count, jnp.where(full, 0, w))
     return basis, probes, jnp.where(full, 0, length), drifted
-
-
-def scatter(index: Array, seed: Any, dtype: Any) -> Array:
-    """Numbers in [−1, 1] that look random and depend only on the integers `index` and `seed`.
-
-    An integer hash compiles far faster than `jax.random`, and ignores its settings.
-    """
-    bits = index.astype(jnp.uint32) + jnp.uint32(0x9E3779B9) * (jnp.uint32(seed) + 1)
-    for multiplier in (0x85EBCA6B, 0xC2B2AE35):
-        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
-    return bits.astype(dtype) * 2.0**-31 - 1
 
 
 def _fresh(like: Array, seed: Array) -> Array:
@@ -127,7 +117,7 @@ def _project_out(basis: Array, count: Array, w: Array) -> Array:
         block = lax.dynamic_slice_in_dim(basis, index * size, size)
         return w - combine(block, inner(block, w))
 
-    return lax.fori_loop(jnp.int32(0), (count + size - 1) // size, subtract, w)
+    return loops.fori_loop(jnp.int32(0), (count + size - 1) // size, subtract, w)
 
 
 def _store(basis: Array, probes: Array, index: Array, w: Array) -> tuple[Array, Array]:

@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg._core import loops
 from jaxreg._core.arrays import as_array
 from jaxreg._core.linalg import all_finite, eps
 from jaxreg._core.pytree import is_traced, pytree
+from jaxreg._core.settings import standard
 from jaxreg._krylov import basis
 from jaxreg._krylov.tangent import Factors, attach
 from jaxreg._operators.convert import as_operator
@@ -49,6 +51,7 @@ class Bidiagonalization:
         return self.projected[0].real
 
     @property
+    @standard
     def projected(self) -> tuple[Array, Array]:
         """UᴴAV and Uᴴb, in the dtype of the bases.
 
@@ -60,6 +63,7 @@ class Bidiagonalization:
         return both[:, 1:], both[:, 0]
 
 
+@standard
 def bidiagonalize(A: Any, b: Any, steps: int) -> Bidiagonalization:
     """Reduce A to lower bidiagonal form by `steps` steps of the Golub–Kahan process, from b.
 
@@ -116,7 +120,7 @@ def bidiagonalize(A: Any, b: Any, steps: int) -> Bidiagonalization:
 def _bidiagonalize(A: Any, b: Array, steps: int) -> Bidiagonalization:
     fixed_A, fixed_b = lax.stop_gradient((A.prepared(), b))
     state = start(fixed_A, fixed_b, steps)
-    state, _ = lax.scan(lambda state, _: (_step(fixed_A, state), None), state, length=steps)
+    state, _ = loops.scan(lambda state, _: (_step(fixed_A, state), None), state, None, length=steps)
     return differentiable(A, b, state)
 
 
@@ -142,7 +146,7 @@ def advance(A: Any, state: Bidiagonalization, until: Any) -> Bidiagonalization:
     """Go on until `until` steps are done or the capacity is used. Inputs must have no tangents."""
     A = A.prepared()
     until = jnp.minimum(until, len(state.alpha))
-    return lax.while_loop(lambda state: state.steps < until, partial(_step, A), state)
+    return loops.while_loop(lambda state: state.steps < until, partial(_step, A), state)
 
 
 def differentiable(A: Any, b: Array, state: Bidiagonalization) -> Bidiagonalization:

@@ -24,8 +24,11 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
-from jaxreg._core.linalg import divide, eps
-from jaxreg._krylov.basis import cleared, inner, row, scatter, zeros
+from jaxreg._core import loops
+from jaxreg._core.autodiff import varied
+from jaxreg._core.linalg import divide, eps, scatter
+from jaxreg._core.settings import standard
+from jaxreg._krylov.basis import cleared, inner, row, zeros
 
 # Reverse mode would otherwise store, for every step, whatever that step derives from the bases.
 _recomputed = partial(jax.checkpoint, prevent_cse=False)
@@ -56,28 +59,20 @@ def attach(A: Any, b: Array, factors: Factors, steps: Array) -> Factors:
 
 
 @partial(attach.defjvp, symbolic_zeros=True)
+@standard
 def _attach_jvp(primals: Any, tangents: Any) -> tuple[Factors, Factors]:
     A, b, _, steps = primals
     dA, db, *_ = tangents
     # Read through `attach`, the factors have their derivative when this rule is differentiated.
     factors = attach(*primals)
     db = cleared(b) if isinstance(db, SymbolicZero) else db
-    dA = {i: d for i, d in enumerate(jax.tree.leaves(dA)) if not isinstance(d, SymbolicZero)}
-    return factors, _recurrence(A, dA, db, factors, steps)
+    return factors, _recurrence(*varied(lambda A: A, (A,), (dA,)), db, factors, steps)
 
 
-def _product_tangent(A: Any, dA: dict[int, Array], method: str, x: Array, dx: Array) -> Array:
-    """The tangent of `A.apply(x)` or `A.adjoint(x)`. `dA` holds only the leaves that vary."""
-    leaves, structure = jax.tree.flatten(A)
-
-    def product(varied: dict[int, Array], x: Array) -> Array:
-        merged = [varied.get(i, leaf) for i, leaf in enumerate(leaves)]
-        return getattr(jax.tree.unflatten(structure, merged), method)(x)
-
-    return jax.jvp(product, ({i: leaves[i] for i in dA}, x), (dA, dx))[1]
-
-
-def _recurrence(A: Any, dA: dict[int, Array], db: Array, factors: Factors, steps: Array) -> Factors:
+def _recurrence(
+    operator: Callable[[Any], Any], A: Any, dA: Any, db: Array, factors: Factors, steps: Array
+) -> Factors:
+    """`operator` rebuilds the operator from A, which holds only its leaves that have a tangent."""
     U, V, alpha, beta, _ = factors
     unstable = _is_unstable(lax.stop_gradient(alpha), lax.stop_gradient(beta), steps)
     unstable = _batch_max(unstable.astype(jnp.int32)) > 0  # a batched cond cannot be transposed
@@ -86,10 +81,11 @@ def _recurrence(A: Any, dA: dict[int, Array], db: Array, factors: Factors, steps
     def step(j: Array, tangents: Any) -> Any:
         dA, left, right = tangents
         u, v = row(U, j), row(V, j)
-        dz = _product_tangent(A, dA, "adjoint", u, left.vector) - beta[j] * right.vector
+        dz = jax.jvp(lambda A, u: operator(A).adjoint(u), (A, u), (dA, left.vector))[1]
+        dz -= beta[j] * right.vector
         dz -= jnp.where(j > 0, left.length, 0) * row(V, j - 1)
         right, fill_row = _normalize(V, j, alpha[j], dz, right.turns, unstable)
-        dz = _product_tangent(A, dA, "apply", v, right.vector)
+        dz = jax.jvp(lambda A, v: operator(A).apply(v), (A, v), (dA, right.vector))[1]
         dz -= alpha[j] * left.vector + right.length * u
         left, fill_column = _normalize(U, j + 1, beta[j + 1], dz, left.turns, unstable)
         return left, right, fill_column, fill_row
@@ -104,7 +100,7 @@ def _recurrence(A: Any, dA: dict[int, Array], db: Array, factors: Factors, steps
 
     left, fill_b = _normalize(U, jnp.int32(0), beta[0], db, no_turns(U), unstable)
     right = _Side(cleared(V[0]), cleared(alpha[0]), no_turns(V))
-    _, outputs = lax.scan(body, (left, right), jnp.arange(len(V), dtype=jnp.int32))
+    _, outputs = loops.scan(body, (left, right), jnp.arange(len(V), dtype=jnp.int32))
     dU, dV, dalpha, dbeta, fill_columns, fill_rows = outputs
     fill = fill_columns.T + jnp.pad(fill_rows.conj(), ((0, 1), (0, 0)))
     return Factors(
@@ -141,7 +137,7 @@ def _normalize(
 def _accumulate(rows: Array, weights: Array) -> Array:
     """Σ weights[i] rows[i]. As a product, its transpose is 14 times slower on JAX 0.12's CPU."""
     terms = (weights, rows)
-    return lax.scan(lambda total, t: (total + t[0] * t[1], None), cleared(rows[0]), terms)[0]
+    return loops.scan(lambda total, t: (total + t[0] * t[1], None), cleared(rows[0]), terms)[0]
 
 
 def _linear_if(condition: Array, linear: Callable[[Any], Any], x: Any) -> Any:
@@ -176,7 +172,7 @@ def _is_unstable(alpha: Array, beta: Array, steps: Array) -> Array:
         # A breakdown leaves NaN, which fails the comparison.
         return (u, v), (j >= steps) | jnp.all(jnp.abs(u) + jnp.abs(v) < eps(u.dtype) ** (-1 / 3))
 
-    _, stable = lax.scan(step, (jnp.zeros_like(beta), jnp.zeros_like(beta)), index[:-1])
+    _, stable = loops.scan(step, (jnp.zeros_like(beta), jnp.zeros_like(beta)), index[:-1])
     return (first == 0) | ~jnp.all(stable)
 
 

@@ -1,21 +1,31 @@
-"""What a method is: a path of solutions, a choice on it, and the derivative of both."""
+"""What a method is: a factorization, a path of solutions for each b, and a choice on it."""
 
-from dataclasses import replace
+import enum
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxreg._core.autodiff import attach, implicit
-from jaxreg._core.linalg import all_finite, eps, total
-from jaxreg._core.solution import Solution, Status
-from jaxreg._problem.objective import Model, System
-from jaxreg._problem.path import Choice, Path, first_status
-from jaxreg._rules.base import Rule, with_data
+from jaxreg._problem.model import Model
+from jaxreg._problem.objective import System
+from jaxreg._problem.path import Choice, Path, as_good_as_infinite
+from jaxreg._rules.base import Rule
+from jaxreg._spectral.spectrum import Wrt
 
 Param = Rule | Array
-Floats = tuple[Array, ...]
+
+
+class Offers(enum.Flag):
+    """What others may rely on."""
+
+    DIRECT = enum.auto()
+    """All of the work that matters is in `_factorize`, which a batch shares."""
+    LINEAR = enum.auto()
+    """At a given parameter, x is linear in b."""
+    FILTER = enum.auto()
+    """It acts on each mode of the decomposition separately."""
+    MINIMIZER = enum.auto()
+    """x minimizes the objective, and so can do that within bounds."""
 
 
 class Method:
@@ -24,6 +34,13 @@ class Method:
     _discrete: ClassVar[bool] = False
     """The parameter is a count rather than λ."""
 
+    @property
+    def _name(self) -> str:
+        return type(self).__name__.removeprefix("_Bound")
+
+    def _offers(self, model: Model) -> Offers:
+        return Offers(0)
+
     def _bind(self, model: Model) -> "Method":
         """The method with its numbers cast, before anything is traced."""
         return self
@@ -31,122 +48,30 @@ class Method:
     def _largest_count(self, model: Model) -> int:
         return min(model.forward.shape)
 
-    def _prepare(self, system: System, param: Param, rule: Rule | None) -> Any:
-        """Factorize, for `param` and for the sums of `rule`. Nothing here has a derivative."""
+    def _workspace(self, model: Model) -> int:
+        """Roughly how many numbers one problem needs, beside what a batch shares."""
+        return 4 * sum(model.forward.shape) + 1024  # a few vectors, and a rule's table
+
+    def _factorize(self, model: Model) -> Any:
+        """The first stage: the work that does not depend on b. It has no derivative."""
+        return None
+
+    def _prepare(self, factors: Any, system: System, param: Param, rule: Rule | None) -> Any:
+        """The second stage: the work for one b, `param` and the sums of `rule`, likewise."""
+        return factors
+
+    def _path(self, prepared: Any, system: System, wrt: Wrt) -> Path:
+        """The solutions, differentiable in the method's numbers and in `system` as `wrt` says."""
         raise NotImplementedError
 
-    def _path(self, system: System, prepared: Any, moving: bool) -> Path:
-        """The solutions, with their derivatives in `system` and the method if `moving`."""
-        raise NotImplementedError
+    def _choose(self, path: Any, param: Param) -> Choice:
+        """Where on the path `param` lies."""
+        return param._choose(path.searched()) if isinstance(param, Rule) else path.fixed(param)
 
-    def _reached(self, path: Path, p: Array) -> Array | bool:
-        """A last check that the solution at p is the one that was asked for."""
-        return True
-
-
-def choose(path: Path, param: Param) -> Choice:
-    """Where on the path `param` lies."""
-    return param._choose(path.searched()) if isinstance(param, Rule) else path.fixed(param)
-
-
-def is_valid(method: Method, system: System, param: Param) -> Array:
-    """Whether the problem is finite, and the parameter and the method are free of NaN."""
-    defined = jax.tree.map(lambda value: jnp.where(jnp.isnan(value), value, 0), (method, param))
-    return all_finite((defined, replace(system.model, basis=None), total(jnp.abs(system.b))))
-
-
-def _harmless(system: System, valid: Array) -> System:
-    """A failed draw must contribute zero, not NaN, to the derivative in what its batch shares."""
-    return replace(system, b=jnp.where(valid, system.b, 0))
-
-
-def _floats(solution: Solution, discrete: bool) -> Floats:
-    floats = solution.x, solution.residual_norm, solution.penalty_norm, solution.dof
-    return floats if discrete else (*floats, solution.param)
-
-
-def follow(path: Path, param: Param, choice: Choice) -> Array:
-    """The chosen parameter, differentiable."""
-    if path.discrete:
-        return choice.param
-    largest = eps(choice.param.dtype) ** -2  # as good as infinite, with a finite derivative
-    if not isinstance(param, Rule):
-        return jnp.minimum(path.fixed(param).param, largest)
-
-    def condition(t: Array, path: Path, rule: Rule) -> Array:
-        return rule._condition(path, jnp.exp(t))
-
-    # A choice that does not move is evaluated at a harmless stand-in, since 0 · NaN is NaN.
-    start = jnp.log(jnp.where(choice.interior, choice.param, 1))
-    t = implicit(start, condition, with_data(path.searched(), choice.interior), param)
-    return jnp.where(choice.interior, jnp.exp(t), jnp.minimum(choice.param, largest))
-
-
-def _moving(
-    method: Method,
-    system: System,
-    param: Param,
-    prepared: Any,
-    choice: Choice,
-    valid: Array,
-    moves: Any,
-) -> Floats:
-    """The float fields of the solution again, in the form that can be differentiated."""
-    live = system.model.live or any(jax.tree.leaves(moves[1].model))
-    system = _harmless(replace(system, model=replace(system.model, live=live)), valid)
-    param = jax.tree.map(lambda value: jnp.where(valid, value, 1), param)
-    choice = choice._replace(
-        param=jnp.where(valid, choice.param, 1), interior=choice.interior & valid
-    )
-    path = method._path(system, prepared, moving=True)
-    solution = path.solution(follow(path, param, choice))
-    if not isinstance(param, Rule):
-        solution = replace(solution, param=jnp.where(param < 0, -param, param))
-    return _floats(solution, path.discrete)
-
-
-def run(method: Method, system: System, param: Param) -> Solution:
-    """Solve one problem."""
-    fixed_method, fixed_system, fixed_param = lax.stop_gradient((method, system, param))
-    rule = fixed_param if isinstance(fixed_param, Rule) else None
-    valid = is_valid(fixed_method, fixed_system, fixed_param)
-    prepared = fixed_method._prepare(_harmless(fixed_system, valid), fixed_param, rule)
-    path = fixed_method._path(fixed_system, prepared, moving=False)
-    choice = choose(path, fixed_param)
-    valid &= path.health.finite
-    # NaN in λ reaches every entry of a Tikhonov solution, which saves a pass over the batch.
-    solution = path.solution(
-        jnp.where(valid, choice.param, jnp.nan) if path.tikhonov else choice.param
-    )
-    if not isinstance(fixed_param, Rule) and not path.discrete:  # report λ as it was given
-        given = jnp.where(choice.status == Status.OK, jnp.abs(fixed_param), solution.param)
-        solution = replace(solution, param=given)
-
-    x, *numbers = _floats(solution, path.discrete)
-    floats = (
-        x if path.tikhonov else jnp.where(valid, x, jnp.nan),
-        *(jnp.where(valid, number, jnp.nan) for number in numbers),
-    )
-    x, residual_norm, penalty_norm, dof, *lam = attach(
-        floats, _moving, method, system, param, prepared, choice, valid
-    )
-    status = first_status(
-        (~valid | ~jnp.isfinite(residual_norm), Status.NOT_FINITE),
-        (path.singular(choice.param), Status.SINGULAR),
-        (path.health.unsettled, Status.NOT_CONVERGED),
-        (jnp.logical_not(fixed_method._reached(path, choice.param)), Status.NOT_CONVERGED),
-        (jnp.bool_(True), choice.status),
-    )
-    chosen = lam[0] if lam else choice.param
-    return Solution(x, chosen, residual_norm, penalty_norm, dof, path.steps(choice.param), status)
-
-
-def evaluate(method: Method, system: System, param: Array, rule: Rule) -> Array:
-    """The criterion of `rule` at a given parameter."""
-    valid = is_valid(*lax.stop_gradient((method, system, param)))
-    system = _harmless(system, valid)
-    prepared = lax.stop_gradient(method)._prepare(*lax.stop_gradient((system, param, rule)))
-    path = method._path(system, prepared, moving=True).searched()
-    path = with_data(path, valid)
-    value = rule._surrogate(path, follow(path, param, path.fixed(param)))
-    return jnp.where(valid & path.health.finite, value, jnp.nan)
+    def _follow(self, path: Any, param: Param, choice: Choice) -> Array:
+        """That place on a differentiable path, with its derivative."""
+        if path.discrete:
+            return choice.param
+        if isinstance(param, Rule):
+            return param._follow(path.searched(), choice)
+        return jnp.minimum(path.fixed(param).param, as_good_as_infinite(param.dtype))

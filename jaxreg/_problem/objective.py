@@ -1,199 +1,161 @@
-"""A problem in normal form: the noise whitened, the prior subtracted, the subspace unpenalized."""
+"""What is minimized."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxreg._core.lapack import cholesky, pinv, solve_triangular, svd
-from jaxreg._core.linalg import adjoint, divide, matmul, norm
-from jaxreg._core.pytree import pytree, static
-from jaxreg._operators.base import Operator, Shape
-from jaxreg._operators.kinds import Dense, Diagonal, Identity, Product, Scaled
-from jaxreg._spectral.basis import Basis, tolerance
-from jaxreg._spectral.factorize import factorize, needed_entries, require_affordable
+from jaxreg._core.linalg import abs2, magnitude, norm, total, voided
+from jaxreg._core.pytree import pytree
+from jaxreg._problem.model import Model
+from jaxreg._spectral.basis import Rows
+from jaxreg._spectral.spectrum import Wrt
+
+Bounds = tuple[Array, Array]
+"""On x, shaped like it, and infinite where there is none."""
+
+FAINT = 10
+"""A datum whose deviation is this many times the typical one may be all but weightless."""
 
 
-def orthonormalizer(M: Array, scale: Array | float) -> Array:
-    """A constant T that makes the columns of M T orthonormal, or zero where M is rounding error.
+class Objective:
+    """misfit(z) + λ² penalty(z), for the step z = x − x0. The engine needs no more than this."""
 
-    `scale` is the size that M would have without cancellation, if that exceeds its own.
-    """
-    _, sigma, Vh = svd(lax.stop_gradient(jnp.nan_to_num(M)))
-    least = tolerance(M.dtype, M.shape[0]) * jnp.maximum(lax.stop_gradient(scale), sigma[0])
-    return adjoint(Vh) * divide(1, jnp.where(sigma > least, sigma, 0))
+    b: Array
+    """The data, in the units of the residuals."""
+
+    @property
+    def valid(self) -> Array:
+        """Whether the problem is finite, and has room for x."""
+        raise NotImplementedError
+
+    @property
+    def imprecise(self) -> Array | bool:
+        """Whether the dtype cannot even state the problem."""
+        return False
+
+    def where(self, valid: Array) -> Self:
+        """A harmless stand-in unless `valid`, which adds no NaN to what a batch shares."""
+        raise NotImplementedError
+
+    def wrt(self) -> Wrt:
+        """What a derivative must allow for, if each leaf is a bool: whether it has a tangent."""
+        raise NotImplementedError
+
+    def restore(self, z: Array) -> Array:
+        """x, from the step z."""
+        raise NotImplementedError
+
+    def misfit(self, z: Array) -> Array:
+        """The residuals, whose squares sum to the misfit. They are shaped like b."""
+        raise NotImplementedError
+
+    def norms(self, z: Array) -> tuple[Array, Array]:
+        """The roots of the misfit and of the penalty."""
+        raise NotImplementedError
+
+
+def _counted(model: Model, b: Array) -> Array | None:
+    """A row says nothing of the noise if it is zero in both A and b, as masked ones are. Nor do
+    rows of far greater `sigma` than the rest, if together they fall far short of it."""
+    if not model.gaps:
+        return None
+    counted = ~model.blank | (b != 0)
+    if model.deviations is None:
+        return counted
+
+    def mean(values: Array, among: Array) -> Array:
+        return jnp.sum(jnp.where(among, values, 0)) / jnp.maximum(jnp.sum(among), 1)
+
+    logs, unit = jnp.log(jnp.abs(model.deviations)), magnitude(b)
+    faint = counted & (logs > mean(logs, counted) + jnp.log(FAINT))
+    level, others = (jnp.sqrt(mean(abs2(b / unit), rows)) for rows in (faint, counted & ~faint))
+    return counted & ~(faint & (level * unit < 0.3) & (FAINT * level < others))
 
 
 @pytree
-class Complement(Operator):
-    """I − Q Q⁺, which projects the span of some columns out of an array."""
-
-    Q: Array
-    inverse: Array
-    in_shape: Shape = static()
-
-    @classmethod
-    def of(cls, W: Array, shape: Shape) -> "Complement":
-        """For the (n, r) columns W, of any scale and rank. Differentiable at constant rank."""
-        W = W * divide(1, lax.stop_gradient(jax.vmap(norm, 1)(W)))
-        return cls.spanned_by(matmul(W, orthonormalizer(W, 1)), shape)
-
-    @classmethod
-    def spanned_by(cls, Q: Array, shape: Shape) -> "Complement":
-        """For columns that are orthonormal or zero in value, though not in their derivative."""
-        return cls(Q, pinv(jnp.nan_to_num(Q), 1e-3), shape)
-
-    @property
-    def rank(self) -> Array:
-        return jnp.sum(jnp.any(self.Q != 0, axis=0), dtype=jnp.int32)
-
-    @property
-    def out_shape(self) -> Shape:
-        return self.in_shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.Q.dtype
-
-    def apply(self, x: Array) -> Array:
-        rest = x - matmul(self.Q, matmul(self.inverse, x.ravel())).reshape(x.shape)
-        spans_all = self.rank >= x.size  # then rounding is all there is
-        return jnp.where(spans_all, 0, rest) if self.Q.shape[1] >= x.size else rest
-
-    def adjoint(self, y: Array) -> Array:
-        return self.apply(y)
-
-
-@pytree
-class Whitening(Operator):
-    """C⁻¹, for the lower Cholesky factor C of a covariance."""
-
-    factor: Array
-    in_shape: Shape = static()
-
-    @property
-    def out_shape(self) -> Shape:
-        return self.in_shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.factor.dtype
-
-    def apply(self, x: Array) -> Array:
-        return solve_triangular(self.factor, x.ravel(), lower=True).reshape(x.shape)
-
-
-def whitening(sigma: Array, shape: Shape) -> Operator:
-    """Σ^(-1/2), for one deviation, an array of them of this shape, or a covariance matrix."""
-    if sigma.ndim == 0:
-        return Scaled(1 / sigma, Identity(shape))
-    if sigma.shape == shape:
-        return Diagonal(1 / sigma)
-    return Whitening(cholesky(sigma), shape)
-
-
-def _whitened(A: Operator, weights: Operator) -> Operator:
-    """The product, in a form that keeps A on its route."""
-    if isinstance(A, Dense):
-        return Dense(weights @ A.matrix)
-    return Scaled(weights.scale, A) if isinstance(weights, Scaled) else Product(weights, A)
-
-
-@pytree
-class Model:
-    """The part of a problem that does not depend on the data.
+class System(Objective):
+    """The quadratic case: ‖A z − b‖² + λ² ‖penalty z‖², with A and b whitened.
 
     Attributes:
-        forward: A, as the user gave it.
-        basis: a decomposition of (A, penalty), once one is made.
-        live: some of this may be differentiated, so derivatives cannot take the basis as constant.
+        counted: the rows that are data, or None for all.
     """
 
-    forward: Operator
-    L: Operator | None
-    sigma: Array | None
-    unpenalized: Array | None
-    basis: Basis | None
-    dtype: Any = static()
-    live: bool = static()
-    max_dense: int = static()
+    model: Model
+    b: Array
+    x0: Array | None = None
+    bounds: Bounds | None = None
+    counted: Array | None = None
 
-    @property
-    def weights(self) -> Operator | None:
-        if self.sigma is None:
-            return None
-        return whitening(jnp.where(jnp.isfinite(self.sigma), self.sigma, 1), self.forward.out_shape)
-
-    @property
-    def A(self) -> Operator:
-        """The whitened operator."""
-        weights = self.weights
-        return self.forward if weights is None else _whitened(self.forward, weights)
-
-    @property
-    def penalty(self) -> Operator | None:
-        """L, after projecting out the unpenalized subspace. None is the identity."""
-        if self.unpenalized is None:
-            return self.L
-        projector = Complement.of(self.unpenalized, self.forward.in_shape)
-        return projector if self.L is None else Product(self.L, projector)
-
-    @property
-    def affordable(self) -> bool:
-        """Whether there is a decomposition, or one may be made."""
-        return self.basis is not None or needed_entries(self.A, self.penalty) <= self.max_dense
-
-    def factorized(self, user: str) -> "Model":
-        """This model with its basis. `user` is who needs it, for the refusal if it is too large."""
-        if self.basis is not None:
-            return self
-        A, L = self.A, self.penalty
-        require_affordable(needed_entries(A, L), A, self.max_dense, user)
-        return replace(self, basis=factorize(A, L, self.dtype))
-
-    def diagonalized(self, moving: bool) -> Basis:
-        """The basis, with the derivatives of the operators if they are wanted and can exist."""
-        assert self.basis is not None
-        basis = lax.stop_gradient(self.basis)
-        return basis.moving(self.A, self.penalty) if moving and self.live else basis
-
-    def system(self, b: Array, x0: Array | None) -> "System":
-        """The problem for the step x − x0.
+    @classmethod
+    def of(
+        cls, model: Model, b: Array, x0: Array | None = None, bounds: Bounds | None = None
+    ) -> "System":
+        """From the data as they were given.
 
         NaN is kept out of the products, where it would spoil the derivatives that a batch shares.
         """
         if x0 is not None:
             finite = jnp.isfinite(x0)
-            b = b - self.forward.apply(jnp.where(finite, x0, 0))
-            b = jnp.where(jnp.all(finite), b, jnp.nan)
-        weights = self.weights
-        if weights is not None:
+            b = b - model.forward.apply(jnp.where(finite, x0, 0))
+            b = voided(b, jnp.all(finite))
+        if (seen := model.seen) is not None:
+            b = jnp.where(seen, b, 0)
+        if (noise := model.whitening) is not None:
             finite = jnp.isfinite(b)
-            b = jnp.where(finite, weights.apply(jnp.where(finite, b, 0)), jnp.nan)
-        return System(self, b, x0)
+            b = voided(noise.weights.apply(jnp.where(finite, b, 0)), finite)
+        return cls(model, b, x0, bounds, _counted(*lax.stop_gradient((model, b))))
 
+    @property
+    def rows(self) -> Rows:
+        """What a spectrum needs to know of the data."""
+        model, counted = self.model, self.counted
+        if counted is None or model.spare is None:
+            return Rows(None, model.sigma is not None)
+        number = jnp.sum(counted, dtype=jnp.int32) - model.spare
+        return Rows(number, model.sigma is not None, model.deviations is not None)
 
-@pytree
-class System:
-    """min ‖A z − b‖² + λ² ‖penalty z‖², with the solution x = x0 + z."""
+    @property
+    def number(self) -> Array:
+        """How many data count, as a float."""
+        number = self.rows.number
+        return jnp.asarray(self.b.size if number is None else number, self.b.real.dtype)
 
-    model: Model
-    b: Array
-    x0: Array | None
+    @property
+    def valid(self) -> Array:
+        valid = self.model.finite & jnp.isfinite(total(jnp.abs(self.b)))
+        if self.bounds is None:
+            return valid
+        lower, upper = self.bounds
+        return valid & jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
+
+    @property
+    def imprecise(self) -> Array | bool:
+        noise = self.model.whitening
+        return noise is not None and noise.limited
+
+    def where(self, valid: Array) -> "System":
+        b, x0, bounds = jax.tree.map(
+            lambda v: jnp.where(valid, v, 0), (self.b, self.x0, self.bounds)
+        )
+        return replace(self, b=b, x0=x0, bounds=bounds)
+
+    def wrt(self) -> Wrt:
+        return self.model.wrt(any(jax.tree.leaves(self.model)))
 
     def restore(self, z: Array) -> Array:
-        """x, from the step z."""
         z = z.reshape(self.model.forward.in_shape)
         return z if self.x0 is None else self.x0 + z
 
     def misfit(self, z: Array) -> Array:
-        """b − A z."""
         return self.b - self.model.A.apply(z.reshape(self.model.forward.in_shape))
 
     def norms(self, z: Array) -> tuple[Array, Array]:
-        """The residual norm and the penalty norm, from the operators themselves."""
         L = self.model.penalty
         return norm(self.misfit(z)), norm(z if L is None else L.apply(z.reshape(L.in_shape)))
+
+    def factorized(self, user: str) -> "System":
+        """The same system, holding its model's decomposition."""
+        return replace(self, model=self.model.factorized(user))

@@ -1,46 +1,34 @@
 """A method's solutions as a function of its parameter: all that a rule needs to choose one."""
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core.linalg import sqrt
-from jaxreg._core.solution import Solution, Status
-from jaxreg._problem.objective import System
-from jaxreg._spectral.spectrum import Health, Spectrum, Weight
+from jaxreg._core.linalg import eps, sqrt
+from jaxreg._core.solution import Solution, Status, first_status
+from jaxreg._problem.objective import Objective, System
+from jaxreg._spectral.spectrum import Health, Scales, Spectrum, Weight
 
 
 class Choice(NamedTuple):
-    """A parameter in the path's units. `interior` says that it moves with the data."""
+    """A parameter in the path's units.
+
+    Attributes:
+        interior: it moves with the data.
+        found: whatever the search has solved on the way, for `Path.knowing` or for the rule's own
+            derivative. It has none itself.
+    """
 
     param: Array
     status: Array
     interior: Array
-
-
-def first_status(*cases: tuple[Array | bool, Status | Array]) -> Array:
-    """The status of the first case that holds, and otherwise OK."""
-    status = jnp.int32(Status.OK)
-    for holds, code in reversed(cases):
-        status = jnp.where(holds, jnp.int32(code), status)
-    return status
-
-
-def apart(p: Array, use: int) -> Array:
-    """p, in a form that the compiler does not recognize as the same for each use.
-
-    Each sum then works out its own filter factors. For a batch, that is quicker than sharing them
-    through memory.
-    """
-    return p + use * jnp.finfo(p.dtype).tiny if p.dtype.kind == "f" else p
+    found: Any = None
 
 
 class Path:
     """The solutions x(p), for λ / scale = p or for a count p = 0, …, `most`.
-
-    The sums below take one p or a vector of them. Norms are squared, in the units of `spectrum`.
 
     Attributes:
         discrete: p is a count, and regularization weakens as it grows.
@@ -48,10 +36,13 @@ class Path:
         tikhonov: the filter is Tikhonov's, whose identities rules may use.
     """
 
-    system: System
-    spectrum: Spectrum
+    system: Objective
     health: Health
     discrete: ClassVar[bool] = False
+
+    @property
+    def scales(self) -> Scales:
+        raise NotImplementedError
 
     @property
     def analytic(self) -> bool:
@@ -61,60 +52,39 @@ class Path:
     def tikhonov(self) -> bool:
         return False
 
-    def residual(self, p: Array) -> Array:
-        """‖A x − b‖²."""
-        raise NotImplementedError
-
-    def penalty(self, p: Array) -> Array:
-        """‖L x‖²."""
-        raise NotImplementedError
-
-    def trace(self, weight: Callable[[Array, Array], Array], p: Array) -> Array:
-        """Σ weight(fᵢ, 1 − fᵢ) over the penalized modes, where weight(0, 1) = 0."""
-        raise NotImplementedError
-
-    def slack(self, p: Array) -> Array:
-        """m − dof, the residual's degrees of freedom."""
-        return self.spectrum.rows - self.spectrum.nullity - self.trace(lambda f, g: f, p)
-
-    def change(self, p: Array) -> Array:
-        """‖L λ dx/dλ‖², or ‖L (xₚ − xₚ₋₁)‖² for a count."""
-        raise NotImplementedError
-
-    def distance(self, reference: Weight, p: Array) -> Array:
-        """‖x − x_ref‖², where the filter r of x_ref has the odds r / (1 − r) = reference(γ)."""
-        raise NotImplementedError
-
     def step(self, p: Array) -> Array:
         """x − x0 for one p, in the user's units."""
         raise NotImplementedError
 
     def dof(self, p: Array) -> Array:
         """The trace of the influence matrix, for one p."""
-        return self.spectrum.nullity + self.trace(lambda f, g: f, p)
+        raise NotImplementedError
 
     def norms(self, p: Array, step: Array) -> tuple[Array, Array]:
         """The residual and penalty norms for one p, in the user's units."""
-        size, scale = self.spectrum.size, self.spectrum.scale
-        return sqrt(self.residual(apart(p, 1))) * size, sqrt(self.penalty(apart(p, 2))) * (
-            size / scale
-        )
-
-    def solution(self, p: Array) -> Solution:
-        """The solution for one p, with status OK."""
-        step = self.step(p)
-        norms = self.norms(p, step)
-        param = p if self.discrete else p * self.spectrum.scale
-        zero = jnp.int32(0)
-        return Solution(self.system.restore(step), param, *norms, self.dof(apart(p, 3)), zero, zero)
+        return self.system.norms(step)
 
     def steps(self, p: Array) -> Array:
         """The number of iterations behind the solution at p."""
         return jnp.int32(0)
 
-    def singular(self, p: Array) -> Array:
-        """Whether the solution at p is not unique."""
-        return self.health.singular
+    def in_user_units(self, p: Array) -> Array:
+        """λ, or the count."""
+        return p if self.discrete else p * self.scales.scale
+
+    def solution(self, p: Array) -> Solution:
+        """The solution for one p. Only the engine gives it a status."""
+        step = self.step(p)
+        fields = *self.norms(p, step), self.dof(apart(p, 3)), self.steps(p), jnp.int32(Status.OK)
+        return Solution(self.system.restore(step), self.in_user_units(p), *fields)
+
+    def health_at(self, p: Array) -> Health:
+        """`health`, with what holds of the solution at p alone."""
+        return self.health
+
+    def knowing(self, found: Any) -> "Path":
+        """The path, with the solution that a search has found at the only p still of interest."""
+        return self
 
     def searched(self) -> "Path":
         """The path on which rules choose this one's parameter."""
@@ -148,5 +118,83 @@ class Path:
         return first_status(
             (self.health.unfinished, Status.NOT_CONVERGED),
             (self.health.limited, Status.PRECISION_LIMIT),
-            (~self.health.deficient, Status.BOUNDARY),
+            (jnp.logical_not(self.health.deficient), Status.BOUNDARY),
         )
+
+
+def as_good_as_infinite(dtype: Any) -> float:
+    """A p that stands for infinity, and still has a finite derivative."""
+    return eps(dtype) ** -2
+
+
+def apart(p: Array, use: int) -> Array:
+    """p, in a form that the compiler does not recognize as the same for each use.
+
+    Each sum then works out its own filter factors. For a batch, that is quicker than sharing them
+    through memory.
+    """
+    return p + use * jnp.finfo(p.dtype).tiny if p.dtype.kind == "f" else p
+
+
+class SummedPath(Path):
+    """A path with a spectrum, whose sums make a search one matrix product.
+
+    The sums take one p or a vector of them. Norms are squared, in the units of `spectrum`.
+    """
+
+    system: System
+    spectrum: Spectrum
+
+    @property
+    def scales(self) -> Scales:
+        return self.spectrum
+
+    def residual(self, p: Array) -> Array:
+        """‖A x − b‖²."""
+        raise NotImplementedError
+
+    def penalty(self, p: Array) -> Array:
+        """‖L x‖²."""
+        raise NotImplementedError
+
+    def trace(self, weight: Callable[[Array, Array], Array], p: Array) -> Array:
+        """Σ weight(fᵢ, 1 − fᵢ) over the penalized modes, where weight(0, 1) = 0."""
+        raise NotImplementedError
+
+    def slack(self, p: Array) -> Array:
+        """m − dof, the residual's degrees of freedom."""
+        return self.spectrum.rows - self.spectrum.nullity - self.trace(lambda f, g: f, p)
+
+    def change(self, p: Array) -> Array:
+        """‖L λ dx/dλ‖², or ‖L (xₚ − xₚ₋₁)‖² for a count."""
+        raise NotImplementedError
+
+    def distance(self, reference: Weight, p: Array) -> Array:
+        """‖x − x_ref‖², where the filter r of x_ref has the odds r / (1 − r) = reference(γ)."""
+        raise NotImplementedError
+
+    def dof(self, p: Array) -> Array:
+        return self.spectrum.nullity + self.trace(lambda f, g: f, p)
+
+    def norms(self, p: Array, step: Array) -> tuple[Array, Array]:
+        return self.in_user_norms(self.residual(apart(p, 1)), self.penalty(apart(p, 2)))
+
+    def in_user_norms(self, residual: Array, penalty: Array) -> tuple[Array, Array]:
+        """The two norms, from their sums."""
+        size, scale = self.spectrum.size, self.spectrum.scale
+        return sqrt(residual) * size, sqrt(penalty) * (size / scale)
+
+    def norms_along(self, p: Array) -> tuple[Array, Array]:
+        """The two norms for a vector of parameters."""
+        path = self.coarse()
+        return self.in_user_norms(path.residual(p), path.penalty(p))
+
+    def searched(self) -> "SummedPath":
+        return self
+
+    def coarse(self) -> "SummedPath":
+        return self
+
+    def summary(self) -> "SummedPath":
+        """The path with only what its sums read, so that a gradient in it is small."""
+        return self

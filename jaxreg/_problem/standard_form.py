@@ -4,22 +4,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxreg._core.autodiff import change
 from jaxreg._core.lapack import pinv, svd
-from jaxreg._core.linalg import adjoint, matmul, norm, real_dtype
+from jaxreg._core.linalg import adjoint, matmul, norm, real_dtype, signs
 from jaxreg._core.pytree import pytree, static
-from jaxreg._krylov.basis import scatter
 from jaxreg._operators.base import WEAKEST, Operator, Shape
 from jaxreg._operators.kinds import Dense, Difference, Gradient, Product, Scaled
-from jaxreg._problem.objective import Complement, System, orthonormalizer
+from jaxreg._problem.objective import System
+from jaxreg._problem.subspace import Complement, orthonormalizer
 from jaxreg._spectral.basis import tolerance
 from jaxreg._spectral.factorize import dense_entries, require_affordable
 from jaxreg._spectral.fourier import inverse_root
-
-
-def signs(like: Array) -> Array:
-    """A fixed array of ±1 that looks random, with the shape, dtype and sharding of `like`."""
-    index = lax.iota(jnp.uint32, like.size).reshape(like.shape)
-    return jnp.where(scatter(index, 7, real_dtype(like.dtype)) < 0, -1, jnp.ones_like(like))
 
 
 @pytree
@@ -112,8 +107,7 @@ def dense_inverse(L: Array) -> tuple[Operator, Array]:
     inverse = pinv(jnp.nan_to_num(L), limit)
     _, sigma, Vh = svd(lax.stop_gradient(jnp.nan_to_num(L)), full_matrices=len(L) < n)
     null = adjoint(Vh) * ~jnp.pad(sigma > limit * sigma[0], (0, n - sigma.size))
-    change = matmul(inverse, matmul(L, null))  # zero, but it keeps the columns null as L moves
-    return Dense(inverse), null - (change - lax.stop_gradient(change))
+    return Dense(inverse), null - change(matmul(inverse, matmul(L, null)))  # null as L moves too
 
 
 def _fast_inverse(L: Operator, dtype: np.dtype) -> tuple[Operator, Array] | None:
@@ -141,8 +135,6 @@ def standardize(system: System, user: str) -> Reduced:
         return split(system)
     found = _fast_inverse(L, model.dtype)
     if found is None:
-        require_affordable(
-            dense_entries(model.A, L), model.A, model.max_dense, f"{user} with this L"
-        )
+        require_affordable(dense_entries(model.A, L), model.A, model.limit, f"{user} with this L")
         found = dense_inverse(L.to_dense(model.dtype))
     return Reduced.of(system, found[1], found[0])

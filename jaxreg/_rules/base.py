@@ -1,28 +1,44 @@
 """What a rule is, and how one that minimizes a criterion makes its choice."""
 
+import enum
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxreg._core.autodiff import by_gradient, implicit
 from jaxreg._core.checks import per_problem
 from jaxreg._core.linalg import eps
 from jaxreg._core.pytree import updated
-from jaxreg._core.solution import Solution, Status
-from jaxreg._problem.path import Choice, Path, first_status
+from jaxreg._core.solution import Solution, Status, first_status
+from jaxreg._problem.objective import System
+from jaxreg._problem.path import Choice, Path, SummedPath, as_good_as_infinite
+from jaxreg._rules.targets import Target
 from jaxreg._search.grid import Criterion, Minimum, minimize, minimize_count
-from jaxreg._spectral.spectrum import Spectrum
+from jaxreg._spectral.spectrum import Scales, first_order
+
+
+class Needs(enum.Flag):
+    """What a rule reads from a path."""
+
+    SOLUTIONS = enum.auto()
+    """Whole solutions, one at a time. Any path has them."""
+    SUMS = enum.auto()
+    """The sums of a `SummedPath` over the data."""
+    TRACES = enum.auto()
+    """Sums over the modes, which a route without a decomposition has to estimate."""
 
 
 class Rule:
     """A way to choose the regularization parameter from the data. Pass one as `param`."""
 
-    _needs_traces: ClassVar[bool] = False
-    """The rule counts modes, which a Krylov route has to estimate."""
+    _reads: ClassVar[Needs] = Needs.SUMS
 
-    def _estimates_traces(self, whitened: bool) -> bool:
-        return self._needs_traces
+    def _needs(self, whitened: bool) -> Needs:
+        """`_reads`, for a rule whose needs depend on whether the noise is known."""
+        return self._reads
 
     def _bind(self, example: Solution, columns: int | None) -> tuple[Any, Any]:
         """The rule with its numbers checked and cast, and their axes for a map over `columns`.
@@ -37,20 +53,64 @@ class Rule:
         axes = {name: 0 if value.ndim else None for name, value in numbers.items()}
         return updated(self, numbers), updated(self, axes)
 
-    def _choose(self, path: Path) -> Choice:
+    def _choose(self, path: Any) -> Choice:
+        """The choice, on a path that has what the rule `_needs`."""
         raise NotImplementedError
 
-    def _condition(self, path: Path, p: Array) -> Array:
+    def _condition(self, path: Any, p: Array) -> Array:
         """A function that vanishes at an interior choice, and so gives it its derivative."""
         raise NotImplementedError
 
-    def _surrogate(self, path: Path, p: Array) -> Array:
+    def _follow(self, path: Any, choice: Choice) -> Array:
+        """The λ of `choice` on a differentiable path, with its derivative."""
+        # A choice that does not move is evaluated at a harmless stand-in, since 0 · NaN is NaN.
+        start = jnp.log(jnp.where(choice.interior, choice.param, 1))
+        if Needs.SOLUTIONS in self._reads:
+            t = implicit(start, _condition, path, self)
+        else:
+            path = with_data(path.coarse().summary(), choice.interior)
+            t = implicit(start, _summed_condition, path, self)
+        still = jnp.minimum(choice.param, as_good_as_infinite(t.dtype))
+        return jnp.where(choice.interior, jnp.exp(t), still)
+
+    def _target(
+        self, path: SummedPath, first: Choice, chosen: Callable[[], Array]
+    ) -> Target | None:
+        """What to ask of solutions that have no sums, such as those within bounds.
+
+        `path` is that of the problem without the constraint, and `first` the choice on it. `chosen`
+        gives that λ with its derivative. With no target, it stands.
+        """
+        return None
+
+    def _enough(self, system: System) -> Array | float:
+        """A residual norm below which the rule never looks, so that an iteration can stop."""
+        return 0.0
+
+    def _surrogate(self, path: Any, p: Array) -> Array:
         """The criterion at one p, in the user's units."""
         raise TypeError(
             f"rule is {type(self).__name__}, which solves an equation and minimizes nothing, so it "
             "has no surrogate. Use a minimizing rule, such as rules.GCV() or rules.UPRE(), or "
             "differentiate jaxreg.solve itself."
         )
+
+    def _curve(self, path: Any, p: Array) -> tuple[Array, Array | None]:
+        """What the rule looks at for a vector of p, and the value that it aims for, if any."""
+        return self._surrogate(path, p), None
+
+    def _range(self, scales: Scales) -> tuple[Array, Array]:
+        """From where the filter has all but stopped acting to where it leaves almost nothing."""
+        below = scales.smallest * eps(scales.floor.dtype) ** 0.25
+        return jnp.maximum(below, scales.floor), jnp.full_like(below, 100)
+
+
+def _condition(t: Array, path: Path, rule: Rule) -> Array:
+    return rule._condition(path, jnp.exp(t))
+
+
+def _summed_condition(t: Array, path: SummedPath, rule: Rule) -> Array:
+    return by_gradient(_condition, first_order, t, path, rule)
 
 
 class MinimizingRule(Rule):
@@ -60,34 +120,27 @@ class MinimizingRule(Rule):
     _density: ClassVar[float] = 1
     """A rule whose range ends at γ₁ needs fewer grid points."""
 
-    def _criterion(self, path: Path) -> Criterion:
+    def _criterion(self, path: Any) -> Criterion:
         raise NotImplementedError
 
-    def _units(self, value: Array, spectrum: Spectrum) -> Array:
+    def _units(self, value: Array, spectrum: Any) -> Array:
         """A value of the criterion, converted to the quantity that the rule documents."""
         return value
 
-    def _range(self, spectrum: Spectrum) -> tuple[Array, Array]:
-        """From where the filter has all but stopped acting to where it leaves almost nothing."""
-        below = spectrum.smallest * eps(spectrum.floor.dtype) ** 0.25
-        return jnp.maximum(below, spectrum.floor), jnp.full_like(below, 100)
+    def _minimum(self, path: Any, criterion: Criterion) -> Minimum:
+        return minimize(criterion, path.scales, *self._range(path.scales), density=self._density)
 
-    def _minimum(self, path: Path, criterion: Criterion) -> Minimum:
-        return minimize(
-            criterion, path.spectrum, *self._range(path.spectrum), density=self._density
-        )
-
-    def _choose(self, path: Path) -> Choice:
+    def _choose(self, path: Any) -> Choice:
         path = path.coarse()
         return self._least(path, self._criterion(path))
 
     def _least(self, path: Path, criterion: Criterion) -> Choice:
-        spectrum = path.spectrum
+        scales = path.scales
         if path.discrete:
             count = minimize_count(criterion, self._first_count, path.last, path.most)
-            count = jnp.where(spectrum.empty, 0, count)
+            count = jnp.where(scales.empty, 0, count)
             status = first_status(
-                (spectrum.empty, Status.BOUNDARY),
+                (scales.empty, Status.BOUNDARY),
                 (count >= path.last, path.overrun),
                 (count <= self._first_count, Status.BOUNDARY),
             )
@@ -95,22 +148,22 @@ class MinimizingRule(Rule):
 
         best = self._minimum(path, criterion._replace(cheap=criterion.cheap and path.analytic))
         status = first_status(
-            (spectrum.empty, Status.BOUNDARY),
-            (best.at_low & (best.param <= spectrum.floor), Status.PRECISION_LIMIT),
+            (scales.empty, Status.BOUNDARY),
+            (best.at_low & (best.param <= scales.floor), Status.PRECISION_LIMIT),
             (best.at_low | best.at_high, Status.BOUNDARY),
             (~jnp.isfinite(best.value), Status.BOUNDARY),
         )
-        param = jnp.where(spectrum.empty, self._range(spectrum)[1], best.param)
+        param = jnp.where(scales.empty, self._range(scales)[1], best.param)
         return Choice(param, status, status == Status.OK)
 
-    def _condition(self, path: Path, p: Array) -> Array:
+    def _condition(self, path: Any, p: Array) -> Array:
         return self._criterion(path.coarse()).slope(p)
 
-    def _surrogate(self, path: Path, p: Array) -> Array:
-        return self._units(self._criterion(path.coarse())(p), path.spectrum)
+    def _surrogate(self, path: Any, p: Array) -> Array:
+        return self._units(self._criterion(path.coarse())(p), path.scales)
 
 
-def with_data(path: Any, present: Array) -> Path:
+def with_data(path: Any, present: Array) -> Any:
     """The path, with harmless stand-in data unless they are `present`: no criterion is then 0/0."""
     spectrum = path.spectrum
 

@@ -1,17 +1,23 @@
 """Rules that treat the solution as random."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._core.autodiff import implicit
 from jaxreg._core.linalg import eps
 from jaxreg._core.pytree import pytree
-from jaxreg._core.solution import Status
-from jaxreg._problem.path import Choice, Path, first_status
-from jaxreg._rules.base import MinimizingRule
+from jaxreg._core.solution import Status, first_status
+from jaxreg._problem.path import Choice, SummedPath
+from jaxreg._rules.base import MinimizingRule, Needs
 from jaxreg._rules.models import Average, average_models
+from jaxreg._rules.targets import Correction, Target
 from jaxreg._search.grid import Criterion, minimize
-from jaxreg._spectral.spectrum import Spectrum, shares
+from jaxreg._spectral.spectrum import Scales, Spectrum, shares
+
+_MISMATCH = 2.0
+"""Auto is corrected where a constrained residual shows this many times its noise."""
 
 
 @pytree
@@ -30,20 +36,20 @@ class Auto(MinimizingRule):
         'OK'
     """
 
-    _needs_traces = True
+    _reads = Needs.SUMS | Needs.TRACES
 
-    def _criterion(self, path: Path) -> Criterion:
+    def _criterion(self, path: SummedPath) -> Criterion:
         return self._distance(path, average_models(path.spectrum.coarse()))
 
-    def _distance(self, path: Path, average: Average) -> Criterion:
+    def _distance(self, path: SummedPath, average: Average) -> Criterion:
         return Criterion(lambda p: (path.distance(average.odds, p),))
 
-    def _range(self, spectrum: Spectrum) -> tuple[Array, Array]:
+    def _range(self, spectrum: Scales) -> tuple[Array, Array]:
         # Unlike the other criteria this one keeps its accuracy until the filter stops acting.
         below = spectrum.smallest * eps(spectrum.floor.dtype) ** 0.5
         return jnp.maximum(below, 1.01 * spectrum.floor), super()._range(spectrum)[1]
 
-    def _choose(self, path: Path) -> Choice:
+    def _choose(self, path: SummedPath) -> Choice:
         spectrum = path.spectrum.coarse()
         average = average_models(spectrum)
         choice = self._least(path.coarse(), self._distance(path.coarse(), average))
@@ -52,7 +58,7 @@ class Auto(MinimizingRule):
         noise = spectrum.rows * average.variance
         rounded = noise < (16 * eps(noise.dtype)) ** 2 * spectrum.power.whole
         lost = spectrum.count.sum(lambda gamma: shares(average.odds(gamma))[1]) > 0.5
-        beyond = (rounded & lost & ~path.health.deficient) | (
+        beyond = (rounded & lost & jnp.logical_not(path.health.deficient)) | (
             path.health.limited
             & (choice.status == Status.BOUNDARY)
             & (average.cutoff < 1e3 * spectrum.floor)
@@ -61,6 +67,19 @@ class Auto(MinimizingRule):
             (beyond & ~spectrum.empty, Status.PRECISION_LIMIT), (True, choice.status)
         )
         return choice._replace(status=status)
+
+    def _target(self, path: SummedPath, first: Choice, chosen: Callable[[], Array]) -> Target:
+        spectrum, start = path.spectrum, chosen()
+        average = average_models(spectrum.coarse())
+        energy = jnp.where(
+            first.interior & (average.doubt < 0.5),
+            spectrum.rows * average.variance,
+            eps(start.dtype) ** -2,
+        )
+        margin = jnp.asarray(_MISMATCH**2, start.dtype)
+        return Correction(
+            start, jnp.maximum(start, 1), energy, margin, path.dof(start), spectrum.rows
+        )
 
     def _units(self, value: Array, spectrum: Spectrum) -> Array:
         return value * spectrum.error_unit**2
@@ -96,9 +115,9 @@ class MarginalLikelihood(MinimizingRule):
     parameter whose solution is nearest to that Tikhonov solution.
     """
 
-    _needs_traces = True
+    _reads = Needs.SUMS | Needs.TRACES
 
-    def _criterion(self, path: Path) -> Criterion:
+    def _criterion(self, path: SummedPath) -> Criterion:
         if path.tikhonov:
             return _evidence(path.spectrum)
         lam = self._followed(path.spectrum.coarse())
@@ -111,6 +130,6 @@ class MarginalLikelihood(MinimizingRule):
         lam = implicit(best.param, lambda p, s: _evidence(s).slope(p), spectrum)
         return jnp.where(best.at_low | best.at_high, best.param, lam)
 
-    def _surrogate(self, path: Path, p: Array) -> Array:
+    def _surrogate(self, path: SummedPath, p: Array) -> Array:
         unit = path.spectrum.size if path.tikhonov else path.spectrum.error_unit
         return super()._surrogate(path, p) * unit**2

@@ -1,18 +1,23 @@
 """The discrepancy principle."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core.checks import require
-from jaxreg._core.linalg import eps, total
+from jaxreg._core.linalg import eps, sqrt, total
 from jaxreg._core.pytree import pytree
-from jaxreg._core.solution import Status
-from jaxreg._problem.path import Choice, Path, first_status
-from jaxreg._rules.base import Rule
+from jaxreg._core.solution import Status, first_status
+from jaxreg._problem.objective import System
+from jaxreg._problem.path import Choice, SummedPath
+from jaxreg._rules.base import Needs, Rule
+from jaxreg._rules.models import average_models
 from jaxreg._rules.noise import noise_energy
-from jaxreg._search.grid import Grid, interpolant, newton
+from jaxreg._rules.targets import Attainable, Target
+from jaxreg._search.grid import Grid, interpolant
+from jaxreg._search.root import newton
 
 _ROUNDING = 64
 """A residual of this many eps·‖b‖ cannot be told from the rounding of b."""
@@ -44,19 +49,36 @@ class Discrepancy(Rule):
         require(self.noise_norm, "noise_norm", lambda norm: norm >= 0, "at least zero")
         require(self.eta, "eta", lambda eta: eta > 0, "positive")
 
-    def _estimates_traces(self, whitened: bool) -> bool:
-        return self.noise_norm is None and not whitened
+    def _needs(self, whitened: bool) -> Needs:
+        estimates = self.noise_norm is None and not whitened
+        return Needs.SUMS | Needs.TRACES if estimates else Needs.SUMS
 
-    def _known_norm(self, rows: int) -> Array:
-        """The residual norm to reach, in the user's units, where it needs no estimate."""
-        return self.eta * (rows**0.5 if self.noise_norm is None else self.noise_norm)
+    def _enough(self, system: System) -> Array | float:
+        if Needs.TRACES in self._needs(system.model.sigma is not None):
+            return 0.0
+        return self.eta * (system.number**0.5 if self.noise_norm is None else self.noise_norm)
 
-    def _target(self, path: Path) -> Array:
+    def _goal(self, path: SummedPath) -> Array:
         """The squared residual to reach, in the spectrum's units."""
         return self.eta**2 * noise_energy(self.noise_norm, path.spectrum)
 
-    def _choose(self, path: Path) -> Choice:
-        target, spectrum = self._target(path), path.spectrum
+    def _target(self, path: SummedPath, first: Choice, chosen: Callable[[], Array]) -> Target:
+        spectrum = path.spectrum
+        estimates = Needs.TRACES in self._needs(spectrum.whitened)
+        if estimates:  # where the signal sinks into the noise, the residual measures it fairly
+            start = jnp.clip(average_models(spectrum.coarse()).cutoff, spectrum.floor, 1)
+        else:
+            start = jnp.minimum(first.param, 1)
+        energy = noise_energy(self.noise_norm, spectrum)
+        rest = energy, self.eta**2, path.dof(start), spectrum.rows
+        return (Attainable if estimates else Target)(start, jnp.full_like(start, jnp.inf), *rest)
+
+    def _curve(self, path: SummedPath, p: Array) -> tuple[Array, Array]:
+        size = path.spectrum.size
+        return sqrt(path.coarse().residual(p)) * size, sqrt(self._goal(path)) * size
+
+    def _choose(self, path: SummedPath) -> Choice:
+        target, spectrum = self._goal(path), path.spectrum
         whole = spectrum.power.whole
         too_large = (target >= whole) | (spectrum.empty & (target >= spectrum.power.outside))
         param, least = (self._count if path.discrete else self._root)(path, target)
@@ -72,13 +94,13 @@ class Discrepancy(Rule):
         param = jnp.where(too_large, 0 if path.discrete else jnp.inf, param)
         return Choice(param, status, status == Status.OK)
 
-    def _count(self, path: Path, target: Array) -> tuple[Array, Array]:
+    def _count(self, path: SummedPath, target: Array) -> tuple[Array, Array]:
         """The first count that meets the target, and the least residual of all."""
         counts = jnp.arange(path.most + 1, dtype=jnp.int32)
         residuals = jnp.where(counts <= path.last, path.coarse().residual(counts), jnp.inf)
         return jnp.min(jnp.where(residuals <= target, counts, path.last)), jnp.min(residuals)
 
-    def _root(self, path: Path, target: Array) -> tuple[Array, Array]:
+    def _root(self, path: SummedPath, target: Array) -> tuple[Array, Array]:
         """The λ that meets the target, and the least residual of all."""
         floor = path.spectrum.floor
         # Beyond its grid, Tikhonov's φ is linear in ν to rounding. Other filters fade more slowly.
@@ -103,5 +125,5 @@ class Discrepancy(Rule):
         nu = newton(shortfall, zero + 1, low, jnp.exp(2 * grid.spacing), 1 if path.analytic else 30)
         return jnp.where(below == 0, floor, start / jnp.sqrt(nu)), grid.inner(table)[0]
 
-    def _condition(self, path: Path, p: Array) -> Array:
-        return path.residual(p) - self._target(path)
+    def _condition(self, path: SummedPath, p: Array) -> Array:
+        return path.residual(p) - self._goal(path)

@@ -14,7 +14,7 @@ from jaxreg._core.linalg import abs2, divide, eps, magnitude, sqrt
 from jaxreg._core.pytree import pytree, static, updated
 from jaxreg._core.solution import Solution
 from jaxreg._problem.path import Path
-from jaxreg._rules.base import MinimizingRule
+from jaxreg._rules.base import MinimizingRule, Needs
 from jaxreg._search.grid import Criterion
 
 
@@ -23,8 +23,12 @@ def _each(fn: Callable[[Array], Array]) -> Criterion:
     return Criterion(lambda p: (lax.map(fn, p) if p.ndim else fn(p),), cheap=False)
 
 
+class _OnSolutions(MinimizingRule):
+    _reads = Needs.SOLUTIONS
+
+
 @pytree
-class Oracle(MinimizingRule):
+class Oracle(_OnSolutions):
     """Minimizes the true error ‖x − x_true‖: the yardstick for other rules in a simulation.
 
     Args:
@@ -71,7 +75,7 @@ def _cumulative_periodogram(residual: Array) -> Array:
 
 
 @pytree
-class NCP(MinimizingRule):
+class NCP(_OnSolutions):
     """Makes the residual look most like white noise. It needs no noise level.
 
     Minimizes the squared distance between the residual's normalized cumulative periodogram and a
@@ -80,16 +84,17 @@ class NCP(MinimizingRule):
     """
 
     def _criterion(self, path: Path) -> Criterion:
-        if path.spectrum.rows < 4:
+        b = path.system.b
+        if b.size < 4:
             raise ValueError(
-                f"b has {path.spectrum.rows} entries, and rules.NCP needs at least 4 for a "
+                f"b has {b.size} entries, and rules.NCP needs at least 4 for a "
                 "periodogram. Use another rule."
             )
 
-        whole = jnp.sum(abs2(path.system.b * (1 / path.spectrum.size)))
+        whole = jnp.sum(abs2(b * (1 / path.scales.size)))
 
         def distance(p: Array) -> Array:
-            residual = path.system.misfit(path.step(p)) * (1 / path.spectrum.size)
+            residual = path.system.misfit(path.step(p)) * (1 / path.scales.size)
             # Rounding error is white too, so a residual that small must not win.
             fitted = jnp.sum(abs2(residual)) < (100 * eps(residual.dtype)) ** 2 * whole
             return jnp.where(fitted, residual.size, jnp.sum(_cumulative_periodogram(residual) ** 2))
@@ -98,17 +103,17 @@ class NCP(MinimizingRule):
 
 
 @pytree
-class _BoundMinimize(MinimizingRule):
+class _BoundMinimize(_OnSolutions):
     """`Minimize`, with the arrays that its function closes over as leaves."""
 
     fn: Callable[[Solution], Array]
 
     def _criterion(self, path: Path) -> Criterion:
-        return _each(lambda p: self.fn(path.solution(p)).astype(path.spectrum.size.dtype))
+        return _each(lambda p: self.fn(path.solution(p)).astype(path.scales.size.dtype))
 
 
 @pytree
-class Minimize(MinimizingRule):
+class Minimize(_OnSolutions):
     """Minimizes your own surrogate for the error.
 
     Args:

@@ -5,17 +5,17 @@ from jax import Array, lax
 
 from jaxreg._core.autodiff import derivative
 from jaxreg._core.pytree import pytree
-from jaxreg._core.solution import Status
-from jaxreg._problem.path import Choice, Path, first_status
+from jaxreg._core.solution import Status, first_status
+from jaxreg._problem.path import Choice, SummedPath
 from jaxreg._rules.base import MinimizingRule
 from jaxreg._search.grid import Criterion, Minimum, lowest_index
-from jaxreg._spectral.spectrum import Spectrum
+from jaxreg._spectral.spectrum import Scales
 
 _LEAST_DEPTH = 0.02
 """A discrete corner must lower the product of the two norms by this share on both sides."""
 
 
-def _tikhonov_curvature(path: Path) -> Criterion:
+def _tikhonov_curvature(path: SummedPath) -> Criterion:
     """Tikhonov's identities reduce the two curves' derivatives to three sums."""
     power = path.spectrum.power
 
@@ -34,7 +34,7 @@ def _tikhonov_curvature(path: Path) -> Criterion:
     return Criterion(sums, combine)
 
 
-def _curvature(path: Path) -> Criterion:
+def _curvature(path: SummedPath) -> Criterion:
     """For any filter, from the first two derivatives of both squared norms in log λ."""
 
     def sums(p: Array) -> tuple[Array, ...]:
@@ -64,20 +64,20 @@ class LCurve(MinimizingRule):
 
     _density = 0.85
 
-    def _criterion(self, path: Path) -> Criterion:
+    def _criterion(self, path: SummedPath) -> Criterion:
         if path.discrete:
             return Criterion(lambda p: (jnp.sqrt(path.residual(p)) * jnp.sqrt(path.penalty(p)),))
         return _tikhonov_curvature(path) if path.tikhonov else _curvature(path)
 
-    def _surrogate(self, path: Path, p: Array) -> Array:
+    def _surrogate(self, path: SummedPath, p: Array) -> Array:
         size, scale = path.spectrum.size, path.spectrum.scale
         return super()._surrogate(path, p) * (size * (size / scale) if path.discrete else 1)
 
-    def _range(self, spectrum: Spectrum) -> tuple[Array, Array]:
+    def _range(self, spectrum: Scales) -> tuple[Array, Array]:
         low, high = super()._range(spectrum)
         return low, jnp.ones_like(high)
 
-    def _minimum(self, path: Path, criterion: Criterion) -> Minimum:
+    def _minimum(self, path: SummedPath, criterion: Criterion) -> Minimum:
         best = super()._minimum(path, criterion)
         # Far below the spectrum the curve has all but stopped, and a bend there is no corner.
         none = ~(best.value < 0) | (best.param < path.spectrum.smallest / 10)
@@ -86,7 +86,7 @@ class LCurve(MinimizingRule):
             jnp.where(none, low, best.param), best.value, none | best.at_low, best.at_high
         )
 
-    def _choose(self, path: Path) -> Choice:
+    def _choose(self, path: SummedPath) -> Choice:
         if not path.discrete:
             return super()._choose(path)
         counts = jnp.arange(path.most + 1, dtype=jnp.int32)

@@ -71,17 +71,20 @@ def average_models(spectrum: Spectrum) -> Average:
     Averaging their filters instead would let a little belief in pure noise shrink a clean solution.
     """
     log_ratio, exponent, log_knee, log_prior = _models(spectrum.size.dtype)
-    power, rows = spectrum.power, jnp.maximum(spectrum.rows - spectrum.nullity, 1)
+    power, count, error_count = map(
+        spectrum.relative, (spectrum.power, spectrum.count, spectrum.error_count)
+    )
+    rows = jnp.maximum(spectrum.rows - spectrum.nullity, 1)
 
     def signal(gamma: Array) -> Array:
-        log_gamma = jnp.log(jnp.where(gamma > 0, gamma / spectrum.top, 1))
+        log_gamma = jnp.log(jnp.where(gamma > 0, gamma, 1))
         # Below its knee every model bends to q = 2, so that it is smooth at γ = 0.
         bent = jnp.logaddexp(2 * log_gamma, 2 * log_knee[:, None])
         log_odds = 2 * (log_ratio[:, None] + log_gamma) + (exponent[:, None] / 2 - 1) * bent
         return jnp.where(gamma > 0, jnp.exp(jnp.minimum(log_odds, 80)), 0)
 
     def amplified(gamma: Array) -> Array:
-        resolved = jnp.maximum(gamma, spectrum.floor)
+        resolved = jnp.maximum(gamma, lax.stop_gradient(spectrum.floor / spectrum.top))
         return (shares(signal(gamma))[0] / resolved) ** 2
 
     misfit = power.remainder(
@@ -90,8 +93,8 @@ def average_models(spectrum: Spectrum) -> Average:
     )
     tiny = jnp.finfo(misfit.dtype).tiny ** 0.9
     log_misfit = jnp.log(jnp.maximum(misfit, tiny))
-    log_determinant = spectrum.count.sum(lambda gamma: jnp.log1p(signal(gamma)))
-    log_gain = jnp.log(jnp.maximum(spectrum.error_count.sum(amplified), tiny))
+    log_determinant = count.sum(lambda gamma: jnp.log1p(signal(gamma)))
+    log_gain = jnp.log(jnp.maximum(error_count.sum(amplified), tiny))
 
     # The square root of the likelihood, which the grid samples better than the likelihood itself,
     # and a penalty on the models that would amplify the noise most if they were wrong.

@@ -12,5 +12,5 @@ def noise_energy(noise_norm: Array | None, spectrum: Spectrum) -> Array:
     if noise_norm is not None:
         return (noise_norm / spectrum.size) ** 2
     if spectrum.whitened:
-        return (jnp.sqrt(jnp.asarray(spectrum.rows, spectrum.size.dtype)) / spectrum.size) ** 2
+        return (jnp.sqrt(spectrum.rows) / spectrum.size) ** 2
     return spectrum.rows * average_models(spectrum.coarse()).variance

@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxreg._core.checks import require
 from jaxreg._core.pytree import pytree
-from jaxreg._problem.path import Path
-from jaxreg._rules.base import MinimizingRule
+from jaxreg._problem.path import SummedPath
+from jaxreg._rules.base import MinimizingRule, Needs
 from jaxreg._rules.noise import noise_energy
 from jaxreg._search.grid import Criterion
 from jaxreg._spectral.spectrum import Spectrum
@@ -33,12 +33,12 @@ class GCV(MinimizingRule):
     """
 
     gamma: Any = 1.0
-    _needs_traces = True
+    _reads = Needs.SUMS | Needs.TRACES
 
     def __post_init__(self) -> None:
         require(self.gamma, "gamma", lambda g: (g > 0) & (g <= 1), "in (0, 1]")
 
-    def _criterion(self, path: Path) -> Criterion:
+    def _criterion(self, path: SummedPath) -> Criterion:
         spectrum = path.spectrum
 
         def sums(p: Array) -> tuple[Array]:
@@ -66,12 +66,12 @@ class UPRE(MinimizingRule):
     """
 
     noise_norm: Any = None
-    _needs_traces = True
+    _reads = Needs.SUMS | Needs.TRACES
 
     def __post_init__(self) -> None:
         require(self.noise_norm, "noise_norm", lambda norm: norm >= 0, "at least zero")
 
-    def _criterion(self, path: Path) -> Criterion:
+    def _criterion(self, path: SummedPath) -> Criterion:
         rows = path.spectrum.rows
         variance = noise_energy(self.noise_norm, path.spectrum) / rows
         return Criterion(lambda p: (path.residual(p) + variance * (rows - 2 * path.slack(p)),))

@@ -5,10 +5,10 @@ from jax import Array
 
 from jaxreg._core.linalg import sqrt
 from jaxreg._core.pytree import pytree
-from jaxreg._problem.path import Path
+from jaxreg._problem.path import SummedPath
 from jaxreg._rules.base import MinimizingRule
 from jaxreg._search.grid import Criterion, Minimum, lowest_index, minimize
-from jaxreg._spectral.spectrum import Spectrum
+from jaxreg._spectral.spectrum import Scales, Spectrum
 
 
 @pytree
@@ -22,10 +22,10 @@ class QuasiOptimality(MinimizingRule):
     _first_count = 1
     _density = 0.85
 
-    def _criterion(self, path: Path) -> Criterion:
+    def _criterion(self, path: SummedPath) -> Criterion:
         return Criterion(lambda p: (path.change(p),))
 
-    def _range(self, spectrum: Spectrum) -> tuple[Array, Array]:
+    def _range(self, spectrum: Scales) -> tuple[Array, Array]:
         return spectrum.smallest, jnp.ones_like(spectrum.smallest)
 
     def _units(self, value: Array, spectrum: Spectrum) -> Array:
@@ -42,7 +42,7 @@ class Kitagawa(QuasiOptimality):
     count the two rules agree.
     """
 
-    def _minimum(self, path: Path, criterion: Criterion) -> Minimum:
+    def _minimum(self, path: SummedPath, criterion: Criterion) -> Minimum:
         low, high = self._range(path.spectrum)
         nodes = jnp.clip(path.spectrum.power.nodes, low, high)
         best = nodes[lowest_index(criterion(nodes))]

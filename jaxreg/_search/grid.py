@@ -15,9 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core.autodiff import derivative, with_slope
+from jaxreg._core import loops
+from jaxreg._core.autodiff import derivative
 from jaxreg._core.linalg import eps, fused_reduce, matmul
-from jaxreg._spectral.spectrum import Spectrum
+from jaxreg._search.root import newton
+from jaxreg._spectral.spectrum import Scales
 
 _REACH = 12
 """The polynomial goes through this many grid points on each side of the best."""
@@ -112,22 +114,6 @@ def _polynomial_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _polynomial(coefficients, u), _polynomial(slopes, u) * tangents[1]
 
 
-def newton(fn: Callable[[Array], Array], u: Array, low: Array, high: Array, steps: int) -> Array:
-    """A zero at which `fn` rises. Steps that would leave the shrinking bracket bisect it."""
-
-    def step(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        u, low, high = state
-        value, slope = with_slope(fn, u)
-        # At the root the sign of the value is rounding error, and the compiler may round it
-        # differently for each use. So the next point must not rely on the updated bracket.
-        guess, end = u - value / slope, jnp.where(value < 0, high, low)
-        inside = (slope > 0) & (jnp.abs(guess - u) <= jnp.abs(end - u))
-        following = jnp.where(value == 0, u, jnp.where(inside, guess, (u + end) / 2))
-        return following, jnp.where(value < 0, u, low), jnp.where(value > 0, u, high)
-
-    return lax.fori_loop(0, steps, step, (u, low, high), unroll=steps == 1)[0]
-
-
 def lowest_index(values: Array) -> Array:
     """argmin, where NaN never wins."""
     return lax.argmin(jnp.where(jnp.isnan(values), jnp.inf, values), 0, jnp.int32)
@@ -142,7 +128,8 @@ def _depths(grid: Grid, values: Array) -> Array:
     bend = left + right - 2 * centre
     inside = (bend > 0) & ~(first & (left < right)) & ~(last & (right < left))
     inside &= jnp.abs(right - left) <= 2 * bend
-    return jnp.where(dip, centre - jnp.where(inside, (right - left) ** 2 / (8 * bend), 0), jnp.inf)
+    gain = jnp.where(inside, (right - left) ** 2 / (8 * jnp.where(inside, bend, 1)), 0)
+    return jnp.where(dip, centre - gain, jnp.inf)
 
 
 def _deepest(depths: Array) -> Array:
@@ -169,14 +156,14 @@ class Minimum(NamedTuple):
 
 def minimize(
     criterion: Criterion,
-    spectrum: Spectrum,
+    scales: Scales,
     low: Array,
     high: Array,
     near: tuple[Array, Array] | None = None,
     density: float = 1,
 ) -> Minimum:
     """The global minimum for low ≤ λ ≤ high, or the deepest dip between the two values `near`."""
-    density *= spectrum.breadth
+    density *= scales.breadth
     grid = Grid.spanning(low, high, _REACH if criterion.cheap else 1, density)
     tables = criterion.sums(grid.points)
     values = criterion.combine(*tables)
@@ -233,4 +220,4 @@ def minimize_count(criterion: Criterion, first: int, last: Array, most: int) -> 
         return count, below, jnp.min(jnp.where(counts > count, counts, state[2]))
 
     rounds = 1 + math.ceil(math.log(most / 2) / math.log(_PER_ROUND / 2))
-    return lax.fori_loop(0, rounds, zoom, (jnp.int32(first), jnp.int32(first), last))[0]
+    return loops.fori_loop(0, rounds, zoom, (jnp.int32(first), jnp.int32(first), last))[0]

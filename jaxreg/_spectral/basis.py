@@ -3,20 +3,23 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core.autodiff import derivative
+from jaxreg._core.autodiff import with_slope
 from jaxreg._core.linalg import abs2, divide, eps, magnitude, total
 from jaxreg._core.pytree import pytree, static
 from jaxreg._operators.base import Operator
-from jaxreg._spectral.spectrum import Health, Measure, Spectrum
+from jaxreg._spectral.spectrum import Health, Measure, Spectrum, Wrt
 
 SAFETY = 16
 """A singular value counts as resolved if it is this many times its rounding error."""
 
-_GAP = 1e3
+GAP = 1e3
+"""A spectrum that falls by this factor at once has ended."""
 
 
 def tolerance(dtype: jnp.dtype, size: int) -> float:
@@ -43,8 +46,11 @@ class Modes:
         floor: the smallest γ that is resolved.
         deficiency: the dimension of the null space that A and L share.
         finite: whether A and L were.
+        present: false for modes that exist only because A has rows of zeros. They come last.
+        uneven: a mode below the floor lies on columns so small that it need not be rounding error.
+        ceiling: the largest λ at which the free modes are sure to be free.
+        general: there is a penalty. Without one, s2 is 1 and no mode is free.
         tied: s2 = 1 − c², so that a change of c changes s2.
-        lifts: s2 carries a derivative, also where it is zero.
     """
 
     c: Array
@@ -55,52 +61,89 @@ class Modes:
     floor: Array
     deficiency: Array
     finite: Array
+    present: Array | bool = True
+    uneven: Array | bool = False
+    ceiling: Array | float = math.inf
+    general: bool = static(default=True)
     tied: bool = static(default=False)
-    lifts: bool = static(default=False)
 
     @classmethod
-    def standard(cls, sigma: Array, floor: float | Array, finite: Array) -> "Modes":
+    def standard(cls, sigma: Array, floor: float | Array, finite: Array, **rest: Any) -> "Modes":
         """The modes of A / scale with L = I, from the singular values of A."""
         scale = jnp.where(jnp.max(sigma) > 0, jnp.max(sigma), 1)
         c, free = sigma / scale, jnp.zeros(sigma.shape, bool)
-        limit = jnp.asarray(floor, c.dtype)
-        modes = cls(c, jnp.ones_like(c), free, c > floor, scale, limit, jnp.int32(0), finite)
-        return modes.cleaned()
+        limits = scale, jnp.asarray(floor, c.dtype), jnp.int32(0), finite
+        return cls(c, jnp.ones_like(c), free, c > floor, *limits, general=False, **rest).cleaned()
 
     @property
     def gamma(self) -> Array:
         """c / s, with a placeholder of 1 for the free modes."""
+        if not self.general:
+            return self.c
         return jnp.where(self.free, 1, self.c * lax.rsqrt(jnp.where(self.free, 1, self.s2)))
+
+    @property
+    def gamma_slopes(self) -> tuple[Array | float, Array | float]:
+        """The first two derivatives of γ in c, for the modes that can be coupled."""
+        if not self.tied:
+            return 1.0, 0.0
+        inverse = jnp.where(self.free, 0, lax.rsqrt(jnp.where(self.free, 1, self.s2)))
+        return inverse**3, 3 * self.c * inverse**5
 
     @property
     def smallest(self) -> Array:
         return lax.stop_gradient(jnp.min(jnp.where(self.resolved, self.gamma, 1)))
 
     @property
+    def unresolved(self) -> Array:
+        """The penalized modes that are below the floor."""
+        return self.present & ~self.resolved & ~self.free
+
+    @property
+    def _faded(self) -> Array:
+        return jnp.any(self.unresolved)
+
+    @property
     def limited(self) -> Array:
         """Whether γ fades into rounding error, rather than ending at a gap or at full rank."""
-        return jnp.any(~self.resolved & ~self.free) & (self.smallest < _GAP * self.floor)
+        return self._faded & ((self.smallest < GAP * self.floor) | self.uneven)
 
     @property
     def health(self) -> Health:
-        deficient = jnp.any(~self.resolved & ~self.free) & ~self.limited
-        return Health(self.finite, self.deficiency > 0, self.limited, deficient)
+        singular = self.deficiency > 0
+        lost = singular & self.uneven
+        limits = self.limited, self._faded & ~self.limited
+        return Health(self.finite, singular, *limits, lost=lost, ceiling=self.ceiling)
 
     def cleaned(self) -> "Modes":
         """Past a gap, rounding error is all that is left: make it exactly zero."""
-        return replace(self, c=jnp.where(self.resolved | self.free | self.limited, self.c, 0))
+        kept = self.present & (self.resolved | self.free | self.limited)
+        return replace(self, c=jnp.where(kept, self.c, 0), resolved=self.resolved & self.present)
 
     def at(self, c: Array) -> "Modes":
         """The same modes with c moved."""
-        if not self.tied:
-            return replace(self, c=c)
-        return replace(self, c=c, s2=self.s2 - (c - self.c) * (c + self.c), lifts=True)
+        s2 = self.s2 - (c - self.c) * (c + self.c) if self.tied else self.s2
+        return replace(self, c=c, s2=s2)
+
+
+class Rows(NamedTuple):
+    """What a spectrum needs to know of the data beside their values.
+
+    Attributes:
+        number: how many of them count, or None for all.
+        whitened: as in `Spectrum`.
+        faint: some that do not count may still have modes, which are then the last ones.
+    """
+
+    number: Array | None = None
+    whitened: bool = False
+    faint: bool = False
 
 
 class Basis:
     """Vectors uᵢ (orthonormal) and xᵢ that diagonalize (A, L), as described by `modes`.
 
-    A decomposition makes a constant basis. `moving` gives it the derivatives of A and L, and may
+    A decomposition makes a constant basis. `following` gives it the derivatives of A and L, and may
     leave a coupling N between nearly equal modes: A X = U (diag(c) + N), with N zero in value.
     """
 
@@ -122,7 +165,7 @@ class Basis:
         """‖xᵢ‖ / sᵢ, zero for the free modes, or None in standard form."""
         return None
 
-    def moving(self, A: Operator, L: Operator | None) -> "Basis":
+    def following(self, A: Operator, L: Operator | None) -> "Basis":
         """This basis, differentiable in the pair that it was made from."""
         raise NotImplementedError
 
@@ -136,22 +179,27 @@ class Basis:
 
     def apply(self, weight: Callable[[Modes], Array], v: Array) -> Array:
         """w(diag(c) + N) v, to second order in N."""
-        result, coupled = weight(self.modes) * v, self.couple(v)
+        coupled = self.couple(v)
         if coupled is None:
-            return result
-        slope = derivative(lambda c: weight(self.modes.at(c)))
-        first, second = slope(self.modes.c), derivative(slope)(self.modes.c)
+            return weight(self.modes) * v
+        value, first, second = self._expanded(weight)
         mixed = self.couple(first * v + second * coupled)
         assert mixed is not None
-        return result + (first * coupled + mixed) / 2
+        return value * v + (first * coupled + mixed) / 2
 
     def trace(self, weight: Callable[[Modes], Array]) -> Array:
         """The trace of w(diag(c) + N), to second order in N."""
-        terms, squares = weight(self.modes), self.coupling_squares()
-        if squares is not None:
-            second = derivative(derivative(lambda c: weight(self.modes.at(c))))(self.modes.c)
-            terms += second * squares / 2
-        return total(terms)
+        squares = self.coupling_squares()
+        if squares is None:
+            return total(weight(self.modes))
+        value, _, second = self._expanded(weight)
+        return total(value + second * squares / 2)
+
+    def _expanded(self, weight: Callable[[Modes], Array]) -> tuple[Array, Array, Array]:
+        """w and its first two derivatives in c."""
+        both = partial(with_slope, lambda c: weight(self.modes.at(c)))
+        (value, first), (_, second) = with_slope(both, self.modes.c)
+        return value, first, second
 
     def measure(
         self, mass: Array, outside: Array, first: Array | None = None, second: Array | None = None
@@ -161,59 +209,62 @@ class Basis:
         mass = jnp.where(modes.free, 0, mass)
         if first is None or second is None:
             return Measure(modes.gamma, mass, outside)
-        slope = derivative(lambda c: modes.at(c).gamma)
-        d1, d2 = slope(modes.c), derivative(slope)(modes.c)
-        return Measure(
-            modes.gamma, mass, outside, None, d1 * first + d2 * second / 2, d1**2 * second
-        )
+        d1, d2 = modes.gamma_slopes
+        moments = d1 * first + d2 * second / 2, d1**2 * second
+        return Measure(modes.gamma, mass, outside, None, *moments).pinned()
 
-    def spectrum(self, b: Array, beta: Array, whitened: bool, moving: bool) -> Spectrum:
+    def spectrum(self, b: Array, beta: Array, data: Rows, wrt: Wrt) -> Spectrum:
         """The spectrum of the data b, whose coefficients are `beta`."""
-        modes, rows = self.modes, b.size
-        size = lax.stop_gradient(total(jnp.abs(b)))
+        modes, size = self.modes, lax.stop_gradient(total(jnp.abs(b)))
         empty = size == 0
         size = jnp.where(empty, 1, size)
-        rest, zero = self.outside(b, beta), jnp.zeros_like(size)
+        rest, zero = self.outside(b, beta), jnp.zeros((), size.dtype)
         outside = zero if rest is None else total(abs2(rest * (1 / size)))
         beta = beta * (1 / size)
-        mass, coupled = abs2(beta), self.couple(beta)
+        mass, coupled, rounding = abs2(beta), self.couple(beta), tolerance(size.dtype, b.size) ** 2
+
+        rows, ones = jnp.asarray(b.size, size.dtype), jnp.ones_like(modes.c)
+        if data.number is not None:
+            rows, ones = data.number.astype(size.dtype), ones * modes.present
+            # Rows that do not count must not leave their rounding error behind as a residual.
+            beyond = outside + total(mass * (1 - ones))
+            real = (rows > jnp.sum(ones)) | (beyond > rounding * total(mass))
+            mass, outside = mass * jnp.maximum(ones, real), outside * real
+        if data.faint:
+            ones *= jnp.arange(ones.size) < rows
         moments = (None, None) if coupled is None else ((beta.conj() * coupled).real, abs2(coupled))
         power = self.measure(mass, outside, *moments)
-
-        squares = self.coupling_squares()
-        count = self.measure(
-            jnp.ones_like(mass), zero + (rows - mass.size), jnp.zeros_like(mass), squares
-        )
+        every = self.measure(jnp.ones_like(modes.c), zero, 0 * modes.c, self.coupling_squares())
+        count = replace(every.times(ones), outside=rows - jnp.sum(ones))
         nullity = jnp.sum(modes.free, dtype=size.dtype)
 
         lengths, error_power, error_count = self.lengths(), None, count
         if lengths is None:
             unit = 1 / modes.scale
         else:
-            empty = power.whole <= tolerance(size.dtype, rows) ** 2 * total(mass)
+            empty = power.whole <= rounding * total(mass)
             unit = magnitude(lengths)
             lengths = (lengths / unit) ** 2
             error_power, error_count = power.times(lengths), count.times(lengths)
-        top = divide(count.sum(lambda gamma: gamma**17), count.sum(lambda gamma: gamma**16))
-        largest = jnp.max(jnp.where(modes.resolved, modes.gamma, 0.5))
-        if moving:
+        top = divide(every.sum(lambda gamma: gamma**17), every.sum(lambda gamma: gamma**16))
+        if wrt is Wrt.OPERATORS:
             whole = total(abs2(b * (1 / size))) - total(jnp.where(modes.free, mass, 0))
             power, count = replace(power, total=whole), replace(count, total=rows - nullity)
         return Spectrum(
-            power,
-            count,
-            error_power,
-            error_count,
-            nullity,
-            modes.scale,
-            largest,
-            jnp.where(jnp.any(modes.resolved), top, 1),
-            size,
-            size * unit,
-            modes.floor,
-            modes.smallest,
-            empty,
-            rows=rows,
-            whitened=whitened,
+            scale=modes.scale,
+            size=size,
+            floor=modes.floor,
+            smallest=modes.smallest,
+            empty=empty,
             breadth=1 if lengths is None else 1.15,
+            power=power,
+            count=count,
+            error_power=error_power,
+            error_count=error_count,
+            rows=rows,
+            nullity=nullity,
+            largest=jnp.max(jnp.where(modes.resolved, modes.gamma, 0.5)),
+            top=jnp.where(jnp.any(modes.resolved), top, 1),
+            error_unit=size * unit,
+            whitened=data.whitened,
         )

@@ -1,16 +1,27 @@
 """The bases of a dense matrix: its SVD, or its generalized SVD with a penalty."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._core.lapack import svd
-from jaxreg._core.linalg import abs2, adjoint, all_finite, divide, matmul, norm, sqrt
+from jaxreg._core.linalg import (
+    abs2,
+    adjoint,
+    all_finite,
+    divide,
+    eps,
+    magnitude,
+    matmul,
+    norm,
+    sqrt,
+)
 from jaxreg._core.pytree import pytree
 from jaxreg._operators.base import Operator
-from jaxreg._spectral.basis import Basis, Modes, resolution, tolerance
+from jaxreg._spectral.basis import GAP, Basis, Modes, resolution, tolerance
 from jaxreg._spectral.gsvd import pencil
 from jaxreg._spectral.moving_svd import moving_svd
 
@@ -40,7 +51,7 @@ class DenseBasis(Basis):
     def coupling_squares(self) -> Array | None:
         return None if self.N is None else jnp.sum(abs2(self.N), axis=0)
 
-    def moving(self, A: Operator, L: Operator | None) -> "DenseBasis":
+    def following(self, A: Operator, L: Operator | None) -> "DenseBasis":
         modes = self.modes
         M = _finite_part(A.to_dense(self.U.dtype)) * (1 / modes.scale)
         U, c, N, V = moving_svd(M, self.U, modes.c, self.X * modes.scale, modes.floor)
@@ -60,7 +71,7 @@ class GeneralBasis(DenseBasis):
         sines = sqrt(jnp.where(self.modes.free, 0, self.modes.s2))
         return divide(jax.vmap(norm, 1)(self.X), sines)
 
-    def moving(self, A: Operator, L: Operator | None) -> "GeneralBasis":
+    def following(self, A: Operator, L: Operator | None) -> "GeneralBasis":
         assert L is not None
         modes, dtype = self.modes, self.U.dtype
         X = jnp.hstack([self.X, self.rest])
@@ -96,28 +107,72 @@ def _finite_part(M: Array) -> Array:
     return jnp.where(jnp.isfinite(M), M, 0)
 
 
-def svd_basis(A: Array) -> DenseBasis:
-    """The constant basis of A."""
-    U, sigma, Vh = svd(_finite_part(A))
-    modes = Modes.standard(sigma, tolerance(A.dtype, min(A.shape)), all_finite(A))
+def column_norms(M: Array) -> Array:
+    """In units of the largest entry. A column of zeros has no size of its own, and gets 1."""
+    norms = jnp.sqrt(jnp.sum(abs2(M * (1 / magnitude(M))), axis=0))
+    return jnp.where(jnp.any(M != 0, axis=0), jnp.maximum(norms, eps(M.dtype) ** 2), 1)
+
+
+def present_modes(A: Array, spare: Array | None) -> Array | bool:
+    """`Modes.present`, for modes in falling order. `spare` is as for `svd_basis`."""
+    if spare is None:
+        return True
+    return jnp.arange(min(A.shape)) < jnp.sum(jnp.any(A != 0, axis=1)) - spare
+
+
+def svd_basis(A: Array, spare: Array | None = None, given: bool = False) -> DenseBasis:
+    """The constant basis of A.
+
+    Args:
+        spare: if given, rows of zeros are no part of A, and this many others depend on the rest.
+        given: A is the user's own, so that each column is accurate relative to its own size.
+    """
+    finite, A, floor = all_finite(A), _finite_part(A), tolerance(A.dtype, min(A.shape))
+    U, sigma, Vh = svd(A)
+    present, columns = present_modes(A, spare), column_norms(A)
+    # Rounding error in A v is relative to the columns that v lies on.
+    slight = GAP**2 * matmul(abs2(Vh), columns**2) < jnp.max(columns) ** 2
+    uneven = given and jnp.any(slight & present & (sigma <= floor * sigma[0]))
+    modes = Modes.standard(sigma, floor, finite, present=present, uneven=uneven)
     return DenseBasis(modes, U, adjoint(Vh) / modes.scale, None)
 
 
-def gsvd_basis(A: Array, L: Array, null: float = 0) -> GeneralBasis:
-    """The constant basis of the pair (A, L). Modes whose sine is below `null` count as free."""
-    pair = pencil(_finite_part(A), _finite_part(L))
+def gsvd_basis(
+    A: Array,
+    L: Array,
+    spare: Array | None = None,
+    given: bool = False,
+    null: Any = 0,
+    equilibrate: bool = False,
+) -> GeneralBasis:
+    """The constant basis of the pair (A, L).
+
+    Args:
+        spare, given: as for `svd_basis`.
+        null: modes whose sine is below this count as free.
+        equilibrate: resolve the small columns of A rather than its large ones, and keep all modes.
+    """
+    finite, A, L = all_finite((A, L)), _finite_part(A), _finite_part(L)
+    columns, present = column_norms(A), present_modes(A, spare)
+    pair = pencil(A, L, jnp.min(columns) / jnp.max(columns) if equilibrate else None)
     X, c, s = matmul(pair.inverse, pair.W), pair.c, pair.s
     n, k = X.shape[0], pair.U.shape[1]
 
     limit = tolerance(A.dtype, n)
     error = limit * jnp.linalg.norm(X, axis=0)  # of c and of s
     rank = jnp.sum(pair.alive, dtype=jnp.int32)
-    free = (c > s) & ((s <= jnp.maximum(error, null)) | (jnp.arange(n) < rank - L.shape[0]))
+    surely_free = jnp.arange(n) < rank - L.shape[0]
+    doubtful = (c > s) & (s <= 5 * error) & ~surely_free
+    free = (c > s) & ((s <= jnp.maximum(error, null)) | surely_free)
     c, s = jnp.where(free, 1, c), jnp.where(free, 0, s)
-    top, floor, resolved = resolution(divide(c, s)[:k], divide(error, s)[:k], free[:k], limit)
+    gamma, excluded = divide(c, s)[:k], free[:k] | jnp.logical_not(present)
+    top, floor, resolved = resolution(gamma, divide(error, s)[:k], excluded, limit)
 
+    slight = GAP**2 * matmul(columns**2, abs2(X)) < jnp.max(columns) ** 2 * jnp.sum(abs2(X), axis=0)
+    slight = jnp.any(slight[:k] & ~resolved & ~excluded)
+    slight |= (rank < n) & (GAP * jnp.min(columns) < jnp.max(columns))
     length = jnp.hypot(c, top * s)
-    X = X / (pair.a * length)
+    X = X / (pair.a * length * pair.columns[:, None])
     modes = Modes(
         c=(c / length)[:k],
         s2=((top * s / length) ** 2)[:k],
@@ -126,7 +181,10 @@ def gsvd_basis(A: Array, L: Array, null: float = 0) -> GeneralBasis:
         scale=top * (pair.a / pair.l),
         floor=floor,
         deficiency=n - rank,
-        finite=all_finite((A, L)),
+        finite=finite,
+        present=present,
+        uneven=rank < n if equilibrate else given and slight,
+        ceiling=jnp.min(jnp.where(doubtful, 0.1 / (top * jnp.where(doubtful, error, 1)), jnp.inf)),
         tied=True,
     )
     return GeneralBasis(modes.cleaned(), pair.U, X[:, :k], None, X[:, k:])

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jax import lax
+from jax import Array, lax
 
 from jaxreg._operators.base import Operator
 from jaxreg._operators.kinds import Dense
@@ -33,26 +33,30 @@ def needed_entries(A: Operator, L: Operator | None) -> int:
     return max(map(_entries, kronecker_factors(A))) if L is None else dense_entries(A, L)
 
 
-def require_affordable(entries: int, A: Operator, max_dense: int, user: str) -> None:
+def require_affordable(entries: int, A: Operator, max_dense: float, user: str) -> None:
     """Refuse, before any work, a decomposition that is too large."""
     if entries > max_dense:
         raise ValueError(
             f"A is {A.shape[0]:,} × {A.shape[1]:,}, and {user} would need a dense matrix of "
-            f"{entries:,} entries, above max_dense = {max_dense:,}. Use "
-            "method=methods.GolubKahan(), which needs only products with A, or raise max_dense. "
+            f"{entries:,} entries, above max_dense = {max_dense:,}. Solve "
+            "with the default method or GolubKahan, which need only products, or raise max_dense. "
             "Exact routes need no dense matrix for a periodic convolution, or a reflective one "
             "with a symmetric PSF (say symmetric=True if it is traced), where L is absent or a "
             "gradient with the same boundary, sigma is a scalar and nothing is unpenalized."
         )
 
 
-def factorize(A: Operator, L: Operator | None, dtype: Any) -> Basis:
-    """The constant basis of the pair, by the cheapest exact route."""
+def factorize(
+    A: Operator, L: Operator | None, dtype: Any, spare: Array | None, equilibrate: bool
+) -> Basis:
+    """The constant basis of the pair, by the cheapest exact route. See `gsvd_basis`."""
     A, L = lax.stop_gradient((A, L))
     if boundary := shared_boundary(A, L):
         return fourier_basis(A, L, dtype, boundary)
     if L is not None:
-        return gsvd_basis(A.to_dense(dtype), L.to_dense(dtype))
+        return gsvd_basis(
+            A.to_dense(dtype), L.to_dense(dtype), spare, True, equilibrate=equilibrate
+        )
     if len(kronecker_factors(A)) > 1:
         return kronecker_basis(A, dtype)
-    return svd_basis(A.to_dense(dtype))
+    return svd_basis(A.to_dense(dtype), spare, given=True)

@@ -9,9 +9,10 @@ from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.fft import dctn, idctn
 
+from jaxreg._core.autodiff import change
 from jaxreg._core.linalg import abs2, all_finite, divide, eps, magnitude, real_dtype, sqrt
 from jaxreg._core.pytree import pytree, static
 from jaxreg._operators.base import Operator, Shape, by_parts
@@ -94,19 +95,17 @@ class FourierBasis(Basis):
         sines = sqrt(jnp.where(self.modes.free, 0, self.modes.s2))
         return divide(1 / self.gain, sines) if self.general else None
 
-    def moving(self, A: Operator, L: Operator | None) -> "FourierBasis":
+    def following(self, A: Operator, L: Operator | None) -> "FourierBasis":
         modes, dtype = self.modes, self.gain.dtype
         values = _spectrum_of(A, dtype, self.boundary) * (1 / self.gain)
         low = lowest(jnp.asarray(SAFETY * eps(dtype), dtype), values)
         base = self.phase * jnp.maximum(modes.c.reshape(values.shape), low)
-        values = base + (values - lax.stop_gradient(values))
+        values = base + change(values)
         c, s2 = jnp.sqrt(abs2(values)), modes.s2
         if L is not None:
             moved = abs2(_spectrum_of(L, dtype, self.boundary) * (modes.scale / self.gain)).ravel()
-            s2 += moved - lax.stop_gradient(moved)
-        return replace(
-            self, modes=replace(modes, c=c.ravel(), s2=s2, lifts=self.general), phase=values / c
-        )
+            s2 += change(moved)
+        return replace(self, modes=replace(modes, c=c.ravel(), s2=s2), phase=values / c)
 
 
 def _spectrum_of(operator: Operator, dtype: Any, boundary: str) -> Array:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg._core import loops
 from jaxreg._core.autodiff import attach
 from jaxreg._core.lapack import invert_triangular, qr, svd
 from jaxreg._core.linalg import abs2, adjoint, magnitude, matmul, norm
@@ -17,7 +18,8 @@ _SMALL_SINE = 0.5
 
 
 class Pencil(NamedTuple):
-    """The CS decomposition of the balanced pair: [A / a; L / l] = Q R and Q_A W = U diag(c).
+    """The CS decomposition of the balanced pair: [A / a; L / l] = Q R diag(columns) and
+    Q_A W = U diag(c).
 
     U has min(m, n) columns. `alive` marks the rows of R outside the null space that the two share,
     and `inverse` is the inverse of R on those rows.
@@ -33,6 +35,7 @@ class Pencil(NamedTuple):
     alive: Array
     a: Array
     l: Array
+    columns: Array
 
 
 def _balance(M: Array) -> Array:
@@ -60,7 +63,7 @@ def _reveal_rank(Q: Array, R: Array) -> tuple[Array, Array, Array, Array]:
         )
 
     regular = jnp.sum(abs2(inverse)) * limit**2 < 1
-    return lax.cond(regular, lambda: (Q, R, inverse, jnp.ones(n, bool)), singular)
+    return loops.cond(regular, lambda: (Q, R, inverse, jnp.ones(n, bool)), singular)
 
 
 def _leading_svd(Y: Array, chosen: Array) -> tuple[Array, Array]:
@@ -91,12 +94,19 @@ def _resolve_sines(
     )
 
 
-def pencil(A: Array, L: Array) -> Pencil:
-    """Decompose finite matrices of one dtype. Balancing makes their scales irrelevant."""
+def pencil(A: Array, L: Array, level: Array | None = None) -> Pencil:
+    """Decompose finite matrices of one dtype. Balancing makes their scales irrelevant.
+
+    With a `level`, L is balanced against that share of A, and the columns are scaled alike.
+    """
     (m, n), p = A.shape, L.shape[0]
     a, l = _balance(A), _balance(L)
     padding = jnp.zeros((max(n - m - p, 0), n), A.dtype)
-    Q, R, inverse, alive = _reveal_rank(*qr(jnp.vstack([A / a, L / l, padding])))
+    a = a if level is None else a * level
+    stack, columns = jnp.vstack([A / a, L / l, padding]), jnp.ones(n, a.dtype)
+    if level is not None:
+        columns = jnp.where(jnp.any(stack != 0, axis=0), jax.vmap(norm, 1)(stack), 1)
+    Q, R, inverse, alive = _reveal_rank(*qr(stack if level is None else stack / columns))
     Q_L = Q[m : m + p]
 
     U, c, W = svd(Q[:m], full_matrices=m < n)
@@ -107,9 +117,9 @@ def pencil(A: Array, L: Array) -> Pencil:
     # Few sines are small in an ill-posed problem, so the second SVD comes in several sizes.
     sizes = [k] if k <= 128 else [k // 16, k // 4, k // 2, k]
     choice = jnp.sum(jnp.sum(s < _SMALL_SINE) > jnp.array(sizes))
-    branches = [functools.partial(_resolve_sines, j) for j in sizes]
-    U, c, s, W = lax.switch(choice, branches, U, c, s, adjoint(W), Q_L)
-    return Pencil(U, c, s, W, Q_L, R, inverse, alive, a, l)
+    branches = [functools.partial(_resolve_sines, j, U, c, s, adjoint(W), Q_L) for j in sizes]
+    U, c, s, W = loops.switch(choice, branches)
+    return Pencil(U, c, s, W, Q_L, R, inverse, alive, a, l, columns)
 
 
 @pytree
@@ -141,17 +151,16 @@ class GSVD:
         return jnp.where(self.c == 0, 0, jnp.divide(self.c, self.s))
 
 
-def _no_derivative(A: Array, L: Array, moves: Any) -> Any:
+def _no_derivative(A: Array, L: Array) -> Any:
     raise NotImplementedError(
         "The factors of gsvd have no derivative where generalized singular values repeat or "
         "vanish. Differentiate jaxreg.solve, or jaxreg.decompose(A, L).gamma, instead."
     )
 
 
-@jax.jit
 def full_gsvd(A: Array, L: Array) -> GSVD:
     """All the factors, which a solve does not need."""
-    U, c, s, W, Q_L, R, inverse, alive, a, l = pencil(*lax.stop_gradient((A, L)))
+    U, c, s, W, Q_L, R, inverse, alive, a, l, _ = pencil(*lax.stop_gradient((A, L)))
     n, limit = c.size, tolerance(c.dtype, c.size)
 
     # The shared null space hides among the directions with c = 0: turn it out, and put it last.

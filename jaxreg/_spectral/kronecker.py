@@ -22,7 +22,7 @@ def kronecker_factors(A: Operator) -> list[Operator]:
     return [A]
 
 
-def _along(matrices: list[Array], x: Array) -> Array:
+def along_factors(matrices: list[Array], x: Array) -> Array:
     """(M₁ ⊗ M₂ ⊗ …) x. Each product takes the first axis and leaves its result as the last."""
     for M in matrices:
         x = matmul(x.reshape(M.shape[1], -1).T, M.T)
@@ -44,15 +44,15 @@ class KroneckerBasis(Basis):
     factors: list[DenseBasis]
 
     def analyze(self, b: Array) -> Array:
-        return _along([f.U.conj().T for f in self.factors], b)
+        return along_factors([f.U.conj().T for f in self.factors], b)
 
     def outside(self, b: Array, beta: Array) -> Array | None:
         if b.size == beta.size:
             return None
-        return b.ravel() - _along([f.U for f in self.factors], beta)
+        return b.ravel() - along_factors([f.U for f in self.factors], beta)
 
     def synthesize(self, coefficients: Array) -> Array:
-        return _along([f.X for f in self.factors], coefficients)
+        return along_factors([f.X for f in self.factors], coefficients)
 
     def couple(self, v: Array) -> Array | None:
         if self.factors[0].N is None:
@@ -61,7 +61,7 @@ class KroneckerBasis(Basis):
         diagonal = [jnp.diag(f.modes.c) for f in self.factors]
         full = [C + f.N for C, f in zip(diagonal, self.factors, strict=True)]  # type: ignore[operator]
         terms = [
-            _along([*full[:j], f.N, *diagonal[j + 1 :]], v)  # type: ignore[list-item]
+            along_factors([*full[:j], f.N, *diagonal[j + 1 :]], v)  # type: ignore[list-item]
             for j, f in enumerate(self.factors)
         ]
         return sum(terms[1:], terms[0])
@@ -76,18 +76,19 @@ class KroneckerBasis(Basis):
         ]
         return sum(terms[1:], terms[0])
 
-    def moving(self, A: Operator, L: Operator | None) -> "KroneckerBasis":
+    def following(self, A: Operator, L: Operator | None) -> "KroneckerBasis":
         pairs = zip(self.factors, kronecker_factors(A), strict=True)
-        factors = [basis.moving(factor, None) for basis, factor in pairs]
+        factors = [basis.following(factor, None) for basis, factor in pairs]
         return KroneckerBasis(self.modes.at(_outer([f.modes.c for f in factors])), factors)
 
 
 def kronecker_basis(A: Operator, dtype: jnp.dtype) -> KroneckerBasis:
     """The constant basis of a Kronecker product."""
-    factors = [svd_basis(factor.to_dense(dtype)) for factor in kronecker_factors(A)]
-    scale, floor, finite = jax.tree.map(
+    factors = [svd_basis(factor.to_dense(dtype), given=True) for factor in kronecker_factors(A)]
+    scale, floor, finite, uneven = jax.tree.map(
         lambda *values: jnp.stack(values),
-        *[(f.modes.scale, f.modes.floor, f.modes.finite) for f in factors],
+        *[(f.modes.scale, f.modes.floor, f.modes.finite, f.modes.uneven) for f in factors],
     )
     sigma = _outer([f.modes.c for f in factors]) * jnp.prod(scale)
-    return KroneckerBasis(Modes.standard(sigma, jnp.max(floor), jnp.all(finite)), factors)
+    modes = Modes.standard(sigma, jnp.max(floor), jnp.all(finite), uneven=jnp.any(uneven))
+    return KroneckerBasis(modes, factors)

@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxreg._core.autodiff import ruled
 from jaxreg._core.linalg import adjoint, eps, matmul
+from jaxreg._core.settings import standard
 
 
 class Factors(NamedTuple):
@@ -59,6 +60,7 @@ def _factors(M: Array, U: Array, sigma: Array, V: Array, low: Array) -> Factors:
 
 
 @_factors.defjvp
+@standard
 def _factors_jvp(primals: Any, tangents: Any) -> tuple[Factors, Factors]:
     U, sigma, N, V = factors = _factors(*primals)
     low, dM = primals[-1], tangents[0]

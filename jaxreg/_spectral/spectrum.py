@@ -4,17 +4,22 @@ Everything here is scale-free: γ and λ are in units of `Spectrum.scale`, the d
 `Spectrum.size`.
 """
 
+import enum
+import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core.autodiff import derivative
+from jaxreg._core.autodiff import change, with_slope
 from jaxreg._core.linalg import matmul, total
 from jaxreg._core.pytree import pytree, static
+
+T = TypeVar("T")
 
 Weight = Callable[[Array], Array]
 """Maps γ, of shape (k,), entry by entry to weights of shape (k,) or (rows, k)."""
@@ -43,8 +48,9 @@ def _shares_jvp(primals: Any, tangents: Any) -> Any:
 class Measure:
     """Masses at the nodes γᵢ, which stand for the sums Σ w(γᵢ) massᵢ.
 
-    While the operator is differentiated, nearly equal γᵢ stay coupled (see `moving_svd`), and a
-    sum gains the terms w′(γᵢ) slopeᵢ + ½ w″(γᵢ) bendᵢ. They are zero, but their tangents are not.
+    While the operator is differentiated, nearly equal γᵢ stay coupled (see `moving_svd`). The nodes
+    are then held still, and a sum gains the terms w′(γᵢ) slopeᵢ + ½ w″(γᵢ) bendᵢ. They are zero,
+    but their tangents are not.
 
     Attributes:
         outside: the mass beyond the nodes, at γ = 0.
@@ -64,17 +70,17 @@ class Measure:
         return total(self.mass) + self.outside
 
     def _parts(self, weight: Weight) -> list[tuple[Array, Array]]:
-        parts = [(weight(self.nodes), self.mass)]
-        if self.slope is not None and self.bend is not None:
-            parts.append((derivative(weight)(self.nodes), self.slope))
-            parts.append((derivative(derivative(weight))(self.nodes), self.bend / 2))
-        return parts
+        if self.slope is None:
+            return [(weight(self.nodes), self.mass)]
+        if self.bend is None:
+            return list(zip(with_slope(weight, self.nodes), (self.mass, self.slope), strict=True))
+        (w, first), (_, second) = with_slope(partial(with_slope, weight), self.nodes)
+        return [(w, self.mass), (first, self.slope), (second, self.bend / 2)]
 
     def terms(self, weight: Weight) -> Array:
         """Each node's share of the sum."""
-        return sum(
-            (w * mass for w, mass in self._parts(weight)[1:]), weight(self.nodes) * self.mass
-        )
+        first, *rest = (w * mass for w, mass in self._parts(weight))
+        return sum(rest, first)
 
     def sum(self, weight: Weight) -> Array:
         """Σ w(γᵢ) massᵢ. With a table of weights, a batch of draws is one matrix product."""
@@ -100,6 +106,23 @@ class Measure:
         """Each node's mass multiplied by its own factor."""
         slope, bend = (None if m is None else m * factors for m in (self.slope, self.bend))
         return Measure(self.nodes, self.mass * factors, 0 * self.outside, None, slope, bend)
+
+    def pinned(self) -> "Measure":
+        """The same sums to second order, with the derivatives of the nodes moved to the masses."""
+        shift = change(self.nodes)
+        slope, bend = self.mass * shift, self.mass * shift**2
+        if self.slope is not None:
+            slope, bend = slope + self.slope, bend + 2 * self.slope * shift
+        bend = bend if self.bend is None else bend + self.bend
+        lean = self.slope is not None and self.bend is None
+        nodes = lax.stop_gradient(self.nodes)
+        return replace(self, nodes=nodes, slope=slope, bend=None if lean else bend)
+
+    def scaled(self, factor: Array) -> "Measure":
+        """The measure of factor · γ."""
+        slope = None if self.slope is None else self.slope * factor
+        bend = None if self.bend is None else self.bend * factor**2
+        return replace(self, nodes=self.nodes * factor, slope=slope, bend=bend)
 
     def coarse(self, floor: Array) -> "Measure":
         """Few nodes that give the same sums of smooth weights: Lagrange interpolation in log γ."""
@@ -127,8 +150,51 @@ class Measure:
         return Measure(nodes, mass, self.outside, self.total)
 
 
+def first_order(tree: T) -> T:
+    """`tree`, with measures that are right only to first order. `bend` has no first derivative,
+    and stays in the sum so that a gradient in it is batched as the true one is."""
+
+    def lean(node: Any) -> Any:
+        if isinstance(node, Measure) and node.slope is not None and node.bend is not None:
+            return replace(node, slope=node.slope + node.bend, bend=None)
+        return node
+
+    return jax.tree.map(lean, tree, is_leaf=lambda node: isinstance(node, Measure))
+
+
+class Wrt(enum.Enum):
+    """What a path can be differentiated in. Each includes the one before, at a higher cost."""
+
+    NOTHING = enum.auto()
+    DATA = enum.auto()
+    """b, x0, the bounds and the parameter, which leave a factorization as it is."""
+    OPERATORS = enum.auto()
+    """A, L, the noise and the unpenalized subspace."""
+
+
 @pytree
-class Spectrum:
+class Scales:
+    """The units of a problem, and the range in which a search looks for λ.
+
+    Attributes:
+        scale: the unit of λ: the largest finite γ, in the user's units.
+        size: the magnitude of b, in the user's units.
+        floor: the smallest λ that the dtype resolves.
+        smallest: the smallest γ above the floor.
+        empty: the unpenalized part fits the data to rounding, so there is nothing to choose.
+        breadth: how many more decades γ can span than singular values can, as a factor.
+    """
+
+    scale: Array
+    size: Array
+    floor: Array
+    smallest: Array
+    empty: Array
+    breadth: float = static()
+
+
+@pytree
+class Spectrum(Scales):
     """The penalized part of a problem in the basis that diagonalizes it.
 
     Attributes:
@@ -137,36 +203,30 @@ class Spectrum:
         error_power: `power`, weighted by the squared length of each mode of x, so that its sums
             estimate ‖x‖² rather than ‖L x‖². None in standard form.
         error_count: one for each mode, weighted likewise.
-        rows: the number of data.
+        rows: the number of data that count, as a float.
         nullity: the number of unpenalized modes.
-        scale: the largest finite γ, in the user's units.
         largest: the largest γ, which is 1, with its derivative.
         top: a mean of the largest γ, which has a derivative even where they repeat.
-        size: the magnitude of b, in the user's units.
         error_unit: what the root of a sum over `error_power` is in, as a norm of x.
-        floor: the smallest λ that the dtype resolves.
-        smallest: the smallest γ above the floor.
-        empty: the unpenalized part fits the data to rounding, so there is nothing to choose.
         whitened: the user gave the noise's deviations, so that it has unit variance.
-        breadth: how many more decades γ can span than singular values can, as a factor.
     """
 
     power: Measure
     count: Measure
     error_power: Measure | None
     error_count: Measure
+    rows: Array
     nullity: Array
-    scale: Array
     largest: Array
     top: Array
-    size: Array
     error_unit: Array
-    floor: Array
-    smallest: Array
-    empty: Array
-    rows: int = static()
     whitened: bool = static()
-    breadth: float = static()
+
+    def relative(self, measure: Measure) -> Measure:
+        """A measure over γ / `top` with constant nodes, so that a batch shares tables of weights
+        in reverse mode too."""
+        measure = measure.scaled(1 / self.top)
+        return measure if self.power.total is None else measure.pinned()
 
     def coarse(self) -> "Spectrum":
         """The same spectrum with few enough nodes for tables of weights."""
@@ -189,6 +249,8 @@ class Health(NamedTuple):
         deficient: the spectrum ends at a gap, so the last count is the rank.
         unfinished: more steps would lead to less regularized solutions than any so far.
         unsettled: the step budget ran out while the solution was still changing.
+        lost: columns of very different sizes may have hidden modes that matter.
+        ceiling: the largest finite λ that the dtype resolves.
     """
 
     finite: Array
@@ -197,3 +259,5 @@ class Health(NamedTuple):
     deficient: Array
     unfinished: Array | bool = False
     unsettled: Array | bool = False
+    lost: Array | bool = False
+    ceiling: Array | float = math.inf

@@ -95,7 +95,7 @@ def test_unused_steps_cost_no_products():
         calls.clear()
         solution = jaxreg.solve(Counting(), b, rules.Discrepancy(noise_norm), method=method)
         jax.effects_barrier()
-        assert len(calls) == solution.steps < 12
+        assert len(calls) - 1 == solution.steps < 12  # one finds the rows of zeros
 
 
 @pytest.mark.slow

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.custom_batching import sequential_vmap
 
+from jaxreg._core import loops
 from jaxreg._core.lapack import (
     cholesky,
     cholesky_of_lower,
@@ -68,6 +69,10 @@ class Box(NamedTuple):
         """‖R z − β‖²."""
         return jnp.sum((matmul(self.R, z) - self.beta) ** 2)
 
+    def penalty(self, z: Array) -> Array:
+        """‖S z‖²."""
+        return jnp.sum((z if self.S is None else matmul(self.S, z)) ** 2)
+
 
 class Point(NamedTuple):
     """A solution.
@@ -114,7 +119,7 @@ def guess_side(box: Box, p: Array) -> Array:
         z = jnp.clip(w, box.lower, box.upper)
         return w + _RELAXATION * (matmul(gain * (data + rho * matmul(2 * z - w, X)), X.T) - z)
 
-    w = lax.fori_loop(0, _SPLITTING_STEPS, step, jnp.zeros_like(data))
+    w = loops.fori_loop(0, _SPLITTING_STEPS, step, jnp.zeros_like(data))
     return _side(w <= box.lower, w > box.upper)
 
 
@@ -193,7 +198,7 @@ def _minimize_on(box: Box, p: Array, side: Array) -> _Face:
     violated = (face.y < box.lower) | (face.y > box.upper)
     violated |= movable & (side * face.gradient > face.error)
     unclear = jnp.any(movable & (jnp.abs(face.gradient) < face.error)) & ~jnp.any(violated)
-    return lax.cond(trusted & ~unclear, lambda: face, lambda: _by_qr(box, p, side))
+    return loops.cond(trusted & ~unclear, lambda: face, lambda: _by_qr(box, p, side))
 
 
 class _State(NamedTuple):
@@ -250,7 +255,7 @@ def solve_box(box: Box, p: Array, side: Array, budget: int | None = None) -> Poi
     """The solution, starting from the face `side`, in at most `budget` factorizations."""
     most, no = 100 + 10 * side.size if budget is None else budget, jnp.bool_(False)
     start = Point(jnp.clip(box.held(side), box.lower, box.upper), side, 0 * p, jnp.int32(0), no)
-    return lax.while_loop(
+    return loops.while_loop(
         lambda state: ~state.point.converged & (state.point.steps < most),
         lambda state: _step(box, p, state),
         _State(start, jnp.int32(side.size + 1), jnp.int32(_PATIENCE), no, 0 * side, side > 1),
@@ -276,12 +281,12 @@ def influence(box: Box, p: Array, side: Array) -> Array:
     # The work is cubic, and often about half of the variables are at a bound.
     few = math.ceil(0.6 * side.size)
     (kept,) = jnp.nonzero(side == 0, size=few)
-    trace, condition = lax.cond(
+    trace, condition = loops.cond(
         count <= few,
         lambda: by_cholesky(box.R[:, kept], H[kept][:, kept], jnp.arange(few) < count),
         lambda: by_cholesky(box.R, H, side == 0),
     )
-    return lax.cond(
+    return loops.cond(
         condition < eps(p.dtype) ** -0.6,
         lambda: trace,
         lambda: jnp.sum(matmul(box.R, inverse_factor(box, p, side)) ** 2),

@@ -1,15 +1,16 @@
 """Tikhonov's solutions within bounds as a function of λ, and their derivatives on a face."""
 
-from typing import Any
+from dataclasses import fields, replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core.autodiff import attach
+from jaxreg._core.autodiff import attach, change
 from jaxreg._core.lapack import invert, qr_triangle
 from jaxreg._core.linalg import eps, magnitude, matmul, norm
-from jaxreg._core.pytree import pytree
+from jaxreg._core.pytree import pytree, static
 from jaxreg._core.solution import Solution
 from jaxreg._methods.active_set.box import (
     Box,
@@ -20,24 +21,30 @@ from jaxreg._methods.active_set.box import (
     inverse_factor,
     solve_box,
 )
+from jaxreg._methods.spectral.filters import Tikhonov
 from jaxreg._methods.spectral.path import SpectralPath
 from jaxreg._problem.objective import System
 from jaxreg._problem.path import Path
-from jaxreg._spectral.spectrum import Health, Spectrum
+from jaxreg._spectral.basis import Basis
+from jaxreg._spectral.spectrum import Health, Scales, Wrt
 
-Bounds = tuple[Array, Array]
 Fields = tuple[Array, Array, Array, Array]
 """x, the residual norm, the penalty norm and the degrees of freedom."""
 
 
-def _change(value: Array) -> Array:
-    """Zero, with the derivatives of `value`."""
-    return value - lax.stop_gradient(value)
-
-
-def _offsets(system: System, bounds: Bounds) -> tuple[Array, ...]:
+def _offsets(system: System) -> tuple[Array, ...]:
     """The bounds on the step x − x0, flat."""
-    return tuple((bound if system.x0 is None else bound - system.x0).ravel() for bound in bounds)
+    assert system.bounds is not None
+    return tuple((end if system.x0 is None else end - system.x0).ravel() for end in system.bounds)
+
+
+class Found(NamedTuple):
+    """A solution. A rule adds its choice without the bounds, and where any search began."""
+
+    point: Point
+    first: Any = None
+    pilot: Point | None = None
+    start: Array | None = None
 
 
 @pytree
@@ -45,27 +52,31 @@ class BoundedPath(Path):
     """The box holds A / gain and b / size, reduced to at most n rows. It has no derivative.
 
     Attributes:
+        basis: that of the problem without bounds, whose scales are `limits`.
         outside: the squared residual that the reduction removed, in the units of the box.
         ridge: the weight of ‖z‖ in the penalty, which is zero unless the pair is singular.
+        gentle: if A has a null space, a p that is small and yet decides x along it.
         highest: the p that stands for infinity.
         known: the solution at the only p that will be asked for, if it has been found.
     """
 
     system: System
-    spectrum: Spectrum
+    basis: Basis
+    limits: Scales
     health: Health
-    bounds: Bounds
     box: Box
     outside: Array
     gain: Array
     size: Array
     ridge: Array
+    gentle: Array
     highest: Array
-    known: Point | None
+    known: Point | None = None
+    wrt: Wrt = static(default=Wrt.NOTHING)
 
     @classmethod
-    def of(cls, plain: SpectralPath, bounds: Bounds, valid: Array) -> "BoundedPath":
-        """From the path without bounds. An invalid problem becomes one that takes a single step."""
+    def of(cls, plain: SpectralPath) -> "BoundedPath":
+        """From the path without bounds."""
         system, spectrum, basis = plain.system, plain.spectrum, plain.basis
         model, seen, tiny = system.model, basis.modes.c > 0, eps(spectrum.size.dtype)
         A = jnp.nan_to_num(model.A.to_dense(model.dtype))
@@ -79,9 +90,7 @@ class BoundedPath(Path):
             identity = jnp.eye(A.shape[1], dtype=A.dtype)
             S = qr_triangle(jnp.vstack([L, ridge * identity]))
 
-        lower, upper = (jnp.where(valid, bound, 0) for bound in _offsets(system, bounds))
-        b = jnp.where(valid, system.b, 0)
-        beta = jnp.where(valid, plain.beta, 0)
+        (lower, upper), b, beta = _offsets(system), system.b, plain.beta
         size = magnitude(jnp.append(gain * jnp.clip(0, lower, upper), jnp.sum(jnp.abs(b))))
         rest = basis.outside(b, beta)
         outside = jnp.sum(jnp.where(seen, 0, beta / size) ** 2)
@@ -90,9 +99,32 @@ class BoundedPath(Path):
 
         # Rounding in p S would swamp the data that decide x in the null space of S.
         highest = jnp.where(spectrum.nullity > 0, tiny ** (-1 / 3), tiny**-1.5).astype(A.dtype)
+        ambiguous = (jnp.sum(seen) < A.shape[1]) & ~plain.health.limited
+        gentle = jnp.where(ambiguous, tiny**0.25 * spectrum.smallest, 0)
+        limits = Scales(**{field.name: getattr(spectrum, field.name) for field in fields(Scales)})
         return cls(
-            system, spectrum, plain.health, bounds, box, outside, gain, size, ridge, highest, None
+            system, basis, limits, plain.health, box, outside, gain, size, ridge, gentle, highest
         )
+
+    @property
+    def scales(self) -> Scales:
+        return self.limits
+
+    @property
+    def units(self) -> Array:
+        """The factor that takes the box's squared norms to those of the spectrum."""
+        return (self.size / self.limits.size) ** 2
+
+    def unbounded(self) -> SpectralPath:
+        """The path without the bounds."""
+        return Tikhonov()._path(self.basis, self.system, self.wrt)
+
+    def knowing(self, found: Found) -> "BoundedPath":
+        return replace(self, known=found.point)
+
+    def health_at(self, p: Array) -> Health:
+        assert self.known is not None
+        return self.unbounded().health_at(self.limited(p))._replace(unsettled=~self.known.converged)
 
     def limited(self, p: Array) -> Array:
         """p, within the range that the box can be solved for."""
@@ -105,7 +137,8 @@ class BoundedPath(Path):
 
     def _x(self, z: Array, side: Array) -> Array:
         """Variables at a bound equal it exactly, and rounding puts none outside."""
-        x, (lower, upper) = self.system.restore(z), self.bounds
+        assert self.system.bounds is not None
+        x, (lower, upper) = self.system.restore(z), self.system.bounds
         side = side.reshape(x.shape)
         x = jnp.where((side < 0) | (x < lower), lower, x)
         return jnp.where((side > 0) | (x > upper), upper, x)
@@ -121,7 +154,7 @@ class BoundedPath(Path):
         dof = in_turn(influence, box, self.limited(p), point.side)
         return self._x(z, point.side), residual, penalty, dof
 
-    def moving_fields(self, p: Array, point: Point) -> Fields:
+    def fields_on_face(self, p: Array, point: Point) -> Fields:
         """The same, with derivatives of every order for as long as the face stays the same.
 
         The objective is quadratic, so one Newton step from the constant solution is exact. It is
@@ -132,38 +165,40 @@ class BoundedPath(Path):
         identity = jnp.eye(free.size, dtype=W.dtype)
         A, L = model.A.to_dense(W.dtype) / self.gain, identity
         if model.penalty is not None:
-            L = model.penalty.to_dense(W.dtype) * (self.spectrum.scale / self.gain)
+            L = model.penalty.to_dense(W.dtype) * (self.limits.scale / self.gain)
         S = p * (L if model.penalty is None else jnp.vstack([L, self.ridge * identity]))
         b, unit = self.system.b.ravel() / self.size, self.size / self.gain
 
-        lower, upper = _offsets(self.system, self.bounds)
+        lower, upper = _offsets(self.system)
         held = jnp.where(point.side < 0, lower, jnp.where(point.side > 0, upper, 0))
-        z = point.z + _change(held) / unit
+        z = point.z + change(held) / unit
         gradient = matmul(matmul(A, z) - b, A) + matmul(matmul(S, z), S)
         SW = matmul(S, W)
         damping = matmul(SW.T, SW)
-        hessian = identity + matmul(W.T, matmul(_change(matmul(A.T, A)), W)) + _change(damping)
+        hessian = identity + matmul(W.T, matmul(change(matmul(A.T, A)), W)) + change(damping)
         inverse = invert(hessian)
-        z -= matmul(W, matmul(inverse, matmul(_change(gradient), W)))
+        z -= matmul(W, matmul(inverse, matmul(change(gradient), W)))
 
         dof = jnp.sum(free, dtype=W.dtype) - jnp.sum(inverse * damping)
-        penalty = norm(matmul(L, z)) * (self.size / self.spectrum.scale)
+        penalty = norm(matmul(L, z)) * (self.size / self.limits.scale)
         return self.system.restore(z * unit), norm(matmul(A, z) - b) * self.size, penalty, dof
 
-    def solution(self, p: Array, direct: bool = False) -> Solution:
-        if self.known is None:
-            point = self.locate(p)
+    def squared_norms(self, p: Array) -> tuple[Array, Array]:
+        """Those of the known solution, with their derivatives, in the units of the spectrum."""
+        assert self.known is not None
+        _, residual, penalty, _ = self.fields_on_face(p, self.known)
+        size, scale = self.limits.size, self.limits.scale
+        return (residual / size) ** 2, (penalty * (scale / size)) ** 2
+
+    def solution(self, p: Array) -> Solution:
+        point = self.known or self.locate(p)
+        if self.wrt is Wrt.NOTHING:
             values = lax.stop_gradient(self).fields(lax.stop_gradient(p), point)
-            x, *rest = attach(values, _moving_fields, self, p, point)
+            values = attach(values, BoundedPath.fields_on_face, self, p, point)
         else:
-            x, *rest = self.moving_fields(p, self.known)
-        zero = jnp.int32(0)
-        return Solution(x, p * self.spectrum.scale, rest[0], rest[1], rest[2], zero, zero)
+            values = self.fields_on_face(p, point)
+        return Solution(values[0], self.in_user_units(p), *values[1:], point.steps, jnp.int32(0))
 
     def step(self, p: Array) -> Array:
         x, x0 = self.solution(p).x, self.system.x0
         return x if x0 is None else x - x0
-
-
-def _moving_fields(path: BoundedPath, p: Array, point: Point, moves: Any) -> Fields:
-    return path.moving_fields(p, point)

@@ -7,22 +7,25 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
+from jaxreg._core import loops
 from jaxreg._core.checks import as_count, per_problem, require
-from jaxreg._core.linalg import eps, magnitude, norm, real_dtype
+from jaxreg._core.linalg import eps, norm, real_dtype
 from jaxreg._core.pytree import pytree, static, updated
 from jaxreg._core.solution import Status
 from jaxreg._krylov.basis import combine, row
 from jaxreg._krylov.bidiagonal import Bidiagonalization
-from jaxreg._methods.base import Method, Param, choose
-from jaxreg._methods.krylov.projection import Projection, Runs, counts_modes
+from jaxreg._methods.base import Method, Offers, Param
+from jaxreg._methods.krylov.projection import Projection, Runs, counts_modes, krylov_workspace
 from jaxreg._methods.spectral.filters import Tikhonov
 from jaxreg._methods.spectral.path import FilterPath, SpectralPath
 from jaxreg._operators.base import Operator
 from jaxreg._operators.kinds import Difference, Scaled
-from jaxreg._problem.objective import Model, System
+from jaxreg._problem.model import Model
+from jaxreg._problem.objective import System
 from jaxreg._problem.path import Path
 from jaxreg._problem.standard_form import Reduced, split, standardize
 from jaxreg._rules.base import Rule
+from jaxreg._spectral.spectrum import Wrt
 
 _FAR = 0.1
 """The share by which the default may miss the minimizer without saying so."""
@@ -96,7 +99,13 @@ class GolubKahan(Method):
         """The system to project, and its penalty. Without an L, V avoids what is unpenalized."""
         return split(system), None if system.model.L is None else system.model.penalty
 
-    def _prepare(self, system: System, param: Param, rule: Rule | None) -> Projection:
+    def _offers(self, model: Model) -> Offers:
+        return Offers.FILTER if model.L is None else Offers(0)
+
+    def _workspace(self, model: Model) -> int:
+        return super()._workspace(model) + krylov_workspace(self.steps or self.max_steps, model)
+
+    def _prepare(self, factors: Any, system: System, param: Param, rule: Rule | None) -> Projection:
         reduced, L = self._reduce(system)
         whole = min(reduced.A.shape) if L is None else reduced.A.shape[1]
         capacity = min(self.steps or self.max_steps, whole)
@@ -122,8 +131,8 @@ class GolubKahan(Method):
             runs, before = state[0].runs, state[1]
             runs = runs.until(reduced, runs.data.steps + jnp.maximum(2, runs.data.steps // 4))
             projection = runs.diagonalized(L)
-            path, run = projection.path(Tikhonov(), system, reduced, L, moving=False)
-            choice = choose(path, param)
+            path, run = projection.path(Tikhonov(), system, reduced, L, Wrt.NOTHING)
+            choice = self._choose(path, param)
             y = path.coordinates(choice.param)
 
             still = norm(y - before) <= self.tolerance * norm(y)
@@ -140,22 +149,22 @@ class GolubKahan(Method):
         y = jnp.full(capacity, jnp.inf, runs.data.U.dtype)
         shapes = jax.eval_shape(lambda: runs.diagonalized(L, jnp.bool_(False)))
         blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), updated(shapes, {"runs": None}))
-        return lax.while_loop(go_on, grow, (updated(blank, {"runs": runs}), y))[0]
+        return loops.while_loop(go_on, grow, (updated(blank, {"runs": runs}), y))[0]
 
     def _near(self, path: SpectralPath, run: Bidiagonalization, p: Array, y: Array) -> Array:
         """Whether a pause is no plateau: ‖Aᴴr − λ² x‖ / λ² bounds the distance to the minimizer."""
         assert path.lift is not None
-        k, inverse = run.steps, 1 / path.spectrum.scale
+        k, inverse = run.steps, 1 / path.scales.scale
         following = norm(
             path.lift.reduced.A.adjoint(row(run.U, k)) - run.beta[k] * row(run.V, k - 1)
         )
         defect = following * inverse * run.beta[k] * inverse * jnp.abs(y[k - 1])
         return defect <= (100 * self.tolerance * p**2 + eps(y.dtype) ** 0.64) * norm(y)
 
-    def _path(self, system: System, prepared: Projection, moving: bool) -> Path:
+    def _path(self, prepared: Projection, system: System, wrt: Wrt) -> Path:
         reduced, L = self._reduce(system)
-        path, run = prepared.path(Tikhonov(), system, reduced, L, moving)
-        if L is None and moving and system.model.live:
+        path, run = prepared.path(Tikhonov(), system, reduced, L, wrt)
+        if L is None and wrt is Wrt.OPERATORS:
             return _CompletedPath(**vars(path), exhausted=run.breakdown <= run.steps)
         return path
 
@@ -173,18 +182,3 @@ class DefaultGolubKahan(GolubKahan):
         if isinstance(L.operator if isinstance(L, Scaled) else L, Difference):
             return standardize(system, "GolubKahan"), None
         return super()._reduce(system)
-
-    def _reached(self, path: Path, p: Array) -> Array | bool:
-        L = self._reduce(path.system)[1]
-        if L is None:
-            return True
-        system, inverse = path.system, 1 / path.spectrum.scale
-        A, z, lam = inverse * system.model.A, path.step(p), jnp.where(p < jnp.inf, p, 0)
-
-        def penalized(v: Array) -> Array:
-            return lam**2 * L.adjoint(L.apply(v.reshape(L.in_shape))).reshape(v.shape)
-
-        # Conjugate gradients may leave the Krylov space, and so see how far off x is.
-        defect = (A.adjoint(inverse * system.misfit(z)) - penalized(z)) * (1 / magnitude(z))
-        move, _ = cg(lambda v: A.adjoint(A.apply(v)) + penalized(v), defect, maxiter=20)
-        return (norm(move) <= _FAR * norm(z) / magnitude(z)) | (p == jnp.inf)

@@ -1,26 +1,29 @@
 """LSQR, regularized by stopping early."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxreg._core import loops
 from jaxreg._core.checks import as_count
 from jaxreg._core.lapack import invert_triangular
 from jaxreg._core.linalg import abs2, divide, magnitude, matmul, sqrt
 from jaxreg._core.pytree import pytree, static
 from jaxreg._core.solution import Status
 from jaxreg._krylov.bidiagonal import Bidiagonalization
-from jaxreg._methods.base import Method, Param
-from jaxreg._methods.krylov.projection import Projection, Runs, counts_modes
+from jaxreg._methods.base import Method, Offers, Param
+from jaxreg._methods.krylov.projection import Projection, Runs, counts_modes, krylov_workspace
 from jaxreg._methods.spectral.filters import Tikhonov
 from jaxreg._methods.spectral.path import SpectralPath
-from jaxreg._problem.objective import Model, System
-from jaxreg._problem.path import Choice, Path
+from jaxreg._problem.model import Model
+from jaxreg._problem.objective import System
+from jaxreg._problem.path import Choice, Path, SummedPath
 from jaxreg._problem.standard_form import standardize
-from jaxreg._spectral.spectrum import Health, Spectrum, Weight, shares
-from jaxreg.rules import Discrepancy, Rule
+from jaxreg._rules.base import Rule
+from jaxreg._spectral.spectrum import Health, Spectrum, Weight, Wrt, shares
 
 
 def _factorize(run: Bidiagonalization, scale: Array) -> tuple[Array, Array, Array]:
@@ -44,14 +47,14 @@ def _factorize(run: Bidiagonalization, scale: Array) -> tuple[Array, Array, Arra
         )
 
     one = jnp.ones_like(scale)
-    above, diagonal, moves, residuals = lax.scan(rotate, (-one, 0 * one, one), (alpha, beta))[1]
+    above, diagonal, moves, residuals = loops.scan(rotate, (-one, 0 * one, one), (alpha, beta))[1]
     R = jnp.diag(jnp.where(diagonal == 0, 1, diagonal)) + jnp.diag(above[1:], 1)
     inverse = invert_triangular(R) * used
     return inverse, moves, jnp.concatenate([one[None], residuals])
 
 
 @pytree
-class IteratePath(Path):
+class IteratePath(SummedPath):
     """The iterates y₀ = 0, y₁, …, in the Krylov basis and in the units of the spectrum."""
 
     system: System
@@ -162,31 +165,33 @@ class LSQR(Method):
     def __post_init__(self) -> None:
         vars(self)["max_steps"] = as_count(self.max_steps, "max_steps")
 
+    def _offers(self, model: Model) -> Offers:
+        return Offers.FILTER
+
     def _largest_count(self, model: Model) -> int:
         return self.max_steps
 
-    def _prepare(self, system: System, param: Param, rule: Rule | None) -> Projection:
+    def _workspace(self, model: Model) -> int:
+        return super()._workspace(model) + krylov_workspace(self.max_steps, model)
+
+    def _prepare(self, factors: Any, system: System, param: Param, rule: Rule | None) -> Projection:
         reduced, probed = standardize(system, "LSQR"), counts_modes(rule, system)
         capacity = min(self.max_steps, *reduced.A.shape)
         runs = Runs.begin(reduced, capacity, probed)
         if rule is None:
             return runs.until(reduced, param).diagonalized(None)
-        target = jnp.zeros_like(runs.data.beta[0])
-        if isinstance(rule, Discrepancy) and not probed:
-            target += rule._known_norm(system.b.size)
+        target = rule._enough(system)
 
         def go_on(runs: Runs) -> Array:
             run = runs.data
             residual = _factorize(run, magnitude(run.alpha))[2][-1] * run.beta[0]
             return (run.steps < jnp.minimum(capacity, run.breakdown)) & (residual > 0.999 * target)
 
-        runs = lax.while_loop(go_on, lambda runs: runs.until(reduced, runs.data.steps + 1), runs)
+        runs = loops.while_loop(go_on, lambda runs: runs.until(reduced, runs.data.steps + 1), runs)
         return runs.diagonalized(None)
 
-    def _path(self, system: System, prepared: Projection, moving: bool) -> Path:
-        projected, run = prepared.path(
-            Tikhonov(), system, standardize(system, "LSQR"), None, moving
-        )
+    def _path(self, prepared: Projection, system: System, wrt: Wrt) -> Path:
+        projected, run = prepared.path(Tikhonov(), system, standardize(system, "LSQR"), None, wrt)
         spectrum, length = projected.spectrum, run.beta[0] / projected.spectrum.size
         inverse, moves, residuals = _factorize(run, spectrum.scale)
         return IteratePath(

@@ -17,20 +17,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg._core import loops
 from jaxreg._core.lapack import qr_triangle
-from jaxreg._core.linalg import all_finite, eps, norm
+from jaxreg._core.linalg import all_finite, eps, norm, signs
 from jaxreg._core.pytree import pytree
 from jaxreg._krylov.basis import inner
 from jaxreg._krylov.bidiagonal import Bidiagonalization, advance, differentiable, start
 from jaxreg._methods.spectral.path import Lift, SpectralMethod, SpectralPath
 from jaxreg._operators.base import Operator
 from jaxreg._operators.kinds import Dense
+from jaxreg._problem.model import Model
 from jaxreg._problem.objective import System
-from jaxreg._problem.standard_form import Reduced, signs
-from jaxreg._rules.base import Rule
-from jaxreg._spectral.basis import Basis, tolerance
+from jaxreg._problem.standard_form import Reduced
+from jaxreg._rules.base import Needs, Rule
+from jaxreg._spectral.basis import Basis, Rows, tolerance
 from jaxreg._spectral.dense import gsvd_basis, svd_basis
-from jaxreg._spectral.spectrum import Measure, Spectrum
+from jaxreg._spectral.spectrum import Measure, Spectrum, Wrt
 
 _NULL = 1e-7
 """V approaches the null space of L without reaching it. A vector this close counts as in it, or its
@@ -61,7 +63,7 @@ def _triangle(L: Operator, run: Bidiagonalization) -> Array:
 
     sizes = [size for size in (capacity // 8, capacity // 4, capacity // 2) if size >= 8]
     choice = jnp.sum(run.steps > jnp.array(sizes, jnp.int32))
-    return lax.switch(choice, [factor(size) for size in (*sizes, capacity)])
+    return loops.switch(choice, [factor(size) for size in (*sizes, capacity)])
 
 
 def least_squares_solved(run: Bidiagonalization) -> Array:
@@ -71,7 +73,7 @@ def least_squares_solved(run: Bidiagonalization) -> Array:
         pivot = cosine * step[0]
         return pivot / jnp.maximum(jnp.hypot(pivot, step[1]), jnp.finfo(pivot.dtype).tiny), pivot
 
-    pivots = lax.scan(rotate, jnp.ones_like(run.alpha[0]), (run.alpha, run.beta[1:]))[1]
+    pivots = loops.scan(rotate, jnp.ones_like(run.alpha[0]), (run.alpha, run.beta[1:]))[1]
     small = pivots <= eps(pivots.dtype) ** 0.75 * jnp.max(run.alpha)
     return (run.breakdown <= run.steps) | jnp.any(small & (jnp.arange(len(pivots)) < run.steps))
 
@@ -96,18 +98,16 @@ class Runs:
     def diagonalized(self, L: Operator | None, settled: Array | bool = True) -> "Projection":
         def basis(run: Bidiagonalization) -> Basis:
             B = _small(run)[0]
-            return (
-                svd_basis(B)
-                if L is None
-                else gsvd_basis(B, _triangle(L, run).astype(B.dtype), _NULL)
-            )
+            if L is None:
+                return svd_basis(B)
+            return gsvd_basis(B, _triangle(L, run).astype(B.dtype), null=_NULL)
 
         return Projection(self, basis(self.data), self.probe and basis(self.probe), settled)
 
 
 def counts_modes(rule: Rule | None, system: System) -> bool:
     """Whether the rule needs the second run."""
-    return rule is not None and rule._estimates_traces(system.model.sigma is not None)
+    return rule is not None and Needs.TRACES in rule._needs(system.model.sigma is not None)
 
 
 def _joined(*measures: Measure) -> Measure:
@@ -117,13 +117,21 @@ def _joined(*measures: Measure) -> Measure:
     return jax.tree.map(join, *(replace(measure, total=None) for measure in measures))
 
 
-def _in_units(measure: Measure, nodes: Array | float, mass: Array) -> Measure:
-    """The same measure with its nodes and its masses multiplied."""
-    measure = measure.times(mass)
-    if measure.slope is None or measure.bend is None:
-        return replace(measure, nodes=measure.nodes * nodes)
-    slope, bend = measure.slope * nodes, measure.bend * nodes**2
-    return replace(measure, nodes=measure.nodes * nodes, slope=slope, bend=bend)
+def probe_power(basis: Basis, z: Array, scale: Array, wrt: Wrt) -> Measure:
+    """The power of a probe z over γ / scale, in the units of z."""
+    spectrum = basis.spectrum(z, basis.analyze(z), Rows(), wrt)
+    return spectrum.power.times(spectrum.size**2).scaled(spectrum.scale / scale)
+
+
+def whole_spectrum(path: SpectralPath, estimates: list[Measure], eliminated: Array) -> Spectrum:
+    """A projected problem's spectrum, with the rows of the full one and its estimated modes."""
+    system, spectrum = path.system, path.spectrum
+    rows, nullity = system.number, spectrum.nullity + eliminated
+    count, total = _joined(spectrum.count, *estimates), rows - nullity
+    known = total if path.wrt is Wrt.OPERATORS else None
+    count = replace(count, outside=total - jnp.sum(count.mass), total=known)
+    whitened = system.model.sigma is not None
+    return replace(spectrum, count=count, rows=rows, nullity=nullity, whitened=whitened)
 
 
 @pytree
@@ -141,42 +149,32 @@ class Projection:
         system: System,
         reduced: Reduced,
         L: Operator | None,
-        moving: bool,
+        wrt: Wrt,
     ) -> tuple[SpectralPath, Bidiagonalization]:
         """The path of `method` on the projected problem, and the run behind it."""
+        inner_wrt = wrt if wrt is Wrt.NOTHING else Wrt.OPERATORS  # b moves the projected matrix
 
         def follow(
             run: Bidiagonalization, basis: Basis, b: Array
         ) -> tuple[Bidiagonalization, Basis]:
-            if not moving:
+            if wrt is Wrt.NOTHING:
                 return run, basis
             run = differentiable(reduced.A, b, run)
-            return run, basis.moving(Dense(_small(run)[0]), L and Dense(_penalized(L, run.V)))
+            return run, basis.following(Dense(_small(run)[0]), L and Dense(_penalized(L, run.V)))
 
         run, basis = follow(self.runs.data, self.basis, reduced.b)
-        path = method._on(system, basis, _small(run)[1], moving)
-        spectrum, count = path.spectrum, path.spectrum.count
-
-        def power_of(basis: Basis, z: Array) -> tuple[Measure, Spectrum]:
-            other = basis.spectrum(z, basis.analyze(z), False, moving)
-            return other.power, other
-
+        path = method._on(system, basis, _small(run)[1], Rows(), inner_wrt)
+        estimates, scale = [], path.spectrum.scale
         if self.runs.probe is not None:
             z = reduced.projected(signs(reduced.b))
             probe, probe_basis = follow(self.runs.probe, self.probe_basis, z)
-            whole, of_whole = power_of(probe_basis, _small(probe)[1])
-            captured, of_captured = power_of(basis, inner(run.U[: z.size], z))
-            count = _joined(
-                count,
-                _in_units(whole, of_whole.scale / spectrum.scale, of_whole.size**2),
-                _in_units(captured, 1, -(of_captured.size**2)),
-            )
+            captured = probe_power(basis, inner(run.U[: z.size], z), scale, inner_wrt)
+            whole = probe_power(probe_basis, _small(probe)[1], scale, inner_wrt)
+            estimates = [whole, captured.times(-jnp.ones_like(scale))]
 
-        rows, nullity = system.b.size, spectrum.nullity + reduced.nullity
-        total = rows - nullity
-        count = replace(count, outside=total - jnp.sum(count.mass), total=total if moving else None)
-        empty = spectrum.empty | (run.beta[0] <= tolerance(total.dtype, rows) * norm(system.b))
-        spectrum = replace(spectrum, count=count, rows=rows, nullity=nullity, empty=empty)
+        spectrum = whole_spectrum(path, estimates, reduced.nullity)
+        fitted = run.beta[0] <= tolerance(scale.dtype, system.b.size) * norm(system.b)
+        spectrum = replace(spectrum, empty=spectrum.empty | fitted)
         if L is not None:  # V comes ever closer to the null space of L, so one γ can be enormous
             spectrum = replace(spectrum, breadth=2)
 
@@ -189,7 +187,14 @@ class Projection:
             deficient=path.health.deficient & solved & (run.steps < min(reduced.A.shape)),
             unfinished=~solved,
             unsettled=~jnp.asarray(self.settled),
+            ceiling=jnp.inf,
         )
         steps = jnp.minimum(run.steps, run.breakdown) if L is None else run.steps
-        lift = Lift(reduced, run.V, steps)
+        lift = Lift(run.V, steps, reduced)
         return replace(path, spectrum=spectrum, health=health, lift=lift), run
+
+
+def krylov_workspace(steps: int, model: Model) -> int:
+    """Room for two runs, and their SVDs."""
+    m, n = model.forward.shape
+    return 2 * min(steps, n) * (m + n + 4 * min(steps, n))

@@ -11,17 +11,18 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg._core import loops
 from jaxreg._core.checks import as_count, per_problem, require
 from jaxreg._core.linalg import eps, real_dtype
 from jaxreg._core.pytree import pytree, static, updated
-from jaxreg._methods.base import Method, Param
-from jaxreg._methods.krylov.projection import Projection, Runs, counts_modes
+from jaxreg._methods.base import Method, Offers, Param
+from jaxreg._methods.krylov.projection import Projection, Runs, counts_modes, krylov_workspace
 from jaxreg._methods.spectral.path import FilterPath, SpectralMethod, SpectralPath
-from jaxreg._problem.objective import Model, System
-from jaxreg._problem.path import Path
+from jaxreg._problem.model import Model
+from jaxreg._problem.objective import System
 from jaxreg._problem.standard_form import standardize
 from jaxreg._rules.base import Rule
-from jaxreg._spectral.spectrum import Spectrum
+from jaxreg._spectral.spectrum import Spectrum, Wrt
 
 
 @pytree
@@ -78,20 +79,30 @@ class SemiIterative(SpectralMethod):
             return (gamma / spectrum.largest) ** 2
         return (gamma * (spectrum.scale * jnp.sqrt(self.step))) ** 2
 
-    def _prepare(self, system: System, param: Param, rule: Rule | None) -> Any:
-        if system.model.affordable:
-            return super()._prepare(system, param, rule)
+    def _offers(self, model: Model) -> Offers:
+        return super()._offers(model) if model.affordable else Offers.LINEAR | Offers.FILTER
+
+    def _workspace(self, model: Model) -> int:
+        room = 0 if model.affordable else krylov_workspace(self.max_steps, model)
+        return super()._workspace(model) + room
+
+    def _factorize(self, model: Model) -> Any:
+        return super()._factorize(model) if model.affordable else None
+
+    def _prepare(self, factors: Any, system: System, param: Param, rule: Rule | None) -> Any:
+        if factors is not None:
+            return factors
         reduced = standardize(system, type(self).__name__)
         capacity = min(self._subspace(system.b.dtype), *reduced.A.shape)
         runs = Runs.begin(reduced, capacity, counts_modes(rule, system))
         return runs.until(reduced, capacity).diagonalized(None)
 
-    def _path(self, system: System, prepared: Any, moving: bool) -> Path:
+    def _path(self, prepared: Any, system: System, wrt: Wrt) -> SpectralPath:
         if isinstance(prepared, Projection):
             reduced = standardize(system, type(self).__name__)
-            path: Any = prepared.path(self, system, reduced, None, moving)[0]
+            path: Any = prepared.path(self, system, reduced, None, wrt)[0]
         else:
-            path = super()._path(system, prepared, moving)
+            path = super()._path(prepared, system, wrt)
         spectrum = lax.stop_gradient(path.spectrum)
         left = self._factors(spectrum.smallest[None], path.last[None], spectrum)[1][0]
         health = path.health._replace(
@@ -174,7 +185,7 @@ class NuMethod(SemiIterative):
             return (f + change, change), None
 
         zero = jnp.zeros(jnp.broadcast_shapes(t.shape, p.shape), t.dtype)
-        (f, _), _ = lax.scan(
+        (f, _), _ = loops.scan(
             advance, (zero, zero), jnp.arange(1, self.max_steps + 1, dtype=t.dtype)
         )
         return f, 1 - f

@@ -11,7 +11,7 @@ from jaxreg._core.linalg import real_dtype
 from jaxreg._core.pytree import pytree, static
 from jaxreg._methods.base import Method
 from jaxreg._methods.spectral.path import SpectralMethod
-from jaxreg._problem.objective import Model
+from jaxreg._problem.model import Model
 from jaxreg._spectral.spectrum import Spectrum, shares
 
 

@@ -9,14 +9,15 @@ from jax import Array
 from jaxreg._core.lapack import invert_triangular, pinv, qr
 from jaxreg._core.linalg import adjoint, eps, magnitude, matmul
 from jaxreg._core.pytree import pytree
-from jaxreg._methods.base import Param
-from jaxreg._methods.spectral.truncation import TSVD, TruncationPath
+from jaxreg._methods.base import Offers
+from jaxreg._methods.spectral.path import SpectralPath
+from jaxreg._methods.spectral.truncation import TSVD, ExplicitNorms
+from jaxreg._problem.model import Model
 from jaxreg._problem.objective import System
-from jaxreg._problem.path import Path
-from jaxreg._rules.base import Rule
 from jaxreg._spectral.basis import tolerance
 from jaxreg._spectral.dense import DenseBasis, svd_basis
 from jaxreg._spectral.factorize import dense_entries, require_affordable
+from jaxreg._spectral.spectrum import Health, Wrt
 
 
 @pytree
@@ -53,7 +54,7 @@ class _Completion:
 
 
 @pytree
-class _ModifiedPath(TruncationPath):
+class _ModifiedPath(ExplicitNorms):
     """`L` is dense and of unit size. `completion` is None while operators are differentiated."""
 
     L: Array
@@ -70,12 +71,9 @@ class _ModifiedPath(TruncationPath):
         limit = tolerance(x.dtype, x.size) * x.size**0.5 / magnitude(dropped)
         return x - matmul(pinv(dropped, limit), Lx)
 
-    def norms(self, p: Array, step: Array) -> tuple[Array, Array]:
-        return self.system.norms(step)
-
-    def singular(self, p: Array) -> Array:
+    def health_at(self, p: Array) -> Health:
         assert self.completion is not None
-        return self.completion.blind(len(self.completion.V) - p)
+        return self.health._replace(singular=self.completion.blind(len(self.completion.V) - p))
 
 
 @pytree
@@ -86,13 +84,15 @@ class ModifiedTSVD(TSVD):
     least. Rules that work on the spectrum choose the k that they would for `TSVD` without L.
     """
 
-    def _prepare(self, system: System, param: Param, rule: Rule | None) -> Any:
-        model = system.model
+    def _offers(self, model: Model) -> Offers:
+        offers = super()._offers(model)
+        return offers if model.L is None and model.unpenalized is None else offers & ~Offers.FILTER
+
+    def _factorize(self, model: Model) -> Any:
         if model.penalty is None:
-            return super()._prepare(system, param, rule)
-        entries = dense_entries(model.A, model.penalty)
-        require_affordable(entries, model.A, model.max_dense, "ModifiedTSVD")
-        basis, L = svd_basis(model.A.to_dense(model.dtype)), _unit_penalty(system)
+            return super()._factorize(model)
+        require_affordable(dense_entries(*model.outline), model.A, model.limit, "ModifiedTSVD")
+        basis, L = svd_basis(model.A.to_dense(model.dtype), model.spare, True), _unit_penalty(model)
         V = basis.X * basis.modes.scale
         n, k = V.shape
         V = jnp.hstack([V, qr(V, mode="complete")[0][:, k:]] if k < n else [V])[:, ::-1]
@@ -104,19 +104,18 @@ class ModifiedTSVD(TSVD):
         ridges = jnp.array([0, eps(V.dtype) ** 0.4], basis.modes.c.dtype)
         return basis, _Completion(V, *jax.vmap(factors)(ridges))
 
-    def _path(self, system: System, prepared: Any, moving: bool) -> Path:
+    def _path(self, prepared: Any, system: System, wrt: Wrt) -> SpectralPath:
         model = system.model
         if model.penalty is None:
-            return super()._path(system, prepared, moving)
+            return super()._path(prepared, system, wrt)
         basis, completion = prepared
-        moving &= model.live
-        if moving:
-            basis, completion = basis.moving(model.A, None), None
-        path = self._on(system, basis, system.b, moving)
-        return _ModifiedPath(**vars(path), L=_unit_penalty(system), completion=completion)
+        if wrt is Wrt.OPERATORS:
+            basis, completion = basis.following(model.A, None), None
+        path = self._on(system, basis, system.b, system.rows, wrt)
+        return _ModifiedPath(**vars(path), L=_unit_penalty(model), completion=completion)
 
 
-def _unit_penalty(system: System) -> Array:
-    assert system.model.penalty is not None
-    L = jnp.nan_to_num(system.model.penalty.to_dense(system.model.dtype))
+def _unit_penalty(model: Model) -> Array:
+    assert model.penalty is not None
+    L = jnp.nan_to_num(model.penalty.to_dense(model.dtype))
     return L * (1 / magnitude(L))

@@ -7,18 +7,18 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core.autodiff import derivative
+from jaxreg._core import loops
+from jaxreg._core.autodiff import by_gradient, derivative
 from jaxreg._core.linalg import divide, sqrt
-from jaxreg._core.pytree import pytree
-from jaxreg._core.solution import Status
+from jaxreg._core.pytree import pytree, static, updated
+from jaxreg._core.solution import Status, first_status
 from jaxreg._krylov.basis import combine
-from jaxreg._methods.base import Method, Param
+from jaxreg._methods.base import Method, Offers
+from jaxreg._problem.model import Model
 from jaxreg._problem.objective import System
-from jaxreg._problem.path import Choice, Path, first_status
-from jaxreg._problem.standard_form import Reduced
-from jaxreg._rules.base import Rule
-from jaxreg._spectral.basis import Basis, Modes
-from jaxreg._spectral.spectrum import Health, Measure, Spectrum, Weight, shares
+from jaxreg._problem.path import Choice, SummedPath, apart
+from jaxreg._spectral.basis import GAP, Basis, Modes, Rows, tolerance
+from jaxreg._spectral.spectrum import Health, Measure, Spectrum, Weight, Wrt, first_order, shares
 
 
 class SpectralMethod(Method):
@@ -35,18 +35,22 @@ class SpectralMethod(Method):
         """The filter for which rules choose this one's parameter."""
         return self
 
-    def _prepare(self, system: System, param: Param, rule: Rule | None) -> Any:
-        return system.model.factorized(type(self).__name__.removeprefix("_Bound")).basis
+    def _offers(self, model: Model) -> Offers:
+        offers = Offers.DIRECT | Offers.LINEAR | Offers.FILTER
+        return offers | Offers.MINIMIZER if self._tikhonov else offers
 
-    def _path(self, system: System, prepared: Any, moving: bool) -> Path:
-        basis = replace(system.model, basis=prepared).diagonalized(moving)
-        return self._on(system, basis, system.b, moving and system.model.live)
+    def _factorize(self, model: Model) -> Any:
+        return model.factorized(self._name).basis
 
-    def _on(self, system: System, basis: Basis, b: Array, moving: bool) -> "SpectralPath":
+    def _path(self, prepared: Any, system: System, wrt: Wrt) -> "SpectralPath":
+        basis = replace(system.model, basis=prepared).diagonalized(wrt)
+        return self._on(system, basis, system.b, system.rows, wrt)
+
+    def _on(self, system: System, basis: Basis, b: Array, rows: Rows, wrt: Wrt) -> "SpectralPath":
         """The path for the data b in this basis."""
         beta = basis.analyze(b)
-        spectrum = basis.spectrum(b, beta, system.model.sigma is not None, moving)
-        return self._path_type(system, spectrum, basis.modes.health, self, basis, beta, None)
+        spectrum = basis.spectrum(b, beta, rows, wrt)
+        return self._path_type(system, spectrum, basis.modes.health, self, basis, beta, None, wrt)
 
     @property
     def _path_type(self) -> type["SpectralPath"]:
@@ -55,19 +59,20 @@ class SpectralMethod(Method):
 
 @pytree
 class Lift:
-    """From the coordinates of a projected problem back to the whole space."""
+    """From the coordinates of a projected problem back to the whole space, through any `Reduced`."""
 
-    reduced: Reduced
     V: Array
     steps: Array
+    reduced: Any = None
 
     def __call__(self, y: Array) -> Array:
-        return self.reduced.back(combine(self.V, y))
+        z = combine(self.V, y)
+        return z if self.reduced is None else self.reduced.back(z)
 
 
 @pytree
-class SpectralPath(Path):
-    """A path of filtered solutions. A Krylov method supplies `lift`."""
+class SpectralPath(SummedPath):
+    """A path of filtered solutions. A projected problem supplies `lift`."""
 
     system: System
     spectrum: Spectrum
@@ -76,6 +81,15 @@ class SpectralPath(Path):
     basis: Basis
     beta: Array
     lift: Lift | None
+    wrt: Wrt = static()
+
+    @property
+    def _frees_may_lift(self) -> bool:
+        """Whether a second derivative in L can give the free modes a penalty."""
+        return self.wrt is Wrt.OPERATORS and self.basis.modes.general
+
+    def summary(self) -> SummedPath:
+        return updated(self, dict.fromkeys(["system", "health", "basis", "beta", "lift"]))
 
     def filter(self, modes: Modes, p: Array) -> Array:
         """The filter factors of all modes, the free ones included, for one p."""
@@ -97,14 +111,40 @@ class SpectralPath(Path):
         eliminated = self.spectrum.nullity - jnp.sum(self.basis.modes.free)
         return eliminated + self.basis.trace(lambda modes: self.filter(modes, p))
 
+    def _squared_norms(self, p: Array) -> tuple[Array, Array]:
+        return self.residual(apart(p, 1)), self.penalty(apart(p, 2))
+
     def norms(self, p: Array, step: Array) -> tuple[Array, Array]:
-        if not self.basis.modes.lifts:
-            return super().norms(p, step)
-        # The free modes add nothing to the penalty, until a second derivative in L lifts them.
-        size, beta = self.spectrum.size, self.beta * (1 / self.spectrum.size)
-        lifted = self.basis.apply(lambda m: jnp.where(m.free, divide(m.s2, m.c**2), 0), beta)
-        penalty = self.penalty(p) + jnp.sum((beta.conj() * lifted).real)
-        return sqrt(self.residual(p)) * size, sqrt(penalty) * (size / self.spectrum.scale)
+        residual, penalty = self._squared_norms(p)
+        if self._frees_may_lift:
+            beta = self.beta * (1 / self.spectrum.size)
+            lifted = self.basis.apply(lambda m: jnp.where(m.free, divide(m.s2, m.c**2), 0), beta)
+            penalty += jnp.sum((beta.conj() * lifted).real)
+        return self.in_user_norms(residual, penalty)
+
+    def health_at(self, p: Array) -> Health:
+        modes, spectrum = self.basis.modes, self.spectrum
+        if modes.uneven is False:
+            return self.health
+
+        def matter() -> Array:
+            """Whether the modes below the floor hold more than noise, or could move x."""
+            power = jnp.sum(jnp.where(modes.unresolved, spectrum.power.mass, 0))
+            number = jnp.sum(modes.unresolved)
+            rest, others = self.residual(p) - power, self.slack(p) - number
+            signal = jnp.where(
+                others >= 3,
+                power * others > 30 * rest * number,
+                power > 1e-5 * spectrum.power.whole,
+            )
+            signal &= power > tolerance(power.dtype, modes.c.size) ** 2 * spectrum.power.whole
+            if self.discrete:
+                return signal
+            moves = spectrum.floor * sqrt(power) > 0.01 * p**2 * sqrt(self.penalty(p))
+            return signal | (moves & (spectrum.smallest > GAP * spectrum.floor))
+
+        lost = loops.cond(modes.uneven, matter, lambda: jnp.bool_(False))
+        return self.health._replace(lost=self.health.lost | lost)
 
     def steps(self, p: Array) -> Array:
         return jnp.int32(0) if self.lift is None else self.lift.steps
@@ -128,9 +168,9 @@ class FilterPath(SpectralPath):
 
     def _factors(self, gamma: Array, p: Array) -> tuple[Array, Array]:
         f, g = self.method._factors(gamma, p[..., None], self.spectrum)
-        if self.discrete or self.spectrum.power.total is None:
+        if self.discrete or self.wrt is not Wrt.OPERATORS:
             return f, g
-        # A moving basis raises its zero singular values to rounding level, which λ = 0 would see.
+        # This basis has raised its zero singular values to rounding level, which λ = 0 would see.
         dropped = (gamma < self.spectrum.floor) & (p < self.spectrum.floor)
         return jnp.where(dropped, 0, f), jnp.where(dropped, 1, g)
 
@@ -138,9 +178,18 @@ class FilterPath(SpectralPath):
         return measure.sum(lambda gamma: weight(*self._factors(gamma, p), divide(1, gamma)))
 
     def filter(self, modes: Modes, p: Array) -> Array:
-        # s2 is zero on the free modes, but a second derivative in L can lift them.
-        free = 1 - p**2 * modes.s2 if self.tikhonov and modes.lifts else 1
+        if not modes.general:
+            return self._factors(modes.c, p)[0]
+        free = 1 - p**2 * modes.s2 if self.tikhonov and self._frees_may_lift else 1
         return jnp.where(modes.free & ~jnp.isnan(p), free, self._factors(modes.gamma, p)[0])
+
+    def _squared_norms(self, p: Array) -> tuple[Array, Array]:
+        if self.spectrum.power.slope is None:
+            return super()._squared_norms(p)
+        path, kind = self.summary(), type(self)
+        return by_gradient(kind.residual, first_order, path, p), by_gradient(
+            kind.penalty, first_order, path, p
+        )
 
     def residual(self, p: Array) -> Array:
         power = self.spectrum.power
@@ -187,10 +236,10 @@ class FilterPath(SpectralPath):
             + self._sum(power.times(r * r), lambda f, g, inverse: (g * inverse) ** 2, p)
         )
 
-    def searched(self) -> Path:
+    def searched(self) -> SummedPath:
         return replace(self, method=self.method._searched())
 
-    def coarse(self) -> Path:
+    def coarse(self) -> SummedPath:
         return replace(self, spectrum=self.spectrum.coarse())
 
     def fixed(self, param: Array) -> Choice:
@@ -198,6 +247,8 @@ class FilterPath(SpectralPath):
             return super().fixed(param)
         p, floor = jnp.abs(param) / self.spectrum.scale, self.spectrum.floor
         # Past a gap the modes count as zero, which only λ = 0 asks for.
-        unsafe = (p < floor) & (self.health.limited | (self.health.deficient & (param != 0)))
+        unsafe = (p < floor) & (
+            self.health.limited | jnp.logical_and(self.health.deficient, param != 0)
+        )
         p = jnp.maximum(p, jnp.where(unsafe, floor, floor / 16))
         return Choice(p, first_status((unsafe, Status.PRECISION_LIMIT)), jnp.bool_(False))

@@ -6,19 +6,21 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg._core import loops
 from jaxreg._core.autodiff import attach
 from jaxreg._core.lapack import invert, invert_triangular, pivoted_qr, qr
 from jaxreg._core.linalg import abs2, adjoint, all_finite, divide, magnitude, matmul
 from jaxreg._core.pytree import pytree
-from jaxreg._methods.base import Param
-from jaxreg._methods.spectral.truncation import TSVD, TruncationPath
+from jaxreg._methods.base import Offers
+from jaxreg._methods.spectral.path import SpectralPath
+from jaxreg._methods.spectral.truncation import TSVD, ExplicitNorms
+from jaxreg._problem.model import Model
 from jaxreg._problem.objective import System
-from jaxreg._problem.path import Path
 from jaxreg._problem.standard_form import Reduced, standardize
-from jaxreg._rules.base import Rule
 from jaxreg._spectral.basis import Modes, tolerance
-from jaxreg._spectral.dense import DenseBasis
+from jaxreg._spectral.dense import DenseBasis, present_modes
 from jaxreg._spectral.factorize import dense_entries, require_affordable
+from jaxreg._spectral.spectrum import Wrt
 
 
 def _by_gram_schmidt(A: Array) -> tuple[Array, Array, Array]:
@@ -33,12 +35,12 @@ def _by_gram_schmidt(A: Array) -> tuple[Array, Array, Array]:
         return rest - q[:, None] * matmul(q.conj(), rest), places.at[j].set(step.astype(jnp.int32))
 
     start = A / magnitude(A), jnp.full(n, steps, jnp.int32)
-    _, places = lax.fori_loop(0, steps, eliminate, start)
+    _, places = loops.fori_loop(0, steps, eliminate, start)
     pivots = jnp.argsort(places).astype(jnp.int32)
     return *qr(A[:, pivots]), pivots
 
 
-def _no_derivative(A: Array, moves: Any) -> Any:
+def _no_derivative(A: Array) -> Any:
     raise NotImplementedError(
         "surrogate has no derivative in A or L for methods.TruncatedQR. Use methods.TSVD, or "
         "differentiate solve itself."
@@ -60,7 +62,7 @@ class _QLP:
 
 
 @pytree
-class _QRPath(TruncationPath):
+class _QRPath(ExplicitNorms):
     """`A` is the matrix in standard form while it is differentiated, and otherwise None."""
 
     factors: _QLP
@@ -87,10 +89,10 @@ class _QRPath(TruncationPath):
         if self.A is None:
             y = self.basis.synthesize(self._coefficients * kept)
         else:
-            y = self._moving_step(kept)
+            y = self._differentiable_step(kept)
         return self.reduced.back(y.reshape(self.reduced.A.in_shape))
 
-    def _moving_step(self, kept: Array) -> Array:
+    def _differentiable_step(self, kept: Array) -> Array:
         """(Cᴴ A)⁺ Cᴴ b, for any basis C of the pivot columns.
 
         The constant factors make C, and the rows of Cᴴ A, orthonormal in value.
@@ -110,13 +112,10 @@ class _QRPath(TruncationPath):
         y = matmul(invert(matmul(rows, adjoint(rows)) + identity * ~kept), data)
         return matmul(adjoint(rows), y) * (1 / basis.modes.scale)
 
-    def searched(self) -> Path:
+    def searched(self) -> SpectralPath:
         if self.A is None:
             return self
         return replace(self, beta=self.beta + attach(0 * self.A[0, 0], _no_derivative, self.A))
-
-    def norms(self, p: Array, step: Array) -> tuple[Array, Array]:
-        return self.system.norms(step)
 
 
 @pytree
@@ -133,25 +132,33 @@ class TruncatedQR(TSVD):
         [1. 1.]
     """
 
-    def _prepare(self, system: System, param: Param, rule: Rule | None) -> _QLP:
-        model = system.model
-        require_affordable(dense_entries(model.A, model.L), model.A, model.max_dense, "TruncatedQR")
+    def _offers(self, model: Model) -> Offers:
+        return super()._offers(model) & ~Offers.FILTER
+
+    def _factorize(self, model: Model) -> _QLP:
+        system = System(model, jnp.zeros(model.forward.out_shape, model.dtype))
+        require_affordable(dense_entries(model.A, model.L), model.A, model.limit, "TruncatedQR")
         A = standardize(system, "TruncatedQR").A.to_dense(model.dtype)
         Q, R, pivots = lax.platform_dependent(
             jnp.nan_to_num(A), cpu=pivoted_qr, default=_by_gram_schmidt
         )
         Z, T = qr(adjoint(R))
         sizes = lax.cummin(jnp.abs(jnp.diagonal(T)))
-        modes = Modes.standard(sizes, tolerance(A.dtype, min(A.shape)), all_finite(A))
+        modes = Modes.standard(
+            sizes,
+            tolerance(A.dtype, min(A.shape)),
+            all_finite(A),
+            present=present_modes(A, model.spare),
+        )
         X = jnp.zeros_like(Z).at[pivots].set(Z) / modes.scale
         return _QLP(DenseBasis(modes, Q, X, None), adjoint(T) / modes.scale, pivots)
 
-    def _path(self, system: System, prepared: Any, moving: bool) -> Path:
+    def _path(self, prepared: Any, system: System, wrt: Wrt) -> SpectralPath:
         model, reduced = system.model, standardize(system, "TruncatedQR")
-        path = self._on(system, prepared.basis, reduced.b, moving=False)
+        path = self._on(system, prepared.basis, reduced.b, system.rows, Wrt.DATA)
         spectrum = replace(path.spectrum, nullity=path.spectrum.nullity + reduced.nullity)
         path = replace(
             path, spectrum=spectrum, health=path.health._replace(singular=reduced.singular)
         )
-        A = jnp.nan_to_num(reduced.A.to_dense(model.dtype)) if moving and model.live else None
+        A = jnp.nan_to_num(reduced.A.to_dense(model.dtype)) if wrt is Wrt.OPERATORS else None
         return _QRPath(**vars(path), factors=prepared, reduced=reduced, A=A)

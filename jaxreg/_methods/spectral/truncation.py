@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxreg._core.linalg import divide, matmul
 from jaxreg._core.pytree import pytree
@@ -83,6 +83,16 @@ class TruncationPath(SpectralPath):
             lambda gamma: (shares(reference(gamma))[0] * self._amplified(gamma)) ** 2
         )
         return self._partial(noise, p, kept=True) + self._partial(bias, p, kept=False)
+
+
+class ExplicitNorms(TruncationPath):
+    """A truncation whose solution is not the one that its spectrum describes."""
+
+    def norms(self, p: Array, step: Array) -> tuple[Array, Array]:
+        return self.system.norms(step)
+
+    def norms_along(self, p: Array) -> tuple[Array, Array]:
+        return lax.map(lambda p: self.norms(p, self.step(p)), p)
 
 
 @pytree

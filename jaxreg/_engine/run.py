@@ -1,0 +1,139 @@
+"""The one function that runs a solve and gives its status, and the derivative of its result."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg._core.autodiff import attach_chosen
+from jaxreg._core.linalg import voided
+from jaxreg._core.solution import Solution, Status, first_status
+from jaxreg._methods.base import Method, Param
+from jaxreg._problem.objective import System
+from jaxreg._problem.path import Choice, Path, as_good_as_infinite
+from jaxreg._rules.base import Rule, with_data
+from jaxreg._spectral.spectrum import Wrt
+
+
+class Task(NamedTuple):
+    """One problem.
+
+    Attributes:
+        rule: a second rule, whose criterion is wanted at `param`.
+        factors: the method's first stage, if a batch has shared it.
+    """
+
+    method: Method
+    system: System
+    param: Param
+    rule: Rule | None = None
+    factors: Any = None
+
+    @property
+    def valid(self) -> Array:
+        """Whether the problem is finite, and the parameter and the method are free of NaN."""
+        numbers = jax.tree.leaves((self.method, self.param))
+        return self.system.valid & ~jnp.any(jnp.array([jnp.isnan(v).any() for v in numbers], bool))
+
+    def prepared(self) -> Any:
+        """Both stages of the method, from constants."""
+        method, system, param, rule, factors = task = lax.stop_gradient(self)
+        factors = method._factorize(system.model) if factors is None else factors
+        rule = param if isinstance(param, Rule) else rule
+        return method._prepare(factors, system.where(task.valid), _defined(param), rule)
+
+
+def _defined(param: Param) -> Param:
+    """NaN would keep a search going for as long as it may."""
+    return jax.tree.map(lambda value: jnp.where(jnp.isnan(value), 1, value), param)
+
+
+class Outcome(NamedTuple):
+    """A solution without derivatives, and what led to it. `choice` has the solution's status."""
+
+    prepared: Any
+    path: Any
+    choice: Choice
+    solution: Solution
+    valid: Array
+
+
+def decide(task: Task, prepared: Any = None) -> Outcome:
+    """Choose the parameter, solve, and judge the result. Tasks may share what is `prepared`."""
+    prepared = task.prepared() if prepared is None else prepared
+    method, system, param, *_ = task = lax.stop_gradient(task)
+    path = method._path(prepared, system, Wrt.NOTHING)
+    choice = method._choose(path, _defined(param))
+    known, p = path.knowing(choice.found), choice.param
+    health = known.health_at(p)
+    valid = task.valid & health.finite
+
+    # NaN in λ reaches every entry of a Tikhonov solution, which saves a pass over the batch.
+    solution = known.solution(voided(p, valid) if known.tikhonov else p)
+    beyond = not path.discrete and (p > health.ceiling) & (p < as_good_as_infinite(p.dtype))
+    status = first_status(
+        (~valid | ~jnp.isfinite(solution.residual_norm), Status.NOT_FINITE),
+        (health.unsettled, Status.NOT_CONVERGED),
+        (health.lost, Status.PRECISION_LIMIT),
+        (health.singular, Status.SINGULAR),
+        (jnp.logical_or(beyond, system.imprecise), Status.PRECISION_LIMIT),
+        (True, choice.status),
+    )
+    if not isinstance(param, Rule) and not path.discrete:  # report λ as it was given
+        given = jnp.where(choice.status == Status.OK, jnp.abs(param), solution.param)
+        solution = replace(solution, param=given)
+
+    floats = {
+        name: value if name == "x" and known.tikhonov else voided(value, valid)
+        for name, value in _floats(solution, path).items()
+    }
+    solution = replace(solution, status=status, **floats)
+    return Outcome(prepared, path, choice._replace(status=status), solution, valid)
+
+
+def _floats(solution: Solution, path: Path) -> dict[str, Array]:
+    names = ["x", "residual_norm", "penalty_norm", "dof"] + ["param"] * (not path.discrete)
+    return {name: getattr(solution, name) for name in names}
+
+
+def _again(
+    wrt: Wrt, method: Method, system: System, param: Param, prepared: Any, choice: Any, valid: Array
+) -> dict[str, Array]:
+    """The float fields of the solution once more, in the form that can be differentiated."""
+    param = jax.tree.map(lambda value: jnp.where(valid, value, 1), param)
+    choice = choice._replace(
+        param=jnp.where(valid, choice.param, 1), interior=choice.interior & valid
+    )
+    path = method._path(prepared, system.where(valid), wrt).knowing(choice.found)
+    solution = path.solution(method._follow(path, param, choice))
+    if not isinstance(param, Rule):
+        solution = replace(solution, param=jnp.where(param < 0, -param, param))
+    return _floats(solution, path)
+
+
+def run(task: Task) -> Solution:
+    """Solve one problem. The value comes from constants, and only a derivative traces `_again`."""
+    prepared, path, choice, solution, valid = decide(task)
+    floats = attach_chosen(
+        _floats(solution, path),
+        lambda _, system, *rest: partial(_again, system.wrt()),
+        *task[:3],
+        prepared,
+        choice,
+        valid,
+    )
+    return replace(solution, **floats)
+
+
+def evaluate(task: Task) -> Array:
+    """The criterion of the task's `rule` at its parameter."""
+    method, system, param, rule, _ = task
+    assert rule is not None and not isinstance(param, Rule)
+    valid = lax.stop_gradient(task).valid
+    path = method._path(task.prepared(), system.where(valid), task.system.model.wrt())
+    path = with_data(path.searched(), valid)
+    value = rule._surrogate(path, Method._follow(method, path, param, path.fixed(param)))
+    return voided(value, valid & path.health.finite)
