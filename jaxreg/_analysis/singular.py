@@ -16,6 +16,7 @@ from jaxreg._analysis.common import (
     voided,
 )
 from jaxreg._analysis.operator import basis_of, falling
+from jaxreg._core.compile import compiled
 from jaxreg._core.lapack import solve_triangular
 from jaxreg._core.linalg import all_finite, divide, matmul, sqrt
 from jaxreg._core.pytree import pytree
@@ -90,7 +91,7 @@ def _of_operator(task: Task, indices: Array) -> SingularFunctions:
     return SingularFunctions(indices, gamma[indices], left, right, None, None)
 
 
-@jax.jit
+@compiled()
 def _of_kernel(d: Discretization, indices: Array) -> SingularFunctions:
     d = constant("singular_functions", d)
     R = gram_factor(d)

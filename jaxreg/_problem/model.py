@@ -8,6 +8,7 @@ from jax import Array, eval_shape, lax
 
 from jaxreg._core.linalg import all_finite, scattered
 from jaxreg._core.pytree import pytree, static
+from jaxreg._core.settings import standard
 from jaxreg._operators.base import Operator
 from jaxreg._operators.kinds import Dense, Identity, Product, Scaled
 from jaxreg._problem.subspace import Complement
@@ -135,6 +136,7 @@ class Model:
         return self.basis is not None or needed_entries(*self.outline) <= self.limit
 
     @property
+    @standard
     def outline(self) -> tuple[Operator, Operator | None]:
         """(A, penalty), with the shapes of their arrays in place of values."""
         return eval_shape(lambda model: (model.A, model.penalty), replace(self, basis=None))
