@@ -31,6 +31,9 @@ _MOST_GROWTH = 0.25
 _EVIDENCE = 16
 """Twice the log likelihood by which a signal must beat pure noise: four deviations."""
 
+_ENDED = 4
+"""And that by which pure noise must beat the tail of the signal: two."""
+
 
 @pytree
 class Picard:
@@ -42,7 +45,8 @@ class Picard:
         satisfied: whether the discrete Picard condition holds.
         growth: p in the fit |uᵢᴴ b| / γᵢ ∝ γᵢ^(−p) above the noise, in steps of 0.05 from −2 to 1.
             It is at most about 0 if a solution exists, and 1 if there is only noise.
-        usable: the number of leading modes in which the fitted signal exceeds the noise.
+        usable: the number of leading modes in which the signal exceeds the noise, by the fit
+            and by the coefficients themselves.
         noise: the height of the plateau, which is the standard deviation of one datum.
         plateau: whether the coefficients level off at all. If not, `noise` means little.
     """
@@ -133,20 +137,45 @@ def noise_of(path: SpectralPath) -> NoiseLevel:
     )
 
 
+def _borne_out(log_odds: Array, squares: Array) -> Array:
+    """How many of the leading modes hold the signal that a fit predicts for them.
+
+    A signal can end more abruptly than any power of γ. So the count is cut short if what follows is
+    far likelier to be noise alone, but not before the last coefficient that stands out from it.
+    `squares` are the |βᵢ|² over the noise's variance.
+    """
+    predicted = log_odds > 0
+    lead = squares * jax.nn.sigmoid(log_odds) - jax.nn.softplus(log_odds)
+    # Twice the log likelihood of noise alone from each mode on, over that of the fit.
+    tail = jax.lax.cumsum(jnp.where(predicted, -lead, 0), reverse=True)
+    # Among n coefficients of noise, the largest square is seldom above 2 log n and a margin.
+    least = _ENDED + 2 * jnp.log(jnp.maximum(jnp.sum(predicted, dtype=squares.dtype), 1))
+    more = jax.lax.cummax(jnp.where(predicted, squares, 0), reverse=True) > least
+    tail = jnp.where(more, 0, tail)
+    end = jnp.argmax(tail).astype(jnp.int32)
+    return jnp.where(tail[end] > _ENDED, end, jnp.sum(predicted, dtype=jnp.int32))
+
+
 def picard_of(path: SpectralPath, noise: NoiseLevel) -> Picard:
     spectrum, modes = path.spectrum, path.basis.modes
     growth, log_ratio, evidence = _fit(path.coarse())
     signal = evidence > _EVIDENCE
-    above = modes.resolved & (log_ratio + (1 - growth) * jnp.log(modes.gamma) > 0)
+    order, gamma = falling(modes)
+    log_gamma = jnp.log(jnp.where(modes.resolved, modes.gamma, 1))
+    log_odds = jnp.where(modes.resolved, 2 * (log_ratio + (1 - growth) * log_gamma), 0)
+    squares = jnp.minimum(divide(jnp.abs(path.beta), noise.std), 1 / eps(gamma.dtype)) ** 2
+    # The free modes come first in this order, and are counted apart.
+    free = jnp.sum(modes.free, dtype=jnp.int32)
+    penalized = jnp.roll(order, -free)
+    above = jnp.where(signal, _borne_out(log_odds[penalized], squares[penalized]), 0)
 
     # Over less than a decade of γ there is no decay to fit, and nothing can blow up. If such an A
     # also reaches every b, nothing tells noise from signal.
     flat = spectrum.smallest > 0.1
     onto = flat & (jnp.sum(modes.resolved | modes.free) == spectrum.rows)
     satisfied = spectrum.empty | onto | (signal & (flat | (growth < _MOST_GROWTH - 0.01)))
-    usable = jnp.sum(modes.free | onto | (above & signal), dtype=jnp.int32)
+    usable = jnp.where(onto, order.size, free + above)
     growth = jnp.where(spectrum.empty | (flat & satisfied), 0, jnp.where(signal, growth, 1))
-    order, gamma = falling(modes)
     return Picard(
         gamma, jnp.abs(path.beta)[order], satisfied, growth, usable, noise.std, noise.plateau
     )

@@ -117,3 +117,15 @@ def test_refusals():
         analysis.numerical_rank(A, -1)
     with pytest.raises(ValueError, match="max_dense"):
         analysis.picard(operators.difference(5000), np.ones(4999))
+
+
+def test_a_signal_that_ends_abruptly_is_not_extrapolated():
+    t = (np.arange(N) + 0.5) / N
+    A = np.exp(-0.5 * ((t[:, None] - t) / 0.05) ** 2)
+    b = A @ np.sin(np.pi * t) ** 4
+    coefficients = np.abs(np.linalg.svd(A)[0].T @ b)
+    deviation = coefficients[6] / 5
+    assert np.flatnonzero(coefficients > deviation).tolist() == [0, 2, 4, 6]
+    noise = deviation * np.random.default_rng(0).normal(size=(N, LEVELS.size * DRAWS))
+    usable = np.asarray(analysis.picard(A, b[:, None] + noise).usable)
+    assert np.mean(usable == 7) > 0.8  # now and then noise stands out, or sinks the seventh
