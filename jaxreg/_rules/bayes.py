@@ -11,6 +11,7 @@ from jaxreg._core.pytree import pytree
 from jaxreg._core.solution import Status, first_status
 from jaxreg._problem.path import Choice, SummedPath
 from jaxreg._rules.base import MinimizingRule, Needs
+from jaxreg._rules.guard import Verdict, examine
 from jaxreg._rules.models import Average, average_models
 from jaxreg._rules.targets import Correction, Target
 from jaxreg._search.grid import Criterion, minimize
@@ -20,13 +21,53 @@ _MISMATCH = 2.0
 """Auto is corrected where a constrained residual shows this many times its noise."""
 
 
+def _distance(path: SummedPath, average: Average) -> Criterion:
+    """The estimate of the squared error."""
+    return Criterion(lambda p: (path.distance(average.odds, p),))
+
+
+@pytree
+class _Decided(MinimizingRule):
+    """`Auto` after its discrete decisions: all of it that has a derivative.
+
+    Attributes:
+        wide: as for `average_models`.
+        safer: the guard's cut-off over `Spectrum.top`, or 0 if the models' own stands.
+    """
+
+    wide: Array
+    safer: Array
+
+    def applied(self, average: Average, spectrum: Spectrum) -> Average:
+        safer = lax.stop_gradient(self.safer)
+        return average._replace(cutoff=jnp.where(safer > 0, safer * spectrum.top, average.cutoff))
+
+    def _criterion(self, path: SummedPath) -> Criterion:
+        average = average_models(path.spectrum, lax.stop_gradient(self.wide))
+        return _distance(path, self.applied(average, path.spectrum))
+
+
+def _decide(path: SummedPath) -> tuple[_Decided, Average, Verdict]:
+    """The decisions on a coarse path, the average that they lead to, and the guard's reasons."""
+    spectrum = path.spectrum
+    wide = (spectrum.rows < path.system.model.forward.shape[1]).astype(spectrum.rows.dtype)
+    average = average_models(spectrum, wide)
+    verdict = examine(spectrum, average)
+    decided = _Decided(wide, verdict.safer)
+    return decided, decided.applied(average, spectrum), verdict
+
+
 @pytree
 class Auto(MinimizingRule):
     """The default rule. It needs no noise level, and seldom lands far from the best parameter.
 
     It weighs Gaussian models of how the data's coefficients decay into the noise, and forms a
     reference solution that cuts off where they do on average. It then minimizes ‖x − x_ref‖², an
-    estimate of the squared error. The noise must be white: pass `sigma` if it is not.
+    estimate of the squared error.
+
+    The models take the noise for white. If it is not, they fit part of it, and ‖x‖ grows again
+    after it has settled. The cut-off then moves to where it had settled, and if the evidence is
+    strong the status is `SUSPECT`. Passing `sigma`, or `sigma="auto"`, does better still.
 
     Example:
         >>> import jax, jaxreg
@@ -39,10 +80,7 @@ class Auto(MinimizingRule):
     _reads = Needs.SUMS | Needs.TRACES
 
     def _criterion(self, path: SummedPath) -> Criterion:
-        return self._distance(path, average_models(path.spectrum.coarse()))
-
-    def _distance(self, path: SummedPath, average: Average) -> Criterion:
-        return Criterion(lambda p: (path.distance(average.odds, p),))
+        return _distance(path, _decide(path.coarse())[1])
 
     def _range(self, spectrum: Scales) -> tuple[Array, Array]:
         # Unlike the other criteria this one keeps its accuracy until the filter stops acting.
@@ -50,35 +88,48 @@ class Auto(MinimizingRule):
         return jnp.maximum(below, 1.01 * spectrum.floor), super()._range(spectrum)[1]
 
     def _choose(self, path: SummedPath) -> Choice:
-        spectrum = path.spectrum.coarse()
-        average = average_models(spectrum)
-        choice = self._least(path.coarse(), self._distance(path.coarse(), average))
+        path = path.coarse()
+        spectrum, health = path.spectrum, path.health
+        decided, average, verdict = _decide(path)
+        choice = self._least(path, _distance(path, average))
+        at_end = choice.status == Status.BOUNDARY
 
         # If the noise is the rounding of b, and modes are lost to it, more digits would help.
         noise = spectrum.rows * average.variance
         rounded = noise < (16 * eps(noise.dtype)) ** 2 * spectrum.power.whole
         lost = spectrum.count.sum(lambda gamma: shares(average.odds(gamma))[1]) > 0.5
-        beyond = (rounded & lost & jnp.logical_not(path.health.deficient)) | (
-            path.health.limited
-            & (choice.status == Status.BOUNDARY)
-            & (average.cutoff < 1e3 * spectrum.floor)
+        beyond = (rounded & lost & jnp.logical_not(health.deficient)) | (
+            health.limited & at_end & (average.cutoff < 1e3 * spectrum.floor)
         )
+        # Data that are all signal need no regularization, and that is an answer like any other.
+        weakest = choice.param > 0 if path.discrete else choice.param < spectrum.smallest
+        needless = at_end & weakest & ~(verdict.contested | health.unfinished)
         status = first_status(
-            (beyond & ~spectrum.empty, Status.PRECISION_LIMIT), (True, choice.status)
+            (spectrum.empty, choice.status),
+            (beyond, Status.PRECISION_LIMIT),
+            (verdict.suspect & (at_end | (choice.status == Status.OK)), Status.SUSPECT),
+            (needless, Status.OK),
+            (True, choice.status),
         )
-        return choice._replace(status=status)
+        return choice._replace(status=status, found=decided)
+
+    def _follow(self, path: SummedPath, choice: Choice) -> Array:
+        return choice.found._follow(path, choice)
 
     def _target(self, path: SummedPath, first: Choice, chosen: Callable[[], Array]) -> Target:
-        spectrum, start = path.spectrum, chosen()
+        spectrum, lam, overruled = path.spectrum, chosen(), first.found.safer > 0
         average = average_models(spectrum.coarse())
         energy = jnp.where(
             first.interior & (average.doubt < 0.5),
             spectrum.rows * average.variance,
-            eps(start.dtype) ** -2,
+            eps(lam.dtype) ** -2,
         )
-        margin = jnp.asarray(_MISMATCH**2, start.dtype)
+        # The constraint may guard the models' own choice well enough, so the pilot tries that.
+        start = jnp.where(overruled, jnp.clip(average.cutoff, spectrum.floor, lam), lam)
+        guarded = jnp.where(overruled, path.residual(lam), 0)
+        margin = jnp.asarray(_MISMATCH**2, lam.dtype)
         return Correction(
-            start, jnp.maximum(start, 1), energy, margin, path.dof(start), spectrum.rows
+            start, jnp.maximum(lam, 1), energy, margin, path.dof(start), spectrum.rows, guarded
         )
 
     def _units(self, value: Array, spectrum: Spectrum) -> Array:

@@ -65,10 +65,13 @@ def _sparse_softmax(scores: Array) -> Array:
     return weights * (1 / total(weights))
 
 
-def average_models(spectrum: Spectrum) -> Average:
+def average_models(spectrum: Spectrum, wide: Array | None = None) -> Average:
     """Weigh the models by their evidence, and average their parameters.
 
     Averaging their filters instead would let a little belief in pure noise shrink a clean solution.
+
+    `wide` is 1 if there are more unknowns than data, and otherwise 0. No λ recovers x then, so an
+    exact fit has little to gain, and a model that leaves no datum to the noise counts for less.
     """
     log_ratio, exponent, log_knee, log_prior = _models(spectrum.size.dtype)
     power, count, error_count = map(
@@ -95,6 +98,10 @@ def average_models(spectrum: Spectrum) -> Average:
     log_misfit = jnp.log(jnp.maximum(misfit, tiny))
     log_determinant = count.sum(lambda gamma: jnp.log1p(signal(gamma)))
     log_gain = jnp.log(jnp.maximum(error_count.sum(amplified), tiny))
+
+    if wide is not None:
+        slack = rows - count.sum(lambda gamma: shares(signal(gamma))[0])
+        log_prior = log_prior + wide * jnp.log(jnp.clip(slack, _NEGLIGIBLE, 1))
 
     # The square root of the likelihood, which the grid samples better than the likelihood itself,
     # and a penalty on the models that would amplify the noise most if they were wrong.

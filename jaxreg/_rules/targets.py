@@ -63,17 +63,25 @@ class Correction(Target):
     """The pilot's residual, moving to the second estimate as that outgrows `margin` × the first.
 
     The unconstrained problem has then fitted, as signal, structure that no admissible x explains.
+
+    Attributes:
+        guarded: the squared residual that the guard asks of the unconstrained problem, or 0. It
+            counts to the extent that the constraint has not exposed that structure by itself.
     """
+
+    guarded: Array
 
     def goal(self, residual: Array, free: Array) -> Array:
         second = self._second_estimate(residual, free)
         share = divide(jnp.maximum(second - self.margin * self.energy, 0), second)
-        return residual + share * (second - residual)
+        corrected = residual + share * (second - residual)
+        return corrected + (1 - share) * jnp.maximum(self.guarded - corrected, 0)
 
     def concluded(self, first: Choice, found: Choice) -> Choice:
         status = first_status(
             (found.status == Status.NOISE_TOO_LARGE, Status.BOUNDARY),
             (found.status != Status.OK, found.status),
+            ((first.status == Status.SUSPECT) & (2 * found.param < first.param), Status.OK),
             (True, first.status),
         )
-        return Choice(found.param, status, found.interior & (found.param != first.param))
+        return Choice(found.param, status, found.interior & (found.param != self.start))
