@@ -3,8 +3,9 @@
 from jaxreg._rules.base import Rule
 from jaxreg._rules.bayes import Auto, MarginalLikelihood
 from jaxreg._rules.discrepancy import Discrepancy
-from jaxreg._rules.explicit import NCP, Minimize, Oracle
+from jaxreg._rules.explicit import NCP, Minimize, Oracle, Whiteness
 from jaxreg._rules.lcurve import LCurve
+from jaxreg._rules.penalty_norm import PenaltyNorm
 from jaxreg._rules.risk import GCV, UPRE
 from jaxreg._rules.stability import Kitagawa, QuasiOptimality
 
@@ -19,6 +20,8 @@ __all__ = [
     "MarginalLikelihood",
     "Minimize",
     "Oracle",
+    "PenaltyNorm",
     "QuasiOptimality",
     "Rule",
+    "Whiteness",
 ]

@@ -112,12 +112,14 @@ def all_rules(noise_norm, x_true):
         "UPRE": rules.UPRE(noise_norm),
         "MarginalLikelihood": rules.MarginalLikelihood(),
         "NCP": rules.NCP(),
+        "Whiteness": rules.Whiteness(),
+        "PenaltyNorm": rules.PenaltyNorm(0.9 * (abs(x_true) ** 2).sum() ** 0.5),
         "Oracle": rules.Oracle(x_true),
         "Minimize": rules.Minimize(balance),
     }
 
 
-RULES = list(all_rules(1.0, None))
+RULES = list(all_rules(1.0, np.ones(1)))
 
 METHODS = {
     "Tikhonov": methods.Tikhonov(),

@@ -147,6 +147,10 @@ def test_a_rule(name, rule_name):
         searched = methods.Tikhonov() if name == "ModifiedTikhonov" else method
         residuals = [quiet(A, B, p, method=searched).residual_norm for p in around]
         assert min(residuals) < 1.01 * NOISE_NORM < max(residuals)
+    elif rule_name == "PenaltyNorm":
+        searched = methods.Tikhonov() if name == "ModifiedTikhonov" else method
+        norms = [quiet(A, B, p, method=searched).penalty_norm for p in around]
+        assert min(norms) < rule.value < max(norms)
     else:
         values = jax.jit(jax.vmap(lambda p: jaxreg.surrogate(A, B, p, rule, method=method)))(around)
         assert np.argmin(values) == 1

@@ -36,7 +36,7 @@ def test_scaling_permuting_batching_and_compiling_change_nothing(method, rule):
         scaled = compiled(a * A, unit * b, unit * noise_norm, x * unit / a)
         assert relative(scaled.x * a / unit, base.x) < 1e-6
         assert scaled.param / (1 if method in COUNTING else a) == pytest.approx(float(base.param))
-        if rule != "NCP":  # which looks at the order of the rows
+        if rule not in ("NCP", "Whiteness"):  # which look at the order of the rows
             order = rng.permutation(M)
             assert relative(compiled(A[order], b[order], noise_norm, x).x, base.x) < 1e-6
         singles.append(base)

@@ -68,6 +68,11 @@ class Reference:
         cumulative = np.cumsum(power, -1) / power.sum(-1, keepdims=True)
         return np.sum((cumulative - np.arange(1, N // 2 + 1) / (N // 2)) ** 2, -1)
 
+    def Whiteness(self, t):
+        r = (self.g(t) * self.beta) @ self.U.T
+        products = [np.sum(r * np.roll(r, lag, -1), -1) for lag in range(N)]
+        return sum(product**2 for product in products[1:]) / products[0] ** 2
+
     def LCurve(self, t):
         def velocity(t):
             t = t + 1e-30j
@@ -104,6 +109,7 @@ SMOOTH = [
     "MarginalLikelihood",
     "Oracle",
     "NCP",
+    "Whiteness",
     "LCurve",
 ]
 
@@ -282,3 +288,14 @@ def test_auto_is_close_to_the_best_lambda_on_the_classic_set():
     assert np.median(ratios) <= 1.06
     assert np.quantile(ratios, 0.95) <= 1.85
     assert np.mean(np.array(ratios) > 10) <= 0.001
+
+
+@pytest.mark.long
+def test_whiteness_looks_along_both_axes_of_an_image():
+    psf, image = np.outer([1, 2, 1], [1, 3, 1]) / 20, np.add.outer(np.arange(6), np.arange(8) % 3)
+    A = jaxreg.operators.convolution(psf, image.shape, "periodic")
+    b, _ = add_noise(A @ image.astype(float), 0.05)
+    r = b - np.asarray(A @ jaxreg.solve(A, b, 0.2).x)
+    products = np.array([np.sum(r * np.roll(r, lag, (0, 1))) for lag in np.ndindex(r.shape)])
+    expected = np.sum((products[1:] / products[0]) ** 2)
+    assert jaxreg.surrogate(A, b, 0.2, rule=rules.Whiteness()) == pytest.approx(expected)

@@ -7,17 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core.checks import require
-from jaxreg._core.linalg import eps, sqrt, total
+from jaxreg._core.linalg import eps, sqrt
 from jaxreg._core.pytree import pytree
 from jaxreg._core.solution import Status, first_status
 from jaxreg._problem.objective import System
 from jaxreg._problem.path import Choice, SummedPath
 from jaxreg._rules.base import Needs, Rule
+from jaxreg._rules.crossing import crossing
 from jaxreg._rules.models import average_models
 from jaxreg._rules.noise import noise_energy
 from jaxreg._rules.targets import Attainable, Target
-from jaxreg._search.grid import Grid, interpolant
-from jaxreg._search.root import newton
 
 _ROUNDING = 64
 """A residual of this many eps·‖b‖ cannot be told from the rounding of b."""
@@ -81,7 +80,10 @@ class Discrepancy(Rule):
         target, spectrum = self._goal(path), path.spectrum
         whole = spectrum.power.whole
         too_large = (target >= whole) | (spectrum.empty & (target >= spectrum.power.outside))
-        param, least = (self._count if path.discrete else self._root)(path, target)
+        if path.discrete:
+            param, least = self._count(path, target)
+        else:
+            param, least = crossing(path, lambda path, p: path.residual(p), target)
 
         # Rounding, not the target, is at fault if the data are fitted to their last digits.
         rounded = (least <= (_ROUNDING * eps(least.dtype)) ** 2 * whole) & path.health.limited
@@ -99,31 +101,6 @@ class Discrepancy(Rule):
         counts = jnp.arange(path.most + 1, dtype=jnp.int32)
         residuals = jnp.where(counts <= path.last, path.coarse().residual(counts), jnp.inf)
         return jnp.min(jnp.where(residuals <= target, counts, path.last)), jnp.min(residuals)
-
-    def _root(self, path: SummedPath, target: Array) -> tuple[Array, Array]:
-        """The λ that meets the target, and the least residual of all."""
-        floor = path.spectrum.floor
-        # Beyond its grid, Tikhonov's φ is linear in ν to rounding. Other filters fade more slowly.
-        high = jnp.full_like(floor, 1e3 if path.tikhonov else eps(floor.dtype) ** -0.75)
-        grid = Grid.spanning(
-            floor, high, density=path.spectrum.breadth * (0.7 if path.tikhonov else 1)
-        )
-        table = path.coarse().residual(grid.points)
-        below = total((grid.inner(table) <= target).astype(floor.dtype)).astype(jnp.int32)
-        index, zero = jnp.maximum(below - 1, 0), jnp.zeros_like(floor)
-        u = zero + 0.5
-        if path.analytic:
-            curve = interpolant(table, index)
-            # The bracket is wider than the cell, since Newton overshoots a root at its edge.
-            u = newton(lambda u: curve(u) - target, u, zero - 0.5, zero + 1.5, 4)
-        start = grid.at(index + u)
-
-        def shortfall(nu: Array) -> Array:  # with ν in units of its starting value
-            return target - path.residual(start / jnp.sqrt(nu))
-
-        low = jnp.where(below == grid.size, eps(floor.dtype) ** 2, jnp.exp(-2 * grid.spacing))
-        nu = newton(shortfall, zero + 1, low, jnp.exp(2 * grid.spacing), 1 if path.analytic else 30)
-        return jnp.where(below == 0, floor, start / jnp.sqrt(nu)), grid.inner(table)[0]
 
     def _condition(self, path: SummedPath, p: Array) -> Array:
         return path.residual(p) - self._goal(path)

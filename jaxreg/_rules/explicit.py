@@ -63,6 +63,25 @@ class Oracle(_OnSolutions):
         return sqrt(super()._surrogate(path, p)) * magnitude(self.x_true)
 
 
+def _colour(path: Path, name: str, measure: Callable[[Array], Array]) -> Criterion:
+    """How far the residual is from white noise, by a `measure` that stays below its size."""
+    b, inverse = path.system.b, 1 / path.scales.size
+    if b.size < 4:
+        raise ValueError(
+            f"b has {b.size} entries, and rules.{name} needs at least 4 for a periodogram. "
+            "Use another rule."
+        )
+    whole = jnp.sum(abs2(b * inverse))
+
+    def distance(p: Array) -> Array:
+        residual = path.system.misfit(path.step(p)) * inverse
+        # Rounding error is white too, so a residual that small must not win.
+        fitted = jnp.sum(abs2(residual)) < (100 * eps(residual.dtype)) ** 2 * whole
+        return jnp.where(fitted, residual.size, measure(residual))
+
+    return _each(distance)
+
+
 def _cumulative_periodogram(residual: Array) -> Array:
     """The share of the power up to each frequency, without the mean, less that of white noise."""
     transform = jnp.fft.fftn if jnp.iscomplexobj(residual) else jnp.fft.rfftn
@@ -84,22 +103,33 @@ class NCP(_OnSolutions):
     """
 
     def _criterion(self, path: Path) -> Criterion:
-        b = path.system.b
-        if b.size < 4:
-            raise ValueError(
-                f"b has {b.size} entries, and rules.NCP needs at least 4 for a "
-                "periodogram. Use another rule."
-            )
+        return _colour(path, "NCP", lambda r: jnp.sum(_cumulative_periodogram(r) ** 2))
 
-        whole = jnp.sum(abs2(b * (1 / path.scales.size)))
 
-        def distance(p: Array) -> Array:
-            residual = path.system.misfit(path.step(p)) * (1 / path.scales.size)
-            # Rounding error is white too, so a residual that small must not win.
-            fitted = jnp.sum(abs2(residual)) < (100 * eps(residual.dtype)) ** 2 * whole
-            return jnp.where(fitted, residual.size, jnp.sum(_cumulative_periodogram(residual) ** 2))
+def _autocorrelation(residual: Array) -> Array:
+    """The sum of the squared circular autocorrelations at every lag but zero, by Parseval."""
+    power = abs2(jnp.fft.fftn(residual))
+    return jnp.mean((power * divide(1, jnp.mean(power)) - 1) ** 2)
 
-        return _each(distance)
+
+@pytree
+class Whiteness(_OnSolutions):
+    """Makes the residual least correlated with itself. It needs no noise level.
+
+    Minimizes ‖r ⋆ r‖² / ‖r‖⁴ − 1, the sum of the residual's squared autocorrelations at every
+    circular lag but zero, over the axes of b. That is about 1 for white noise. It suits real
+    photographs, where `GCV` fits the error of the PSF. The data must be in their natural order.
+
+    Example:
+        >>> import jax, jaxreg
+        >>> p = jaxreg.problems.phillips(64)
+        >>> b = jaxreg.problems.add_noise(jax.random.key(0), p.b, 0.01)
+        >>> jaxreg.Status(jaxreg.solve(p.A, b, jaxreg.rules.Whiteness()).status).name
+        'OK'
+    """
+
+    def _criterion(self, path: Path) -> Criterion:
+        return _colour(path, "Whiteness", _autocorrelation)
 
 
 @pytree

@@ -85,3 +85,26 @@ class Correction(Target):
             (True, first.status),
         )
         return Choice(found.param, status, found.interior & (found.param != self.start))
+
+
+@pytree
+class Budget(Target):
+    """A squared penalty norm to reach. It falls with λ, so the search sees its reciprocal."""
+
+    @classmethod
+    def of(cls, start: Array, penalty: Array) -> "Budget":
+        one = jnp.ones_like(start)
+        return cls(start, jnp.inf * one, _reciprocal(penalty), one, one, one)
+
+    def quantity(self, residual: Array, penalty: Array) -> Array:
+        return _reciprocal(penalty)
+
+    def concluded(self, first: Choice, found: Choice) -> Choice:
+        missed = (found.status == Status.NOISE_TOO_LARGE) | (found.status == Status.NOISE_TOO_SMALL)
+        status = first_status((missed, Status.BOUNDARY), (True, found.status))
+        return super().concluded(first, found)._replace(status=status)
+
+
+def _reciprocal(penalty: Array) -> Array:
+    """Finite at zero, and so is its square, which its derivative needs."""
+    return 1 / jnp.maximum(penalty, jnp.finfo(penalty.dtype).tiny ** 0.45)

@@ -29,7 +29,7 @@ E, F, G, H = (normal(RNG, (N, N)) / N for _ in range(4))
 e, WEIGHTS = normal(RNG, N) / N, normal(RNG, N)
 PROBLEMS = {name: classic(name, N) for name in CLASSIC} | degenerate(N)
 
-FLAT = "Auto", "MarginalLikelihood", "NCP"
+FLAT = "Auto", "MarginalLikelihood", "NCP", "Whiteness"
 
 
 def fields(method, rule, general, t, directions, A, b, noise_norm, x):
@@ -73,7 +73,7 @@ def sweep(method, rule, general=False, order=1):
         s = np.linalg.svd(A)[1]
         value, slope, solution = first(0.0, (1.0, 1.0), A, b, noise_norm, x)
         assert np.all(np.isfinite(slope)), name
-        if solution.status != Status.OK:
+        if solution.status not in (Status.OK, Status.SUSPECT):
             assert slope[1] == 0, name
             continue
         if name == "identity" and (method == "NuMethod" or (method == "Filter" and rule in FLAT)):
