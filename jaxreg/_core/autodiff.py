@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxreg._core.jaxprs import alike
 from jaxreg._core.settings import standard
 
 T = TypeVar("T")
@@ -140,7 +141,7 @@ def _lean_value(fn: Callable[..., Array], lean: Callable[[Any], Any], args: Any)
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _gradient(fn: Callable[..., Array], lean: Callable[[Any], Any], args: Any) -> list[Any]:
-    gradient = jax.grad(_lean_value, 2, allow_int=True)(fn, lean, args)
+    gradient = jax.grad(_lean_value, 2, allow_int=True)(fn, lean, alike(args))
     return [leaf if has_tangent(leaf) else None for leaf in jax.tree.leaves(gradient)]
 
 

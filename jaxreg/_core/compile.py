@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import use_abstract_mesh
 
 from jaxreg._core.autodiff import of_leaves, varied
+from jaxreg._core.jaxprs import alike
 from jaxreg._core.pytree import is_traced
 from jaxreg._core.settings import standard
 from jaxreg._core.sharding import REPLICATED, explicit_mesh, with_auto_axes
@@ -51,7 +52,9 @@ class Compiled:
         @functools.wraps(fn)
         def on_any_mesh(*args: Any) -> Any:
             bound = functools.partial(fn, *args[:static])
-            return with_auto_axes(bound, *args[static:], out_specs=layout(*args))
+            # In shard_map, the gradient in a shared argument is summed over devices where it first
+            # meets a varying one. In a loop whose length differs by device, that would hang.
+            return with_auto_axes(bound, *alike(args[static:]), out_specs=layout(*args))
 
         self._fn, self._static, self._is_small = on_any_mesh, tuple(range(static)), is_small
         self._optimized = jax.jit(on_any_mesh, static_argnums=self._static)

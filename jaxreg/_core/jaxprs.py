@@ -34,6 +34,14 @@ def vary(tree: T, axes: Axes) -> T:
     return jax.tree.map(widen, tree) if axes else tree
 
 
+def alike(tree: T) -> T:
+    """`tree`, with every leaf varying wherever one does.
+
+    Reverse mode sums a gradient over the axes on which its argument does not vary.
+    """
+    return vary(tree, varying_axes(tree)) if jax.sharding.get_abstract_mesh().manual_axes else tree
+
+
 def evaluate(closed: Any, *args: Any) -> list[Any]:
     """Run a closed jaxpr, whatever axes its arguments vary over."""
     if list(map(varying_axes, args)) == list(map(varying_axes, closed.in_avals)):

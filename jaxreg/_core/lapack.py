@@ -18,6 +18,7 @@ import jax.scipy.linalg
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxreg._core.jaxprs import alike
 from jaxreg._core.linalg import adjoint, matmul
 from jaxreg._core.settings import standard
 
@@ -102,7 +103,7 @@ def _substitute(T: Array, B: Array, lower: bool, transpose: bool) -> Array:
 def solve_triangular(T: Array, B: Array, lower: bool = False, transpose: bool = False) -> Array:
     """T⁻¹ B or T⁻ᵀ B, for a vector or a matrix B. The other triangle of T is ignored."""
     dtype = jnp.result_type(T, B)
-    T = T.astype(dtype)
+    T, B = alike((T.astype(dtype), B.astype(dtype)))
 
     def multiply(X: Array) -> Array:
         triangle = jnp.tril(T) if lower else jnp.triu(T)
@@ -110,7 +111,7 @@ def solve_triangular(T: Array, B: Array, lower: bool = False, transpose: bool = 
 
     return lax.custom_linear_solve(
         multiply,
-        B.astype(dtype),
+        B,
         lambda _, B: _substitute(T, B, lower, transpose),
         lambda _, B: _substitute(T, B, lower, not transpose),
     )

@@ -32,7 +32,7 @@ def _by_gram_schmidt(A: Array) -> tuple[Array, Array, Array]:
         squares = jnp.sum(abs2(rest), axis=0)
         j = jnp.argmax(jnp.where(places < steps, -1, squares))
         q = rest[:, j] * divide(1, jnp.sqrt(squares[j]))
-        return rest - q[:, None] * matmul(q.conj(), rest), places.at[j].set(step.astype(jnp.int32))
+        return rest - q[:, None] * matmul(q.conj(), rest), places.at[j].set(jnp.int32(step))
 
     start = A / magnitude(A), jnp.full(n, steps, jnp.int32)
     _, places = loops.fori_loop(0, steps, eliminate, start)
