@@ -5,6 +5,8 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 
+from jaxreg._core.export import register_for_export
+
 T = TypeVar("T")
 
 
@@ -38,6 +40,7 @@ def pytree(cls: type[T]) -> type[T]:
         return node
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    register_for_export(cls, data, meta)
     return cls
 
 
