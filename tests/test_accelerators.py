@@ -39,12 +39,30 @@ def blur(boundary):
 
 
 D = operators.difference(N)
+# Every method, every rule on a method whose λ has a derivative, and an L with each kind of path.
+PLAIN = [
+    *[
+        ("Tikhonov", rule)
+        for rule in ("Auto", "LCurve", "Kitagawa", "NCP", "Whiteness", "PenaltyNorm")
+    ],
+    ("ModifiedTikhonov", "QuasiOptimality"),
+    ("DampedSVD", "Oracle"),
+    ("Filter", "Minimize"),
+    ("TruncatedQR", "Discrepancy"),  # Auto needs a gap with this method
+    *[(method, "Auto") for method in ("TSVD", "GolubKahan", "LSQR", "Landweber")],
+]
+GENERAL = [
+    ("Tikhonov", "UPRE"),
+    *[
+        (m, "Discrepancy")
+        for m in ("ModifiedTSVD", "TruncatedQR", "GolubKahan", "LSQR", "NuMethod")
+    ],
+]
+WEIGHTS = {"sigma": np.eye(N) + 0.01, "unpenalized": np.ones(N), "x0": 0.5 * X}
 ROUTES = {
-    **{name: dense(name) for name in METHODS},
-    "TruncatedQR": dense("TruncatedQR", "Discrepancy"),  # Auto needs a gap with this method
-    **{f"{name}, L": dense(name, "Discrepancy", L=D) for name in METHODS},
-    **{name: dense("Tikhonov", name) for name in RULES},
-    "weights": dense("Tikhonov", sigma=np.eye(N) + 0.01, unpenalized=np.ones(N), x0=0.5 * X),
+    **{f"{method}, {rule}": dense(method, rule) for method, rule in PLAIN},
+    **{f"{method}, {rule}, L": dense(method, rule, L=D) for method, rule in GENERAL},
+    "weights": dense("Tikhonov", "MarginalLikelihood", **WEIGHTS),
     "bounds": dense("Tikhonov", "Discrepancy", bounds=(0.3, None)),
     "kronecker": image(FACTOR, lambda F: operators.kron(F, F)),
     "fft": image(BELL, blur("periodic"), L=operators.gradient((6, 6), "periodic")),
@@ -57,10 +75,14 @@ ROUTES = {
         method=methods.GolubKahan(6),
     ),
 }
-QUICK = {"Tikhonov, L"}
-routes = pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in ROUTES]
-)
+QUICK = {"TSVD, Auto"}
+ONLY_THE_RULE_IS_NEW = {f"{method}, {rule}" for method, rule in PLAIN[1:] if method == "Tikhonov"}
+
+
+def test_every_method_and_rule_is_on_a_route():
+    methods, rules = map(set, zip(*PLAIN, *GENERAL, strict=True))
+    assert methods == set(METHODS)
+    assert rules | {"MarginalLikelihood", "GCV"} == set(RULES)
 
 
 def value_and_gradient(name, dtype):
@@ -76,7 +98,9 @@ def value_and_gradient(name, dtype):
     return fn, (np.asarray(numbers, dtype), np.asarray(b, dtype))
 
 
-@routes
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in ROUTES]
+)
 def test_a_route_and_its_gradient_in_float32(name):
     fn, args = value_and_gradient(name, np.float32)
     text = jax.export.export(fn, platforms=["cuda", "tpu"])(*args).mlir_module()
@@ -90,7 +114,13 @@ def test_a_route_and_its_gradient_in_float32(name):
     assert not re.findall(wide, text)
     assert re.findall(wide.replace("f64", "f32"), text)
 
-    (_, solution), gradients = fn(*args)
+    if name not in ONLY_THE_RULE_IS_NEW:  # a batch of operators lowers too, and cannot hang a CPU
+        batch = jax.jit(jax.vmap(fn)).trace(*[np.stack([arg, arg]) for arg in args])
+        text = batch.lower(lowering_platforms=("cpu", "cuda", "tpu")).as_text()
+        assert not re.search(r"custom_call @\w*callback", text)
+        assert not (BATCHES_CAN_HANG and batched_lapack_calls(text))
+
+    (_, solution), gradients = jax.device_get(fn(*args))
     floats = [v for v in jax.tree.leaves((solution, gradients)) if v.dtype.kind == "f"]
     assert all(v.dtype == np.float32 and np.all(np.isfinite(v)) for v in floats)
 
@@ -99,12 +129,3 @@ def test_a_route_and_its_gradient_in_float32(name):
     assert relative(solution.x, exact.x) < 0.01
     for gradient, exact_gradient in zip(gradients, exact_gradients, strict=True):
         assert relative(gradient, exact_gradient) < 0.05
-
-
-@routes
-def test_a_batch_of_operators_lowers_everywhere_and_cannot_hang_a_cpu(name):
-    fn, args = value_and_gradient(name, np.float32)
-    fn, args = jax.jit(jax.vmap(fn)), [np.stack([arg, arg]) for arg in args]
-    text = jax.export.export(fn, platforms=["cuda", "tpu"])(*args).mlir_module()
-    assert not re.search(r"custom_call @\w*callback", text)
-    assert not (BATCHES_CAN_HANG and batched_lapack_calls(fn.lower(*args).as_text()))

@@ -1,5 +1,6 @@
 """Walk the manual's table of what goes together."""
 
+import functools
 import pathlib
 
 import jax
@@ -43,7 +44,9 @@ quiet = jax.jit(jaxreg.solve, static_argnames="max_dense")
 
 
 def solve(name, A=A, b=B, **keywords):
-    return quiet(A, b, 4 if name in COUNTING else 0.05, method=METHODS[name], **keywords).x
+    param = 4 if name in COUNTING else 0.05
+    x = quiet(A, b, param, method=METHODS[name], **keywords).x
+    return x if isinstance(x, jax.core.Tracer) else np.asarray(x)
 
 
 def through_standard_form(name, L):
@@ -73,8 +76,24 @@ def batched(name):
     return jax.vmap(lambda b: solve(name, b=b))(data), np.stack([solve(name, b=b) for b in data])
 
 
-def loss(name):
-    return lambda t: jnp.sum(jnp.sin(solve(name, A + t * E, B + t * E[:, 0])))
+@functools.cache
+def derivatives(name):
+    """t ↦ a loss, its derivative in reverse mode, and the derivative of that."""
+
+    def loss(t):
+        return jnp.sum(jnp.sin(solve(name, A + t * E, B + t * E[:, 0])))
+
+    @jax.jit
+    def all_three(t):
+        (value, slope), (_, curvature) = jax.jvp(jax.value_and_grad(loss), (t,), (1.0,))
+        return value, slope, curvature
+
+    return lambda t: jax.device_get(all_three(t))
+
+
+def with_derivative(name, order):
+    at = derivatives(name)
+    return at(0.0)[order], central_difference(lambda t: at(t)[order - 1], 1e-4)
 
 
 CHECKS = {
@@ -95,11 +114,8 @@ CHECKS = {
         solve(name),
     ),
     "jit, vmap": batched,
-    "grad": lambda name: (jax.grad(loss(name))(0.0), central_difference(loss(name), 1e-4)),
-    "hessian": lambda name: (
-        jax.jit(jax.hessian(loss(name)))(0.0),
-        central_difference(jax.jit(jax.grad(loss(name))), 1e-4),
-    ),
+    "grad": lambda name: with_derivative(name, 1),
+    "hessian": lambda name: with_derivative(name, 2),
 }
 
 
@@ -110,11 +126,30 @@ def test_the_table_is_whole():
     assert all(row["every rule"] == "yes" for row in TABLE.values())
 
 
+# The members of a family differ in their filter factors alone, which no keyword or rule looks into.
+# Without an L, ModifiedTSVD is TSVD.
+FAMILIES = [
+    ["Tikhonov", "ModifiedTikhonov", "DampedSVD", "Filter"],
+    ["TSVD", "ModifiedTSVD"],
+    ["Landweber", "NuMethod"],
+]
+
+
+def has_its_turn(name, index):
+    """Whether this method stands for its family in the `index`-th column or rule."""
+    family = next((family for family in FAMILIES if name in family), [name])
+    return name == family[index % len(family)]
+
+
 def cells():
     for name, row in TABLE.items():
-        for column in CHECKS:
-            slow = row[column] == "yes" and (name != "TSVD" or column == "hessian")
-            yield pytest.param(name, column, marks=[pytest.mark.slow] * slow)
+        for index, column in enumerate(CHECKS):
+            own = column in ("bounds", "grad", "hessian") or (column == "L" and "TSVD" in name)
+            if row[column] == "no":
+                yield name, column
+            elif own or has_its_turn(name, index):
+                quick = "TSVD" in name and column not in ("grad", "hessian")
+                yield pytest.param(name, column, marks=[pytest.mark.slow] * (not quick))
 
 
 @pytest.mark.parametrize(("name", "column"), list(cells()))
@@ -130,12 +165,14 @@ def test_a_keyword_or_transformation(name, column):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("rule_name", RULES)
-@pytest.mark.parametrize("name", TABLE)
+@pytest.mark.parametrize(
+    ("name", "rule_name"),
+    [(name, rule) for name in TABLE for i, rule in enumerate(RULES) if has_its_turn(name, i)],
+)
 def test_a_rule(name, rule_name):
     method, rule = METHODS[name], all_rules(NOISE_NORM, X)[rule_name]
-    chosen = jax.jit(lambda b: jaxreg.solve(A, b, rule, method=method))(B)
-    param = np.asarray(chosen.param)
+    chosen = jax.device_get(quiet(A, B, rule, method=method))
+    param = chosen.param.item()
     assert relative(chosen.x, quiet(A, B, param, method=method).x) < 1e-9
     if chosen.status != Status.OK:  # the rule ran to the end of the budget or of the range
         assert chosen.status in (Status.BOUNDARY, Status.NOT_CONVERGED)
@@ -145,7 +182,7 @@ def test_a_rule(name, rule_name):
     around = param + np.arange(-1, 2) if name in COUNTING else param * np.array([0.999, 1, 1.001])
     if rule_name == "Discrepancy":
         searched = methods.Tikhonov() if name == "ModifiedTikhonov" else method
-        residuals = [quiet(A, B, p, method=searched).residual_norm for p in around]
+        residuals = [float(quiet(A, B, p.item(), method=searched).residual_norm) for p in around]
         assert min(residuals) < 1.01 * NOISE_NORM < max(residuals)
     elif rule_name == "PenaltyNorm":
         searched = methods.Tikhonov() if name == "ModifiedTikhonov" else method
@@ -153,4 +190,4 @@ def test_a_rule(name, rule_name):
         assert min(norms) < rule.value < max(norms)
     else:
         values = jax.jit(jax.vmap(lambda p: jaxreg.surrogate(A, B, p, rule, method=method)))(around)
-        assert np.argmin(values) == 1
+        assert np.argmin(np.asarray(values)) == 1

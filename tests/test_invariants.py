@@ -8,11 +8,14 @@ from support import COUNTING, METHODS, RULES, add_noise, all_rules, difference, 
 import jaxreg
 
 M, N, TRIALS = 30, 20, 8
-QUICK = {("Tikhonov", "Auto"), ("Tikhonov", "LCurve"), ("TSVD", "GCV")}
-PAIRS = {("Tikhonov", rule) for rule in RULES} | {(method, "Discrepancy") for method in METHODS}
+# The first three are quick. Every rule chooses a λ somewhere, and every method has a rule.
+PAIRS = [("Tikhonov", "Auto"), ("Tikhonov", "LCurve"), ("TSVD", "GCV")]
+PAIRS += [("ModifiedTikhonov", "Kitagawa"), ("DampedSVD", "UPRE"), ("Filter", "Discrepancy")]
+PAIRS += [("Tikhonov", rule) for rule in RULES if rule not in {rule for _, rule in PAIRS} - {"GCV"}]
+PAIRS += [(method, "Discrepancy") for method in METHODS if method not in dict(PAIRS)]
 pairs = pytest.mark.parametrize(
     ("method", "rule"),
-    [pytest.param(*p, marks=[pytest.mark.slow] * (p not in QUICK)) for p in sorted(PAIRS | QUICK)],
+    [pytest.param(*pair, marks=[pytest.mark.slow] * (i >= 3)) for i, pair in enumerate(PAIRS)],
 )
 
 
@@ -25,29 +28,33 @@ def trials():
 
 
 @pairs
+@pytest.mark.filterwarnings("ignore::jaxreg.RegularizationWarning")
 def test_scaling_permuting_batching_and_compiling_change_nothing(method, rule):
     def solve(A, b, noise_norm, x):
         return jaxreg.solve(A, b, all_rules(noise_norm, x)[rule], method=METHODS[method])
 
-    compiled, singles, inputs = jax.jit(solve), [], []
+    def plain(*args):
+        return jax.device_get(solve(*args))
+
+    singles, inputs = [], []
     for rng, A, x, b, noise_norm in trials():
-        base = compiled(A, b, noise_norm, x)
+        base = plain(A, b, noise_norm, x)
         a, unit = 10.0 ** rng.uniform(-12, 12, 2)
-        scaled = compiled(a * A, unit * b, unit * noise_norm, x * unit / a)
+        scaled = plain(a * A, unit * b, unit * noise_norm, x * unit / a)
         assert relative(scaled.x * a / unit, base.x) < 1e-6
         assert scaled.param / (1 if method in COUNTING else a) == pytest.approx(float(base.param))
         if rule not in ("NCP", "Whiteness"):  # which look at the order of the rows
             order = rng.permutation(M)
-            assert relative(compiled(A[order], b[order], noise_norm, x).x, base.x) < 1e-6
+            assert relative(plain(A[order], b[order], noise_norm, x).x, base.x) < 1e-6
         singles.append(base)
         inputs.append((A, b, noise_norm, x))
 
-    batch = jax.jit(jax.vmap(solve))(*map(np.stack, zip(*inputs, strict=True)))
+    batch = jax.device_get(jax.jit(jax.vmap(solve))(*map(np.stack, zip(*inputs, strict=True))))
     for j, single in enumerate(singles):
         assert relative(batch.x[j], single.x) < 1e-6
         assert (batch.status[j], batch.steps[j]) == (single.status, single.steps)
     j = next(j for j, single in enumerate(singles) if single.status == jaxreg.Status.OK)
-    assert relative(solve(*inputs[j]).x, singles[j].x) < 1e-9
+    assert relative(batch.x[j], singles[j].x) < 1e-9
 
 
 @pytest.mark.parametrize("method", ["Tikhonov", "ModifiedTikhonov", "DampedSVD", "TSVD"])

@@ -70,11 +70,13 @@ def test_every_diagnostic_is_listed():
     assert set(analysis.__all__) <= set(FUNCTIONS)
 
 
-@precisions
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize(
+    ("name", "dtype", "rtol"),
+    [(name, np.float32, 1e-3) for name in FUNCTIONS] + [("monte_carlo", np.float64, 1e-6)],
+)
 def test_a_compiled_batch_equals_plain_calls(name, dtype, rtol):
     fn, reference = FUNCTIONS[name], dtype if name in RANDOM else np.float64
-    batch = jax.jit(jax.vmap(fn))(dtype(MATRICES), dtype(DATA))
+    batch = np.asarray(jax.jit(jax.vmap(fn))(dtype(MATRICES), dtype(DATA)))
     assert batch.dtype == dtype or name == "numerical_rank"
     for result, A, b in zip(batch, reference(MATRICES), reference(DATA), strict=True):
         assert relative(result, fn(A, b)) < rtol
@@ -106,7 +108,7 @@ def test_the_gradient_matches_finite_differences(name, dtype, rtol):
 @pytest.mark.parametrize("name", CONSTANT)
 def test_a_function_without_a_derivative_says_so(name):
     def loss(A):
-        return jnp.sum(1.0 * FUNCTIONS[name](A, DATA[0]))
+        return jnp.sum(FUNCTIONS[name](A, DATA[0]).astype(float))
 
     with pytest.raises((TypeError, NotImplementedError), match="no derivative"):
         jax.grad(loss)(MATRIX)

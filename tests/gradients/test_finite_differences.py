@@ -30,6 +30,8 @@ e, WEIGHTS = normal(RNG, N) / N, normal(RNG, N)
 PROBLEMS = {name: classic(name, N) for name in CLASSIC} | degenerate(N)
 
 FLAT = "Auto", "MarginalLikelihood", "NCP", "Whiteness"
+LEVELS = 0.01, 0.05, 0.2
+TOLERANCES = {1: 1e-5, 2: 1e-4}
 
 
 def fields(method, rule, general, t, directions, A, b, noise_norm, x):
@@ -48,103 +50,136 @@ def fields(method, rule, general, t, directions, A, b, noise_norm, x):
         }
     s = jaxreg.solve(A, b + t * noise_norm * e, param, method=METHODS[method], **keywords)
     values = [s.x @ WEIGHTS / jnp.linalg.norm(x), s.param, s.residual_norm, s.penalty_norm, s.dof]
-    return jnp.array(values), s
+    return jnp.array([value.astype(float) for value in values]), s
 
 
-def mismatch(fn, derivative, value, b):
+def mismatch(fn, derivative, value, b, tolerance):
     """The least relative error over a few steps, since no one step suits every problem."""
     scale = np.abs(derivative) + np.abs(value) + [1, 0, 1e-8 * np.linalg.norm(b), 0, 0]
-    steps = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
-    return min(np.max(np.abs(central_difference(fn, h) - derivative) / scale) for h in steps)
+    least = np.inf
+    for h in 1e-5, 1e-4, 1e-6, 1e-3, 1e-7, 1e-8:
+        least = min(least, np.max(np.abs(central_difference(fn, h) - derivative) / scale))
+        if least < tolerance:
+            break
+    return least
+
+
+def derivatives(method, rule, general, order):
+    """One program for the fields, their derivatives up to `order`, and the solution."""
+
+    def up_to(order, t, *args):
+        if order == 0:
+            values, solution = fields(method, rule, general, t, *args)
+            return [values], solution
+        along = functools.partial(up_to, order - 1)
+        lower, higher, solution = jax.jvp(lambda t: along(t, *args), (t,), (1.0,), has_aux=True)
+        return [*lower, higher[-1]], solution
+
+    compiled = jax.jit(functools.partial(up_to, order))
+    return lambda *args: jax.device_get(compiled(*args))
+
+
+def error_on(name, level, run, method, rule, general, order):
+    """The error of the derivative of that order, or None if differences cannot show it."""
+    A, x = PROBLEMS[name]
+    b, noise_norm = add_noise(A @ x, level)
+    s = np.linalg.svd(A, compute_uv=False)
+    (_, slope, *_), solution = run(0.0, (1.0, 1.0), A, b, noise_norm, x)
+    assert np.all(np.isfinite(slope)), name
+    if solution.status not in (Status.OK, Status.SUSPECT):
+        assert slope[1] == 0, name
+        return None
+    if name == "identity" and (method == "NuMethod" or (method == "Filter" and rule in FLAT)):
+        return None  # γ₁ sets the step, and has a kink; the user's 1 − f is lost to rounding
+    if method == "ModifiedTSVD" or (method == "TSVD" and not general):
+        k = int(solution.param)
+        if s[k - 1] - np.append(s, 0)[k] < 1e-9 * s[0]:
+            return None  # a cut inside a cluster, or among rounding errors
+    cutoff = s[min(int(solution.dof), N - 1)] if method in COUNTING else solution.param
+    if cutoff < (1e-7 if order == 1 else 1e-4) * s[0]:
+        return None  # the rule fell into the noise, where differences say nothing
+    # The first change of A keeps its rank. The second lifts the tiny singular values to its own
+    # size, which gives some rules a new global minimum. DampedSVD amplifies the vectors of tiny
+    # singular values, which any change of A redraws at random.
+    regular = s[-1] > 1e-6 * s[0]
+    steady = rule in (None, "Discrepancy", "Oracle") or (rule == "Auto" and not general)
+    directions = regular or method != "DampedSVD", regular or (steady and method != "DampedSVD")
+
+    def at(t):
+        return run(t, tuple(map(float, directions)), A, b, noise_norm, x)[0]
+
+    found = at(0.0)
+    if method in COUNTING and any(at(t)[0][1] != found[0][1] for t in (-2e-6, 2e-6)):
+        return None  # a split cluster offers new counts
+    reference = np.abs(found[:order]).sum(0)
+    return mismatch(lambda t: at(t)[order - 1], found[order], reference, b, TOLERANCES[order])
 
 
 def sweep(method, rule, general=False, order=1):
-    """Check every problem on which the solution has a derivative, and say how many that is."""
-
-    @jax.jit
-    def first(t, *args):
-        along = functools.partial(fields, method, rule, general)
-        return jax.jvp(lambda t: along(t, *args), (t,), (1.0,), has_aux=True)
-
-    second = jax.jit(lambda t, *args: jax.jvp(lambda t: first(t, *args)[1], (t,), (1.0,))[1])
-    checked = []
-    for name, (A, x) in PROBLEMS.items():
-        b, noise_norm = add_noise(A @ x, 0.01)
-        s = np.linalg.svd(A)[1]
-        value, slope, solution = first(0.0, (1.0, 1.0), A, b, noise_norm, x)
-        assert np.all(np.isfinite(slope)), name
-        if solution.status not in (Status.OK, Status.SUSPECT):
-            assert slope[1] == 0, name
-            continue
-        if name == "identity" and (method == "NuMethod" or (method == "Filter" and rule in FLAT)):
-            continue  # γ₁ sets the step, and has a kink; the user's 1 − f is lost to rounding
-        if method == "ModifiedTSVD" or (method == "TSVD" and not general):
-            k = int(solution.param)
-            if (
-                s[k - 1] - np.append(s, 0)[k] < 1e-9 * s[0]
-            ):  # a cut inside a cluster, or among rounding errors
-                continue
-        cutoff = s[min(int(solution.dof), N - 1)] if method in COUNTING else solution.param
-        if (
-            cutoff < (1e-7 if order == 1 else 1e-4) * s[0]
-        ):  # the rule fell into the noise, where differences say nothing
-            continue
-        # The first change of A keeps its rank. The second lifts the tiny singular values to its own
-        # size, which gives some rules a new global minimum. DampedSVD amplifies the vectors of tiny
-        # singular values, which any change of A redraws at random.
-        regular = s[-1] > 1e-6 * s[0]
-        steady = rule in (None, "Discrepancy", "Oracle") or (rule == "Auto" and not general)
-        directions = (
-            (regular or method != "DampedSVD"),
-            regular or (steady and method != "DampedSVD"),
-        )
-        args = tuple(map(float, directions)), A, b, noise_norm, x
-        value, slope, _ = first(0.0, *args)
-        nearby = np.array([first(t, *args)[0][1] for t in (-2e-6, 2e-6)])
-        if method in COUNTING and np.any(nearby != value[1]):  # a split cluster offers new counts
-            continue
-        derivative = slope if order == 1 else second(0.0, *args)
-
-        def lower_order(t, args=args):
-            return np.asarray(first(t, *args)[order - 1])
-
-        reference = value if order == 1 else np.abs(value) + np.abs(slope)
-        error = mismatch(lower_order, np.asarray(derivative), np.asarray(reference), b)
-        checked.append((name, error))
-    assert max(error for _, error in checked) < (1e-5 if order == 1 else 1e-4), checked
-    return len(checked)
+    """Check every problem on which the solution has a derivative: at least 7 of the 13."""
+    run = derivatives(method, rule, general, order)
+    for each in range(1, order + 1):
+        checked = {}
+        for name in PROBLEMS:
+            # Where a rule fails at one level of noise, it may have an optimum at another.
+            errors = (error_on(name, level, run, method, rule, general, each) for level in LEVELS)
+            if (error := next((error for error in errors if error is not None), None)) is not None:
+                checked[name] = error
+        assert all(error < TOLERANCES[each] for error in checked.values()), (each, checked)
+        assert len(checked) >= 7, (each, checked)
 
 
-FILTERS = ["Tikhonov", "ModifiedTikhonov", "DampedSVD", "Filter", "TSVD", "Landweber", "NuMethod"]
-QUICK = {("Tikhonov", "Auto"), ("TSVD", None)}
+# A rule's derivative is written once for Tikhonov's filter and once for any other, so each rule
+# meets one other. ModifiedTikhonov takes Tikhonov's λ, and a count has no derivative.
+OTHERS = {
+    "DampedSVD": [
+        None,
+        "Whiteness",
+        "Discrepancy",
+        "GCV",
+        "LCurve",
+        "QuasiOptimality",
+        "UPRE",
+        "Oracle",
+    ],
+    "Filter": [None, "Auto", "Kitagawa", "MarginalLikelihood", "NCP", "Minimize", "PenaltyNorm"],
+    "ModifiedTikhonov": [None, "Auto", "Oracle"],
+    "TSVD": ["Auto", "Discrepancy", "Minimize"],
+    "Landweber": [None],
+    "NuMethod": [None],
+}
+
+
+def test_every_rule_meets_another_filter():
+    assert set(RULES) <= {*OTHERS["DampedSVD"], *OTHERS["Filter"]}
 
 
 @pytest.mark.parametrize(
     ("method", "rule"),
-    [
-        pytest.param(method, rule, marks=[pytest.mark.slow] * ((method, rule) not in QUICK))
-        for method in FILTERS[:5]
-        for rule in [None, *RULES]
-    ]
-    + [pytest.param(method, None, marks=pytest.mark.slow) for method in FILTERS[5:]],
+    [("Tikhonov", "Auto"), ("TSVD", None)]
+    + [
+        pytest.param(method, rule, marks=pytest.mark.slow)
+        for method, rules in OTHERS.items()
+        for rule in rules
+    ],
 )
 def test_first_derivatives(method, rule):
-    assert sweep(method, rule) >= 6
+    sweep(method, rule)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "rule"),
-    [("Tikhonov", rule) for rule in (None, "GCV", "Auto", "Discrepancy")]
+    [("Tikhonov", rule) for rule in (None, "GCV", "Auto")]
     + [(method, None) for method in ("TSVD", "ModifiedTSVD", "Filter")],
 )
 def test_first_derivatives_in_general_form(method, rule):
-    assert sweep(method, rule, general=True) >= 6
+    sweep(method, rule, general=True)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "general"), [(rule, False) for rule in [None, *RULES]] + [("Discrepancy", True)]
 )
-def test_second_derivatives_of_tikhonov(rule, general):
-    assert sweep("Tikhonov", rule, general, order=2) >= 6
+def test_first_and_second_derivatives_of_tikhonov(rule, general):
+    sweep("Tikhonov", rule, general, order=2)

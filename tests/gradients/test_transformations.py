@@ -179,11 +179,11 @@ IMAGE = np.add.outer(np.sin(np.arange(12) / 2), np.arange(10) > 4)
 
 def psf(width, skew=0.0):
     offsets = jnp.arange(-3.0, 4)
-    return jnp.exp(-(offsets**2 + (offsets[:, None] - skew) ** 2) / (2 * width**2))
+    return jnp.exp(-(offsets[None] ** 2 + (offsets[:, None] - skew) ** 2) / (2 * width**2))
 
 
 def toeplitz(width, m, n):
-    return jnp.exp(-((jnp.arange(m)[:, None] - jnp.arange(n)) ** 2) / (2 * width**2))
+    return jnp.exp(-((np.arange(m, dtype=float)[:, None] - np.arange(n)) ** 2) / (2 * width**2))
 
 
 def blur(boundary):
@@ -207,15 +207,17 @@ ROUTES = {
     "landweber": (blur("zero"), None, methods.Landweber(max_steps=12)),
 }
 QUICK = {("fft", "Auto"), ("golub-kahan", "Discrepancy")}
+# Both rules go with each kind of spectrum: an exact one, a projected one, and that of a count.
+PAIRS = [(route, "Auto") for route in ("kronecker", "fft", "golub-kahan", "golub-kahan, L", "lsqr")]
+PAIRS += [
+    (route, "Discrepancy")
+    for route in ("kronecker, twins", "fft", "dct", "golub-kahan", "lsqr, L", "landweber")
+]
 
 
 @pytest.mark.parametrize(
     ("route", "rule"),
-    [
-        pytest.param(route, rule, marks=[slow] * ((route, rule) not in QUICK))
-        for route in ROUTES
-        for rule in ("Auto", "Discrepancy")
-    ],
+    [pytest.param(*pair, marks=[slow] * (pair not in QUICK)) for pair in PAIRS],
 )
 def test_gradients_in_a_psf_and_in_b(route, rule):
     operator, penalty, method = ROUTES[route]
@@ -227,7 +229,8 @@ def test_gradients_in_a_psf_and_in_b(route, rule):
         s = jaxreg.solve(
             operator(w), b, param, method=method, L=penalty and penalty(w), max_dense=200
         )
-        return jnp.sum((s.x - IMAGE) ** 2) + s.residual_norm + s.penalty_norm + s.dof + s.param
+        param = s.param.astype(float)
+        return jnp.sum((s.x - IMAGE) ** 2) + s.residual_norm + s.penalty_norm + s.dof + param
 
     both = jax.jit(jax.value_and_grad(loss, (0, 1)))
     in_w, in_b = both(1.1, b)[1]
