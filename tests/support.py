@@ -1,5 +1,6 @@
 """Independent references and problems that many tests share."""
 
+import contextlib
 import functools
 import re
 
@@ -25,6 +26,22 @@ def relative(actual, expected):
 def batched_lapack_calls(text):
     """The calls in a lowered program that give LAPACK a stack of matrices."""
     return re.findall(r"custom_call @(?:lapack|blas)_.* : \(tensor<(?:\d+x){3}.*", text)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list of the programs that are compiled meanwhile."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def stacked(A, b, lam, L=None, x0=None):

@@ -1,6 +1,5 @@
 """monte_carlo and compare, against NumPy's solutions of the same draws."""
 
-import contextlib
 import re
 import sys
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from support import compilations
 
 import jaxreg
 from jaxreg import RegularizationWarning, Status, methods, operators, problems, rules
@@ -43,21 +43,6 @@ def check(result, xs, x=X, kept=slice(None), rtol=1e-8):
     assert_allclose(result.error_of_mean, errors(xs[kept].mean(0)[None], x)[0], rtol=rtol)
 
 
-@contextlib.contextmanager
-def compilations():
-    seen = []
-
-    def listen(event, duration, **details):
-        if event.endswith("backend_compile_duration"):
-            seen.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-
-
 @pytest.mark.parametrize("batch_size", [5, None])
 def test_a_draw_depends_on_the_key_and_its_index_alone(batch_size):
     result = study(batch_size=batch_size)
@@ -84,6 +69,7 @@ def test_a_tiny_spread_keeps_its_digits():
     assert_allclose(study(level=1e-10).std_x, expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_complex_images_in_single_precision_and_other_units():
     rng = np.random.default_rng(0)
     left, right = rng.normal(size=(5, 3)), rng.normal(size=(4, 2))
