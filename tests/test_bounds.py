@@ -8,6 +8,7 @@ from scipy.optimize import lsq_linear, nnls
 
 import jaxreg
 from jaxreg import Status, methods, operators, problems, rules
+from jaxreg._core.settings import standard
 from jaxreg._methods.active_set.box import Box, solve_box
 
 N = 24
@@ -19,9 +20,11 @@ B = (A @ X)[:, None] + NOISE
 D = np.diff(np.eye(N), axis=0)
 
 
-@jax.jit
+quiet = jax.jit(jaxreg.solve)
+
+
 def columns(A, B, param, lower=0.0, upper=np.inf):
-    return jaxreg.solve(A, B, param, bounds=(lower, upper))
+    return jax.device_get(quiet(A, B, param, bounds=(lower, upper)))
 
 
 def reference(A, b, lam, lower=0.0, upper=np.inf, L=None):
@@ -117,6 +120,7 @@ def test_a_failed_draw_is_alone():
     assert np.all(crossed.status == Status.NOT_FINITE) and np.all(np.isnan(crossed.x))
 
 
+@standard  # as the entry points that call it are
 def test_step_budget():
     box = Box.of(jnp.asarray(A), None, jnp.asarray(B[:, 0]), jnp.zeros(N), jnp.full(N, jnp.inf))
     point = solve_box(box, jnp.asarray(1e-8), jnp.zeros(N, jnp.int32), budget=2)
@@ -157,6 +161,7 @@ def test_an_estimated_target_is_attainable():
     assert np.all(solution.residual_norm > 3 * np.linalg.norm(NOISE, axis=0))
 
 
+@pytest.mark.slow
 def test_the_oracle_sees_the_bounded_solution():
     solution = jaxreg.solve(A, B[:, 0], rules.Oracle(X), bounds=(0, None))
     errors = [np.linalg.norm(reference(A, B[:, 0], lam) - X) for lam in np.geomspace(1e-4, 1, 400)]
@@ -185,6 +190,7 @@ def test_gradient_in_everything():
         assert_close(np.sum(gradient * step), change / 2, 1e-5)
 
 
+@pytest.mark.slow
 def test_second_derivative():
     def loss(t):
         solution = jaxreg.solve(A**t, B[:, 0] * t, 0.05 * t, bounds=(0.01 * t, 0.9))
@@ -198,6 +204,7 @@ def test_second_derivative():
     assert_close(second, (up[1] - down[1]) / 2e-6)
 
 
+@pytest.mark.slow
 def test_auto_keeps_the_unbounded_choice_unless_the_bounds_contradict_it():
     def loss(t, upper):
         solution = jaxreg.solve(A, B[:, 0] + t * NOISE[:, 1], bounds=(0, upper))

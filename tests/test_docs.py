@@ -1,6 +1,7 @@
 """The README, the manual, the docstrings and the notebooks do what they say."""
 
 import ast
+import os
 import pathlib
 import re
 import runpy
@@ -12,6 +13,7 @@ import pytest
 ROOT = pathlib.Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+UNOPTIMIZED = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
 
 
 def examples(page):
@@ -35,7 +37,7 @@ def test_the_examples_of_a_page_run_without_a_warning(page, tmp_path):
 @pytest.mark.slow
 def test_the_examples_in_the_docstrings():
     command = [sys.executable, "-m", "pytest", "-q", "--doctest-modules", "jaxreg"]
-    subprocess.run(command, cwd=ROOT, check=True)
+    subprocess.run(command, cwd=ROOT, env=os.environ | UNOPTIMIZED, check=True)
 
 
 @pytest.mark.slow

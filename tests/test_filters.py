@@ -8,6 +8,7 @@ from support import METHODS, difference, graded, normal, relative, showalter, st
 
 import jaxreg
 from jaxreg import Status, methods, operators
+from jaxreg._core.settings import standard
 from jaxreg._methods.spectral.truncated_qr import _by_gram_schmidt
 
 LAM, K = 0.03, 4
@@ -143,6 +144,6 @@ def test_a_filter_may_close_over_traced_numbers():
 @pytest.mark.parametrize(("m", "n", "complex_"), [(12, 8, True), (8, 12, False)])
 def test_the_pivoted_qr_for_accelerators_equals_lapacks(m, n, complex_):
     A, _ = problem(m, n, complex_)
-    Q, R, pivots = jax.jit(_by_gram_schmidt)(A)
+    Q, R, pivots = jax.device_get(jax.jit(standard(_by_gram_schmidt))(A))
     np.testing.assert_array_equal(pivots[:8], scipy.linalg.qr(A, pivoting=True)[2][:8])
     assert relative(Q @ R, A[:, pivots]) < 1e-14

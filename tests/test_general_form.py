@@ -36,7 +36,7 @@ def test_tikhonov_equals_stacked_least_squares(shape, bits):
     for rng, A, L, a, l in pairs(*shape):
         b, x0, lam = normal(rng, m, complex_), normal(rng, n, complex_), 10 ** rng.uniform(-1, 1)
         given = [np.asarray(v, dtype) for v in (a * A, a * b, l * L, x0)]
-        solution = solve(given[0], given[1], lam * a / l, L=given[2], x0=given[3])
+        solution = jax.device_get(solve(given[0], given[1], lam * a / l, L=given[2], x0=given[3]))
         x = stacked(A, b, lam, L, x0)
         assert solution.x.dtype == dtype
         assert relative(solution.x, x) < tolerance
@@ -138,6 +138,7 @@ def test_sigma_prior_and_subspace_together(kind):
         assert relative(solution.x, x) < 1e-10
 
 
+@pytest.mark.slow
 def test_a_stiff_penalty_keeps_its_accuracy():
     A, x = classic("phillips", 400)
     L = operators.difference(400, order=3)

@@ -15,7 +15,7 @@ from jaxreg._core import lapack as _lapack
 
 
 def positive(A):
-    return A + 10 * jnp.eye(len(A))
+    return A + 10 * np.eye(len(A), dtype=A.dtype)
 
 
 def rank_two(A):
@@ -51,7 +51,8 @@ def test_a_complex_batch_and_two_derivatives(name):
         both = jax.value_and_grad(lambda A: jnp.sum(jnp.sin(fn(shaped(A))).real))
         return jax.jit(lambda A, V: jax.jvp(jax.vmap(both), (A,), (V,)))
 
-    expected = [derivatives(theirs)(A[None], V[None]) for A, V in zip(batch, move, strict=True)]
+    one = derivatives(theirs)
+    expected = [one(A[None], V[None]) for A, V in zip(batch, move, strict=True)]
     expected = jax.tree.map(lambda *rows: np.concatenate(rows), *expected)
     actual = derivatives(ours)(batch, move)
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-9, atol=1e-12), actual, expected)

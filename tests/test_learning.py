@@ -41,6 +41,7 @@ def test_descending_zeta_arrives_at_the_lambda_of_kitagawas_rule():
         assert zeta(A, b, lam) < min(zeta(A, b, 0.999 * lam), zeta(A, b, 1.001 * lam))
 
 
+@pytest.mark.slow
 def test_descending_zeta_in_float32():
     A, x = classic("phillips", N)
     draws, _ = add_noise(A @ x, 0.01, draws=DRAWS)
@@ -55,6 +56,7 @@ def test_descending_zeta_in_float32():
         assert zeta(A, b, lam) < min(zeta(A, b, 0.99 * lam), zeta(A, b, 1.01 * lam))
 
 
+@pytest.mark.slow
 def test_two_weights_tuned_together_match_a_grid_search():
     A, D = scipy.linalg.toeplitz(gaussian(N, 1.5)), difference(N, 2)
     rng = np.random.default_rng(0)
@@ -85,8 +87,9 @@ def test_two_weights_tuned_together_match_a_grid_search():
         assert tuned.loss[draw] <= table[..., draw].min()
 
 
+@pytest.mark.slow
 def test_kernel_width_is_recovered_through_the_solve_and_its_rule():
-    offsets = np.subtract.outer(np.arange(N), np.arange(N))
+    offsets = np.subtract.outer(np.arange(N), np.arange(N), dtype=float)
     widths = np.linspace(1.2, 2.4, DRAWS)
     target = np.zeros(N)  # a calibration target, whose blurred image is measured
     target[[6, 15, 25]] = 1, 2, 1.5
@@ -110,6 +113,7 @@ def stencil_error(stencil, A, B, X):
     return jnp.mean((solve(A, B, 1.0, L=stencil_matrix(stencil)).x - X) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_learned_penalty_beats_the_usual_ones_on_held_out_signals(seed):
     rng, A, noise = np.random.default_rng(seed), scipy.linalg.toeplitz(gaussian(N, 2.0)), 1.0

@@ -42,6 +42,7 @@ def test_the_command_prints_the_errors_in_float64_and_saves_a_figure(tmp_path):
     assert matplotlib.image.imread(tmp_path / "jaxreg.png").std() > 0.05
 
 
+@pytest.mark.slow
 def test_an_image_in_float32_whose_draws_all_fail(tmp_path, capsys):
     options = "--problem blur --size 8 --draws 3 --noise 200 --method Tikhonov --rule discrepancy"
     main([*options.split(), "--float32", "--output", str(tmp_path / "blur.svg")])

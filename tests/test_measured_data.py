@@ -10,7 +10,7 @@ import jaxreg
 from jaxreg import Status, rules
 
 FOLDER = os.environ.get("JAXREG_DATA")
-pytestmark = pytest.mark.skipif(not FOLDER, reason="JAXREG_DATA is not set")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(not FOLDER, reason="JAXREG_DATA is not set")]
 
 T2 = np.geomspace(0.01, 1e4, 61)
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from released.interface import interface
-from support import stacked
+from support import relative, stacked
 
 import jaxreg
 
@@ -44,7 +44,7 @@ def test_stored_studies():
     study, comparison = load("study"), load("comparison")
     assert isinstance(study, jaxreg.Study)
     assert "3 draws: 3 OK" in repr(study)
-    assert_allclose(study.error_of_mean, np.linalg.norm(study.mean_x - X) / 5**0.5, rtol=1e-5)
+    assert_allclose(study.error_of_mean, relative(study.mean_x, X), rtol=1e-5)
     assert isinstance(comparison, jaxreg.Comparison)
     assert list(comparison) == list(comparison.seconds) == ["0.5", "TSVD, 1"]
     assert_allclose(comparison["0.5"].errors, study.errors)
@@ -60,6 +60,7 @@ def test_stored_tuning_results():
     assert isinstance(rule, jaxreg.rules.GCV)
 
 
+@pytest.mark.slow
 def test_pickles_load_before_jaxreg_is_imported():
     script = "import pickle, sys; [pickle.load(open(name, 'rb')) for name in sys.argv[1:]]"
     names = [FOLDER / f"{name}.pickle" for name in ("solution", "tuned_operator")]

@@ -23,7 +23,8 @@ def solver(method):
     def one(A, b, rule):
         return jaxreg.solve(A, b, rule, method=METHODS[method])
 
-    return jax.jit(jax.vmap(one, (None, 0, None)))
+    batched = jax.jit(jax.vmap(one, (None, 0, None)))
+    return lambda *args: jax.device_get(batched(*args))
 
 
 class Reference:
@@ -117,7 +118,8 @@ SMOOTH = [
 @pytest.mark.parametrize(
     ("method", "name"),
     [("Tikhonov", name) for name in SMOOTH]
-    + [("DampedSVD", name) for name in ("GCV", "QuasiOptimality", "LCurve")],
+    + [("DampedSVD", "GCV")]
+    + [pytest.param("DampedSVD", n, marks=pytest.mark.slow) for n in ("QuasiOptimality", "LCurve")],
 )
 def test_the_search_finds_the_global_minimum(method, name):
     compared = 0
@@ -138,11 +140,8 @@ def test_the_search_finds_the_global_minimum(method, name):
     assert compared > DRAWS / 2
 
 
-@pytest.mark.parametrize(
-    "rule",
-    [rules.MarginalLikelihood(), pytest.param(rules.LCurve(), marks=pytest.mark.slow)],
-    ids=repr,
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("rule", [rules.MarginalLikelihood(), rules.LCurve()], ids=repr)
 def test_every_draw_of_a_large_batch_ends_at_a_stationary_point(rule):
     @jax.jit
     def newton_steps(A, B):
@@ -157,7 +156,8 @@ def test_every_draw_of_a_large_batch_ends_at_a_stationary_point(rule):
 
     for problem in "baart", "foxgood":
         A, x = classic(problem, N)
-        (slopes, bends), statuses = newton_steps(A, add_noise(A @ x, 1e-3, draws=3000)[0])
+        B, _ = add_noise(A @ x, 1e-3, draws=3000)
+        (slopes, bends), statuses = jax.device_get(newton_steps(A, B))
         assert np.max(np.abs(slopes / bends)[statuses == Status.OK]) < 1e-4
 
 
@@ -205,6 +205,7 @@ def test_the_discrepancy_target_follows_sigma_or_the_data():
     assert estimated.residual_norm == pytest.approx(1.01 * noise_norm, rel=0.05)
 
 
+@pytest.mark.slow
 def test_modified_tikhonov_takes_tikhonovs_lambda():
     A, x = classic("shaw", N)
     B, noise_norm = add_noise(A @ x, 0.01, draws=DRAWS)

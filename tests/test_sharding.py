@@ -61,6 +61,7 @@ def test_fewer_draws_than_devices_with_user_functions_under_jit_in_a_mesh_contex
     assert_allclose(study.errors, one_device_study().errors[:3], rtol=1e-7)
 
 
+@pytest.mark.long
 def test_a_study_of_a_matrix_that_is_sharded_itself():
     assert_same(jaxreg.monte_carlo(KEY, shard(A, EXPLICIT), X, 0.01, 13, 0.5), one_device_study())
 
@@ -84,6 +85,7 @@ def test_a_sharded_batch_has_no_communication(kind, method, rule):
     assert_same(solution.x, (B @ U * factors / s) @ Vh)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", [methods.TruncatedQR(), methods.ModifiedTSVD()])
 def test_triangular_factors_need_no_communication_either(method):
     L = np.diff(np.eye(N), axis=0) if isinstance(method, methods.ModifiedTSVD) else None
@@ -105,6 +107,7 @@ def projected(b, steps, lam):
     return V @ np.linalg.solve(V.T @ A.T @ A @ V + lam**2 * np.eye(steps), V.T @ A.T @ b)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("kind", "method", "param"),
     [

@@ -43,7 +43,7 @@ def test_gcv_curve_of_a_count():
     k = np.arange(13)
     expected = [np.sum((U.T @ b)[j:] ** 2) / (32 - j) ** 2 for j in k]
     np.testing.assert_allclose(curve.values[:13], expected, rtol=1e-6)
-    assert curve.param == np.nanargmin(curve.values) and curve.target is None
+    assert int(curve.param) == np.nanargmin(np.asarray(curve.values)) and curve.target is None
     assert np.isnan(curve.values[-1])  # beyond the numerical rank
 
 

@@ -90,7 +90,7 @@ def test_resolution_and_singular_vectors_of_an_image():
     with pytest.raises(ValueError, match="of="):
         analysis.resolution(blur, None, 1.0, max_dense=100)
 
-    found = analysis.singular_functions(blur, 7)
+    found = jax.device_get(analysis.singular_functions(blur, 7))
     left, right = found.left.reshape(30, 7), found.right.reshape(30, 7)
     np.testing.assert_allclose(found.gamma, np.linalg.svd(M)[1][:7])
     np.testing.assert_allclose(M @ right, left * found.gamma, atol=1e-12)

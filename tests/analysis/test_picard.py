@@ -99,7 +99,7 @@ def test_numerical_rank():
     rng = np.random.default_rng(4)
     assert analysis.numerical_rank(rng.normal(size=(9, 3)) @ rng.normal(size=(3, 7))) == 3
     A = problems.shaw(N).A
-    assert analysis.numerical_rank(A, 1e-6) == np.linalg.matrix_rank(A, rtol=1e-6)
+    assert int(analysis.numerical_rank(A, 1e-6)) == np.linalg.matrix_rank(A, rtol=1e-6)
 
 
 def test_refusals():
@@ -107,7 +107,7 @@ def test_refusals():
     with pytest.raises(TypeError, match="picard is a diagnostic and has no derivative"):
         jax.eval_shape(jax.grad(lambda b: analysis.picard(A, b).noise), b)
     jax.eval_shape(
-        jax.grad(lambda A: analysis.numerical_rank(jax.lax.stop_gradient(A)) * A[0, 0]), A
+        jax.grad(lambda A: A[analysis.numerical_rank(jax.lax.stop_gradient(A)) - 1, 0]), A
     )
     with pytest.raises(TypeError, match="method was given, but picard does not take it"):
         analysis.picard(A, b, method=jaxreg.methods.TSVD())

@@ -24,7 +24,7 @@ def test_propagated_noise_matches_monte_carlo():
     stacked = np.vstack([A / sigma[:, None], 5 * D])
     samples = np.linalg.lstsq(stacked, np.pad(noisy, ((0, 11), (0, 0))))[0].T
     np.testing.assert_allclose(band.std, samples.std(0), rtol=4 / np.sqrt(2 * draws))
-    covered = (samples > band.lower) & (samples < band.upper)
+    covered = (samples > np.asarray(band.lower)) & (samples < np.asarray(band.upper))
     np.testing.assert_allclose(covered.mean(0), 0.9, atol=4 * np.sqrt(0.09 / draws))
 
 

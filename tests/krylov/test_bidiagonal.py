@@ -9,6 +9,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from jaxreg import operators, problems
+from jaxreg._core.settings import standard
 from jaxreg._krylov import bidiagonal
 from jaxreg._krylov.bidiagonal import advance, bidiagonalize, start
 
@@ -79,6 +80,7 @@ def test_breakdown_goes_on_to_span_the_space(A, b, dimension):
     assert factors.breakdown == dimension
 
 
+@standard  # as the entry points that call these stages are
 def test_advancing_in_stages_matches_one_run():
     A, b = operators.as_operator(random((10, 10))), jnp.asarray(random((10,), seed=1))
     whole, go = bidiagonalize(A, b, 12), jax.jit(advance)
@@ -105,6 +107,7 @@ def test_nan_stays_in_its_own_draw():
         np.testing.assert_allclose(V[draw], run(b[draw])[0], atol=1e-12)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 def test_rows_stay_sharded(axis_type):
     A, b = random((24, 10)), random((24,), seed=1)

@@ -9,6 +9,7 @@ import pytest
 from jax import lax
 
 from jaxreg import operators, problems
+from jaxreg._core.settings import standard
 from jaxreg._krylov.bidiagonal import advance, bidiagonalize, differentiable, start
 
 LAM = 1e-2
@@ -21,9 +22,12 @@ def random(*shape, seed=0, dtype=float):
 
 
 def tikhonov(A, b):
-    return jnp.linalg.solve(A.conj().T @ A + LAM**2 * jnp.eye(A.shape[1]), A.conj().T @ b)
+    return jnp.linalg.solve(
+        A.conj().T @ A + LAM**2 * np.eye(A.shape[1], dtype=A.dtype), A.conj().T @ b
+    )
 
 
+@standard  # as the entry points that call these stages are
 def krylov(A, b, steps):
     A = operators.as_operator(A)
     fixed_A, fixed_b = lax.stop_gradient((A, b))

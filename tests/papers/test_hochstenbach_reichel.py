@@ -10,17 +10,8 @@ from benchmarks.papers import hochstenbach_reichel as paper
 from benchmarks.papers.hochstenbach_reichel import PUBLISHED, Case
 from jaxreg import Status, problems
 
-# Each setting compiles for seconds, so those that only vary another are left to the slow suite.
-MAIN = [
-    Case("4.1", 10, smooth=False),
-    Case("4.1", 10, smooth=True),
-    Case("4.2", 10, smooth=False),
-    Case("4.2", 10, smooth=True),
-    Case("4.2", 5, smooth=True, split=True),
-    Case("4.2", 5, smooth=True, split=True, eta=1.0),
-    Case("4.3", 20, smooth=True, split=True),
-    Case("4.4", 50, smooth=True),
-]
+# Each setting compiles for seconds, so all but one program are left to the slow suite.
+MAIN = [Case("4.1", 10, smooth=True), Case("4.2", 10, smooth=True)]
 
 
 def each(cases):
