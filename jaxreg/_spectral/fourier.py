@@ -16,7 +16,7 @@ from jaxreg._core.autodiff import change
 from jaxreg._core.linalg import abs2, all_finite, divide, eps, magnitude, real_dtype, sqrt
 from jaxreg._core.pytree import pytree, static
 from jaxreg._operators.base import Operator, Shape, by_parts
-from jaxreg._operators.kinds import Convolution, Gradient, Identity, Scaled
+from jaxreg._operators.kinds import Convolution, Gradient, Identity, Product, Scaled
 from jaxreg._spectral.basis import SAFETY, Basis, Modes, resolution
 from jaxreg._spectral.moving_svd import lowest
 
@@ -24,6 +24,8 @@ from jaxreg._spectral.moving_svd import lowest
 def _boundaries(operator: Operator | None, is_penalty: bool) -> set[str]:
     if isinstance(operator, Scaled):
         return _boundaries(operator.operator, is_penalty)
+    if isinstance(operator, Product) and operator.left.in_shape == operator.in_shape:
+        return _boundaries(operator.left, False) & _boundaries(operator.right, False)
     if operator is None or isinstance(operator, Identity):
         return {"periodic", "reflect"}
     if isinstance(operator, Gradient) and is_penalty:
@@ -46,6 +48,8 @@ def _eigenvalues(operator: Any, dtype: Any) -> Array:
     """For a gradient, the square roots of those of LᵀL."""
     if isinstance(operator, Scaled):
         return operator.scale * _eigenvalues(operator.operator, dtype)
+    if isinstance(operator, Product):
+        return _eigenvalues(operator.left, dtype) * _eigenvalues(operator.right, dtype)
     if isinstance(operator, Identity):
         return jnp.ones(operator.in_shape, dtype)
     if isinstance(operator, Gradient):
