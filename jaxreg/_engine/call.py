@@ -17,7 +17,7 @@ from jaxreg._core.settings import standard
 from jaxreg._core.sharding import on_one_device, to_host
 from jaxreg._engine.deviations import seen_on_host
 from jaxreg._engine.inputs import require_finite
-from jaxreg._engine.noise import learned
+from jaxreg._engine.noise.learn import learn
 from jaxreg._engine.routes import route
 from jaxreg._engine.run import Task
 from jaxreg._methods.base import Method, Offers
@@ -96,9 +96,8 @@ class Call:
     def task(self, data: Data) -> Task:
         """The problem of one column."""
         model = replace(self.model, **data.noise, basis=None) if data.noise else self.model
-        if model.learns_noise:
-            model = learned(model, data.b, data.x0)
-        system = System.of(model, data.b, data.x0, data.bounds)
+        model, b = learn(model, data.b, data.x0) if model.learns_noise else (model, data.b)
+        system = System.of(model, b, data.x0, data.bounds)
         return Task(replace(self, model=model).method, system, data.param, data.rule, self.factors)
 
     def map(self, fn: Callable[[Task], T]) -> T:

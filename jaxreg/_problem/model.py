@@ -27,6 +27,7 @@ class Model:
         sigma: deviations, a covariance, or an operator that whitens.
         mask: true for the data that are seen.
         basis: a decomposition of (A, penalty), once one is made.
+        learned: the noise that `sigma` stands for, if that was learned from the data.
         max_dense: as the user gave it.
         constant: all of this was concrete, so that no enclosing transformation differentiates it.
         gaps: some rows may not count as data. If not, a batch shares their number.
@@ -41,6 +42,7 @@ class Model:
     mask: Array | None = None
     unpenalized: Array | None = None
     basis: Basis | None = None
+    learned: Any = None
     dtype: Any = static(default=None)
     max_dense: float | None = static(default=None)
     constant: bool = static(default=False)

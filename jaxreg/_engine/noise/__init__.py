@@ -1,0 +1,1 @@
+"""What `sigma="auto"` learns about the noise, and how."""
