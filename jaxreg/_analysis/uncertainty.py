@@ -10,17 +10,18 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxreg._analysis.common import checked, constant, describe, factorized, path_of, voided
-from jaxreg._analysis.variance import deviations
+from jaxreg._analysis.variance import deviations, learned_deviations, leftover
 from jaxreg._core.checks import as_count, per_problem, require
 from jaxreg._core.compile import compiled
 from jaxreg._core.linalg import divide, magnitude, real_dtype
 from jaxreg._core.pytree import is_traced, pytree
-from jaxreg._core.solution import Status, first_status, warn, warn_about
+from jaxreg._core.solution import Solution, Status, first_status, warn, warn_about
 from jaxreg._engine.call import Call
 from jaxreg._engine.routes import route
 from jaxreg._engine.run import Task, decide, run
 from jaxreg._engine.solve import AUTO
 from jaxreg._methods.base import Offers
+from jaxreg._problem.model import Model
 from jaxreg._rules.models import average_models
 from jaxreg.methods import Tikhonov
 from jaxreg.rules import Discrepancy
@@ -75,21 +76,34 @@ def _reported(band: Band) -> Band:
     return band
 
 
-def _noise(task: Task) -> Array:
+def _noise(task: Task, solution: Solution) -> Array:
     """The deviation of one whitened datum: as given, else as `sigma` implies, else as estimated."""
     system, noise_norm = task.system, getattr(task.rule, "noise_norm", None)
     if noise_norm is not None:
         return noise_norm / system.number**0.5
     if system.model.sigma is not None:
-        return jnp.ones((), real_dtype(system.b.dtype))
+        one, learned = jnp.ones((), real_dtype(system.b.dtype)), system.model.learned
+        return one if learned is None else voided(one, learned.visible)
     spectrum = path_of(Task(route(None, system.model, False), system, AUTO)).spectrum
     average = average_models(spectrum.coarse())
-    return voided(jnp.sqrt(average.variance) * spectrum.size, average.doubt <= 0.5)
+
+    # Where no penalty acts, least squares has an unbiased estimate of its own.
+    spare = system.number - solution.dof
+    unpenalized = solution.dof > solution.x.size - 1e-3
+    if not task.method._discrete:
+        unpenalized |= solution.param == 0
+    classical = unpenalized & (spare > 0.5)
+    estimate = jnp.where(
+        classical,
+        solution.residual_norm / jnp.sqrt(jnp.maximum(spare, 0.5)),
+        jnp.sqrt(average.variance) * spectrum.size,
+    )
+    return voided(estimate, classical | (average.doubt <= 0.5))
 
 
-def _require_filter(name: str, call: Call) -> None:
+def _require_filter(name: str, call: Call, model: Model) -> None:
     method = call.given or Tikhonov()
-    given, offers = method._name, method._offers(call.model)
+    given, offers = method._name, method._offers(model)
     if call.data.bounds is not None:
         raise ValueError(
             f"bounds were given, but {name} needs a solution that is linear in b. Use "
@@ -105,31 +119,36 @@ def _require_filter(name: str, call: Call) -> None:
             f"method is {given}, but {name} needs a filter of the singular values. Use "
             "analysis.bootstrap, which takes any method."
         )
-    if not call.model.affordable:
-        m, n = call.model.forward.shape
+    if not model.affordable:
+        m, n = model.forward.shape
         raise ValueError(
             f"A is {m:,} × {n:,}, and {name} needs a decomposition larger than max_dense = "
-            f"{call.model.limit:,} entries. Use analysis.bootstrap, or raise max_dense."
+            f"{model.limit:,} entries. Use analysis.bootstrap, or raise max_dense."
         )
 
 
 @compiled(static=1, is_small=lambda name, call, level: call.is_small)
 def _gaussian(name: str, call: Call, level: Array) -> Band:
     call, level = constant(name, (call, level))
-    _require_filter(name, call)
 
     def one(task: Task) -> Band:
+        _require_filter(name, call, task.system.model)
         task = factorized(task, name)._replace(method=call.given or Tikhonov())
         _, path, choice, solution, valid = decide(task)
         p, modes = choice.param, path.basis.modes
+        filtered = path.filter(modes, p) * divide(1, modes.c)
+        spread = scatter = deviations(path.basis, filtered**2)
         if name == "posterior":
             precision = modes.c**2 + jnp.where(modes.free, 0, p**2 * modes.s2)
             spread = deviations(path.basis, 1 / precision, 1 / p**2)
             spread = jnp.where(path.health.singular, jnp.inf, spread)
-        else:
-            spread = deviations(path.basis, (path.filter(modes, p) * divide(1, modes.c)) ** 2)
+        if task.system.model.learned is not None:  # its scatter replaces that of white noise
+            unit = magnitude(scatter)
+            bias = jnp.maximum((spread / unit) ** 2 - (scatter / unit) ** 2, 0)
+            learned = learned_deviations(task.system.model, path.basis, filtered)
+            spread = unit * jnp.sqrt(bias + (learned / unit) ** 2)
 
-        noise, x = voided(_noise(task), valid), solution.x.reshape(call.x_shape)
+        noise, x = voided(_noise(task, solution), valid), solution.x.reshape(call.x_shape)
         std = noise * spread.reshape(call.x_shape)
         half = ndtri((1 + level) / 2) * std * ((1 + 1j) / 2**0.5 if jnp.iscomplexobj(x) else 1)
         return Band(x, std, x - half, x + half, level, solution.param, noise, solution.status)
@@ -149,7 +168,8 @@ def propagated_noise(
     """How much x would scatter if the measurement were repeated. It ignores the bias.
 
     For noise of deviation s, the variance of x is s² Σ (fᵢ / cᵢ)² |xᵢ|² entry by entry. The band
-    covers the solution for noise-free data, not the truth: it shrinks to nothing as λ grows.
+    covers the solution for noise-free data, not the truth: it shrinks to nothing as λ grows. At
+    λ = 0 it gives the classical standard errors, and with `sigma="auto"` it uses the learned noise.
 
     Args:
         A: as in `solve`, with an exact decomposition: dense, Kronecker or a fast transform.
@@ -210,8 +230,11 @@ def _bootstrap(draws: int, key: Array, call: Call, level: Array) -> Band:
     def one(task: Task) -> Band:
         if Offers.DIRECT in task.method._offers(task.system.model) and task.system.model.affordable:
             task = factorized(task, "bootstrap")
-        system, solution, noise = task.system, run(task), _noise(task)
+        system, solution = task.system, run(task)
+        noise = _noise(task, solution)
         errors = noise * jax.random.normal(key, (draws, *system.b.shape), system.b.dtype)
+        if system.model.learned is not None:
+            errors = jax.vmap(leftover(system.model).apply)(errors)
         errors = errors if system.counted is None else errors * system.counted
         task = task._replace(param=solution.param, rule=None)
         again = jax.vmap(lambda e: run(task._replace(system=replace(system, b=system.b + e))))(

@@ -1,9 +1,17 @@
 """The pointwise variance of a sum of modes with independent coefficients, on each exact route."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxreg._core.linalg import abs2, magnitude, matmul
+from jaxreg._core.linalg import abs2, magnitude, matmul, norm
+from jaxreg._engine.noise.whitening import Colouring, gains
+from jaxreg._operators.base import Operator
+from jaxreg._operators.kinds import Product
+from jaxreg._problem.model import Model
 from jaxreg._spectral.basis import Basis
 from jaxreg._spectral.dense import DenseBasis, GeneralBasis
 from jaxreg._spectral.fourier import FourierBasis
@@ -49,3 +57,34 @@ def deviations(basis: Basis, weights: Array, unseen: Array | None = None) -> Arr
     if unseen is not None and variance.size > weights.size:
         variance += unseen * jnp.maximum(1 - along_factors(squares, jnp.ones_like(weights)), 0)
     return jnp.sqrt(variance) / basis.modes.scale
+
+
+def leftover(model: Model) -> Operator:
+    """Maps white noise to the learned noise, as the solve weighs it. That is not quite white."""
+    learned, whitening = model.learned, model.whitening
+    assert whitening is not None
+    return Product(whitening.weights, Colouring(learned.found.whitening(learned.deviation)))
+
+
+def learned_deviations(model: Model, basis: Basis, factors: Array) -> Array:
+    """The deviations of Σᵢ factorᵢ βᵢ xᵢ under the learned noise, flat."""
+    learned, shape = model.learned, model.forward.out_shape
+    if isinstance(basis, DenseBasis):
+        unit, colour = magnitude(basis.X), leftover(model)
+        mixing = jax.vmap(lambda u: colour.adjoint(u.reshape(shape)).ravel(), 1)(basis.U)
+        rows = matmul(basis.X / unit * factors[None], mixing.conj())
+        return jax.vmap(norm)(rows) * unit
+
+    # The spread follows the blurred signal, so it changes little within a pixel's reach.
+    assert isinstance(basis, FourierBasis)
+    period = 1 if basis.boundary == "periodic" else 2
+    ratios = [
+        gains(assumed, frequencies) / gains(found, frequencies)
+        for found, assumed, n in zip(
+            learned.found.partial, learned.assumed.partial, shape, strict=True
+        )
+        for frequencies in [2 * np.pi * np.arange(n) / (period * n)]
+    ]
+    variances = functools.reduce(jnp.multiply, jnp.ix_(*ratios)).ravel()
+    spread = learned.found.spread.ravel() * learned.deviation / learned.assumed_deviation
+    return spread * deviations(basis, factors**2 * variances)
