@@ -2,6 +2,7 @@
 
 from jaxreg._analysis.curves import error_split, l_curve, rule_curve
 from jaxreg._analysis.filters import effective_rank, filter_factors, resolution
+from jaxreg._analysis.noise_model import noise_model
 from jaxreg._analysis.operator import ill_posedness, numerical_rank
 from jaxreg._analysis.picard import noise_level, picard
 from jaxreg._analysis.singular import singular_functions
@@ -15,6 +16,7 @@ __all__ = [
     "ill_posedness",
     "l_curve",
     "noise_level",
+    "noise_model",
     "numerical_rank",
     "picard",
     "posterior",

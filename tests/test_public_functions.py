@@ -51,6 +51,7 @@ CONSTANT = {
     "filter_factors": lambda A, b: analysis.filter_factors(A, b).factors,
     "ill_posedness": lambda A, b: analysis.ill_posedness(A).rate,
     "l_curve": lambda A, b: analysis.l_curve(A, b, params=like(GRID, A)).residual_norms,
+    "noise_model": lambda A, b: analysis.noise_model(A, b).residuals,
     "numerical_rank": lambda A, b: analysis.numerical_rank(A, 0.02),
     "picard": lambda A, b: analysis.picard(A, b).coefficients,
     "posterior": lambda A, b: analysis.posterior(A, b, 0.1).std,

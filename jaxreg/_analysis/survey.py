@@ -18,6 +18,7 @@ from jaxreg._analysis.curves import (
     require_rule,
     rule_curve_of,
 )
+from jaxreg._analysis.noise_model import NoiseModel, noise_model
 from jaxreg._analysis.operator import IllPosedness, decay_of, falling, rank_of
 from jaxreg._analysis.picard import NoiseLevel, Picard, noise_of, picard_of
 from jaxreg._core.compile import compiled
@@ -31,7 +32,10 @@ from jaxreg.rules import Auto, Rule
 
 @pytree
 class Survey:
-    """Without a decomposition, `decay` is None, `picard` holds Ritz values and `rank` the steps."""
+    """Without a decomposition, `decay` is None, `picard` holds Ritz values and `rank` the steps.
+
+    `residuals` are b − A x for the first rule, and `weighted` the same as the solve weighs them.
+    """
 
     b: Array
     picard: Picard
@@ -41,6 +45,9 @@ class Survey:
     l_curve: LCurvePoints
     curves: list[RuleCurve]
     solutions: list[Solution]
+    residuals: Array
+    weighted: Array
+    noise_model: NoiseModel | None = None
 
 
 def survey(A: Any, b: Any, rules: tuple[Rule, ...], keywords: dict[str, Any]) -> Survey:
@@ -53,7 +60,10 @@ def survey(A: Any, b: Any, rules: tuple[Rule, ...], keywords: dict[str, Any]) ->
             f"b holds {call.data.b.shape[-1]} problems, but a report shows one. Pass one column."
         )
     bound = [checked("report", A, b, rule, keywords, OF_SOLUTION).data.param for rule in rules]
-    return _survey(call, bound)
+    found, model = _survey(call, bound), call.model
+    if model.learns_noise or (model.sigma is None and model.affordable):
+        return replace(found, noise_model=noise_model(A, b, **keywords))
+    return found
 
 
 def _runs_once(call: Call, rules: list[Rule]) -> bool:
@@ -63,10 +73,10 @@ def _runs_once(call: Call, rules: list[Rule]) -> bool:
 
 @compiled(is_small=_runs_once)
 def _survey(call: Call, rules: list[Rule]) -> Survey:
-    exact = call.model.affordable
-    if exact and call.shares_model:
+    if call.model.affordable and call.shares_model:
         call = replace(call, model=call.model.factorized("report"))
     task = call.task(call.data)
+    system, exact = task.system, task.system.model.affordable
     prepared = task.prepared()  # for Auto, which needs all that any other rule does
     outcomes = [decide(task._replace(param=rule), prepared) for rule in rules]
     path = outcomes[0].path
@@ -86,4 +96,7 @@ def _survey(call: Call, rules: list[Rule]) -> Survey:
 
     curves = [rule_curve_of(path, r, o.choice, None) for r, o in zip(rules, outcomes, strict=True)]
     l_curve, solutions = l_curve_of(path, outcomes[0].choice, None), [o.solution for o in outcomes]
-    return Survey(call.data.b, picard, noise, decay, rank, l_curve, curves, solutions)
+    b, x = call.data.b, solutions[0].x
+    residuals = b - system.model.forward.apply(x)
+    weighted = system.misfit(x if system.x0 is None else x - system.x0)
+    return Survey(b, picard, noise, decay, rank, l_curve, curves, solutions, residuals, weighted)

@@ -77,6 +77,9 @@ def draw_l_curve(ax: "Axes", curve: LCurvePoints, **style: Any) -> None:
 
 def finish_l_curve(ax: "Axes", **legend: Any) -> "Axes":
     labels = r"residual norm $\|Ax - b\|$", r"penalty norm $\|Lx\|$"
+    low, high = ax.get_xlim()
+    if high > 10 * low:  # the labels of the minor ticks would run into each other
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
     return finish(ax, *labels, "L-curve", **legend)
 
 

@@ -8,9 +8,11 @@ import jax
 import numpy as np
 
 from jaxreg._analysis.curves import RuleCurve
+from jaxreg._analysis.noise_model import departures, in_words
 from jaxreg._analysis.survey import Survey, survey
 from jaxreg._core.solution import Status
 from jaxreg.plot._curves import CHOICE, draw_l_curve, finish_l_curve, param_axis
+from jaxreg.plot._noise import draw_residuals
 from jaxreg.plot._spectral import draw_coefficients
 from jaxreg.plot._style import (
     GREY,
@@ -69,6 +71,16 @@ def _headline(found: Survey, m: int, n: int) -> tuple[str, str]:
         title = f"{kind}; the data look like pure noise"
     facts = size, f"numerical rank {found.rank:,}", law, level
     return title, "  ·  ".join((*facts, f"modes above the noise: {picard.usable:,}"))
+
+
+def _on_noise(found: Survey, rule: str, learns: bool) -> str:
+    """What the residuals show, and the remedy if the solutions assume otherwise."""
+    model = found.noise_model
+    if model is None:
+        return f"The residuals of {rule}, weighted by sigma if it was given"
+    words = in_words(model)
+    advice = '  ·  pass sigma="auto" to allow for that'
+    return words[0].upper() + words[1:] + advice * (bool(departures(model)) and not learns)
 
 
 def _badness(curve: RuleCurve) -> np.ndarray:
@@ -160,8 +172,9 @@ def report(
     """Draw a problem at a glance: whether it can be solved, and what each rule makes of it.
 
     The heading gives the degree of ill-posedness, the Picard verdict, the rank and the noise level.
-    Above are the Picard plot, the L-curve and each rule's criterion; below, the data and each
-    rule's solution, as curves or as images. Rules that disagree widely are a warning in itself.
+    Above are the Picard plot, the L-curve and each rule's criterion. In the middle are the
+    residuals, with what `analysis.noise_model` finds in them. Below are the data and each rule's
+    solution, as curves or as images. Rules that disagree widely are a warning in itself.
 
     An operator too large to decompose is shown through one Golub–Kahan projection, which `Auto`
     sizes, and gets no verdict.
@@ -190,13 +203,13 @@ def report(
             raise ValueError(f"x_true has shape {exact.shape}, but x has {shape}. Reshape it.")
         exact = exact.reshape(shape)
 
-    figure = new_figure(14, 7.8)
+    figure = new_figure(14, 10.6)
     layout: Any = figure.get_layout_engine()
     layout.set(w_pad=0.07, h_pad=0.07)
     title, facts = _headline(found, found.b.size, found.solutions[0].x.size)
     figure.suptitle(title, x=0.008, ha="left", fontsize="x-large", fontweight="bold")
-    rows: Any = figure.subfigures(3, 1, height_ratios=[0.2, 4.1, 3])
-    heading, upper, lower = rows
+    rows: Any = figure.subfigures(5, 1, height_ratios=[0.2, 4.1, 0.3, 2.6, 3])
+    heading, upper, verdict, middle, lower = rows
     heading.text(0.008, 0.7, facts, va="center", color=GREY, fontsize="large")
 
     first, second, third = upper.subplots(1, 3)
@@ -210,6 +223,14 @@ def report(
         second.plot(*point, **marker_style(j), **nested, label=name)
     finish_l_curve(second, markerscale=0.7)
     _criteria(third, found.curves, names)
+
+    learns = isinstance(solve_keywords.get("sigma"), str)
+    verdict.text(
+        0.008, 0.4, _on_noise(found, names[0], learns), va="center", color=GREY, fontsize="large"
+    )
+    draw_residuals(
+        middle.subplots(1, 3), found.b, found.residuals, found.weighted, found.noise_model
+    )
 
     data, *panels = lower.subplots(1, 1 + len(names))
     is_complex = np.iscomplexobj(found.b)
