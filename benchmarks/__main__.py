@@ -11,7 +11,8 @@ import jax
 
 from benchmarks.harness import Table
 
-NAMES = ["batch", "general_form", "gradients", "images", "bounds", "scale", "rules", "papers"]
+NAMES = ["first_calls", "batch", "general_form", "gradients", "images", "iterative"]
+NAMES += ["bounds", "scale", "rules", "papers"]
 DOCS = pathlib.Path(__file__).parents[1] / "docs"
 
 

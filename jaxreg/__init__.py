@@ -2,6 +2,7 @@
 
 from jaxreg import analysis, discretize, methods, operators, plot, problems, rules
 from jaxreg._core.solution import RegularizationWarning, Solution, Status
+from jaxreg._engine.explain import explain
 from jaxreg._engine.factorizations import StandardForm, gsvd, standard_form
 from jaxreg._engine.inputs import Decomposition
 from jaxreg._engine.solve import decompose, solve, surrogate
@@ -28,6 +29,7 @@ __all__ = [
     "compare",
     "decompose",
     "discretize",
+    "explain",
     "gsvd",
     "methods",
     "monte_carlo",

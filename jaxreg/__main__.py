@@ -19,7 +19,7 @@ from jaxreg import methods, operators, plot, problems, rules
 _CURVES = "phillips shaw baart deriv2 foxgood gravity heat inverse_laplace wing".split()  # noqa: SIM905
 _IMAGES = ["blur", "tomography"]
 _METHODS = [name for name in methods.__all__ if name not in ("Method", "Filter")]
-_RULES = [name for name in rules.__all__ if name not in ("Rule", "Minimize")]
+_RULES = [name for name in rules.__all__ if name not in ("Rule", "Minimize", "PenaltyNorm")]
 
 _EPILOG = """examples:
   python -m jaxreg --problem shaw --noise 0.001 --draws 100000

@@ -1,6 +1,7 @@
 """The README, the manual, the docstrings and the notebooks do what they say."""
 
 import ast
+import graphlib
 import os
 import pathlib
 import re
@@ -72,17 +73,34 @@ def test_links_lead_somewhere_and_tables_are_filled(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
+def imports():
+    """For each module, the (module, name) pairs that it imports from the package."""
+    found = {}
+    for path in ROOT.glob("jaxreg/**/*.py"):
+        nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+        found[".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")] = [
+            (node.module, alias.name)
+            for node in nodes
+            if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "jaxreg"
+            for alias in node.names
+        ]
+    return found
+
+
 def test_imports_run_one_way():
     layers = (ROOT / "docs/architecture.md").read_text("utf-8").split("## Layers")[1].split("##")[0]
     rows = [
         re.findall(r"`(\w+)`", line.split("|")[1]) for line in layers.splitlines() if "| `" in line
     ]
     depth = {module: i for i, row in enumerate(rows) for module in row}
-    for path in ROOT.glob("jaxreg/**/*.py"):
-        module = path.relative_to(ROOT / "jaxreg").parts[0].removesuffix(".py")
-        if module == "__init__":
-            continue
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "jaxreg":
-                for imported in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert depth[imported] >= depth[module], f"{path} imports {imported}"
+    found, graph = imports(), {}
+    del found["jaxreg"]
+    for module, pairs in found.items():
+        package = module.split(".")[1]
+        graph[module] = {f"{m}.{name}" if f"{m}.{name}" in found else m for m, name in pairs}
+        for source, name in pairs:
+            other, *rest = f"{source}.{name}".split(".")[1:]
+            assert depth[other] >= depth[package], f"{module} imports {source}"
+            private = [part for part in rest if part.startswith("_")]
+            assert other == package or not private, f"{module} imports {private} from {other}"
+    graphlib.TopologicalSorter(graph).prepare()  # raises on a circle

@@ -52,13 +52,14 @@ SOLVES = {
     "bounds": {"bounds": (-0.1, 0.2)},
     "GolubKahan": {"method": methods.GolubKahan()},
     "GolubKahan, L": {"param": DISCREPANCY, "method": methods.GolubKahan(6), "L": D},
+    "iterative": {"param": DISCREPANCY, "max_dense": 0, "tolerance": 1e-10},
     "LSQR": {"param": DISCREPANCY, "method": methods.LSQR(8)},
     "TSVD": {"param": rules.LCurve(), "method": methods.TSVD()},
     "TruncatedQR": {"param": DISCREPANCY, "method": methods.TruncatedQR()},
     "NuMethod": {"param": DISCREPANCY, "method": methods.NuMethod()},
     "Filter": {"param": rules.Oracle(X), "method": METHODS["Filter"]},
 }
-DIFFERENTIATED = ["Auto", "a root, L", "bounds", "GolubKahan", "LSQR"]
+DIFFERENTIATED = ["Auto", "a root, L", "bounds", "GolubKahan", "LSQR", "iterative"]
 
 
 def solve(name, A, b):

@@ -29,6 +29,11 @@ ROUTES = {
     "fft": lambda: (*blur("periodic"), {}),
     "dct": lambda: (*blur("reflect"), {"param": rules.MarginalLikelihood()}),
     "golub-kahan": lambda: (MATRIX, None, {"method": methods.GolubKahan(30)}),
+    "iterative": lambda: (
+        blur("zero")[0],
+        operators.gradient(SHAPE),
+        {"param": 0.1, "max_dense": 0},
+    ),
     "bounds": lambda: (MATRIX, None, {"bounds": (0, None)}),
 }
 

@@ -17,7 +17,7 @@ from jaxreg._analysis.common import (
     path_of,
 )
 from jaxreg._core.checks import is_real_number
-from jaxreg._core.linalg import norm, real_dtype
+from jaxreg._core.linalg import norm, real_dtype, voided
 from jaxreg._core.pytree import is_traced, pytree, static
 from jaxreg._engine.call import Call
 from jaxreg._engine.run import Task, decide
@@ -146,7 +146,7 @@ def _grid(path: Path, rule: Any, params: Array | None) -> tuple[Array, Array]:
 
 
 def _within(path: Path, params: Array, values: Array) -> Array:
-    return jnp.where(params <= path.last, values, jnp.nan) if path.discrete else values
+    return voided(values, path.covers(params if path.discrete else params / path.scales.scale))
 
 
 def l_curve_of(path: SummedPath, corner: Choice, params: Array | None) -> LCurvePoints:
@@ -232,7 +232,12 @@ def _error_split(task: Task, params: Array | None) -> ErrorSplit:
     x_true = oracle.x_true.astype(jnp.result_type(oracle.x_true, system.b))
     system = replace(system, b=system.b.astype(x_true.dtype))
     exact_data = System.of(system.model, system.model.forward.apply(x_true), system.x0)
-    noisy, exact = (path_of(task._replace(system=s)) for s in (system, exact_data))
+    noisy = path_of(task._replace(system=system))
+    if (
+        task.method._offers(system.model) == Offers.LINEAR | Offers.MINIMIZER
+    ):  # exact data would call for λ = 0
+        task = task._replace(param=noisy.in_user_units(oracle._choose(noisy).param), rule=oracle)
+    exact = path_of(task._replace(system=exact_data))
     params, p = _grid(noisy, oracle, params)
 
     def parts(points: tuple[Array, Array]) -> tuple[Array, Array, Array]:

@@ -95,9 +95,9 @@ def _factors(task: Task, prepared: Any, path: Any, p: Array) -> Array:
 
 def _filter_factors(task: Task) -> FilterFactors:
     task = factorized(task, "filter_factors")
-    prepared, path, (p, status, *_), *_ = decide(task)
+    prepared, path, (p, status, *_, solved), *_ = decide(task)
     order, gamma = falling(basis_of(task, "").modes)
-    factors = _factors(task, prepared, path, p)[order]
+    factors = _factors(task, prepared, path.knowing(solved), p)[order]
     return FilterFactors(gamma, factors, path.in_user_units(p), status)
 
 

@@ -114,3 +114,8 @@ def signs(like: Array, seed: Any = 7) -> Array:
 def voided(x: Any, valid: Any) -> Array:
     """x if `valid`, and otherwise NaN. No NaN exists unless it is needed."""
     return jnp.where(valid, x, 0 / jnp.asarray(valid, real_dtype(jnp.result_type(x))))
+
+
+def zeros_like_result(fn: Callable[..., Any], *args: Any) -> Any:
+    """Zeros in the shape of fn(*args), to start a loop with."""
+    return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(fn, *args))

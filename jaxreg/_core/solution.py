@@ -23,8 +23,8 @@ class Status(enum.IntEnum):
         NOISE_TOO_SMALL: no parameter brings the residual down to the target; `x` is the least
             regularized solution that the dtype resolves.
         NOISE_TOO_LARGE: the target is met with no penalized part; `x` is the limit λ → ∞.
-        PRECISION_LIMIT: the data call for a λ that the dtype cannot resolve; `x` is the solution
-            at the smallest safe λ.
+        PRECISION_LIMIT: the dtype cannot resolve the λ that is called for, or a mode that matters;
+            `x` is inaccurate, or the solution at the smallest safe λ.
         NOT_CONVERGED: the step budget ran out; `x` is the last iterate.
         SINGULAR: the null spaces of A and L meet; `x` is the solution of least norm.
         NOT_FINITE: the input holds NaN or infinity; `x` is NaN.

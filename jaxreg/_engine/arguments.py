@@ -18,6 +18,8 @@ from jaxreg._core.solution import Solution
 from jaxreg._engine.call import Call, Data
 from jaxreg._engine.deviations import as_deviations, as_mask, is_covariance
 from jaxreg._engine.inputs import Decomposition, as_model, cast, operator_of
+from jaxreg._engine.routes import as_budget
+from jaxreg._iterative.solver import Budget
 from jaxreg._methods.base import Method
 from jaxreg._operators.base import Operator, Shape
 from jaxreg._problem.model import Model
@@ -38,6 +40,8 @@ class Keywords(NamedTuple):
     unpenalized: Any = None
     bounds: Any = None
     max_dense: Any = None
+    tolerance: Any = None
+    max_steps: Any = None
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Keywords":
@@ -199,6 +203,10 @@ def prepare(A: Any, b: Any, param: Any, keywords: Keywords, rule: Rule | None = 
         model = replace(model, gaps=True, constant=model.constant and not is_traced(each))
     forward = model.forward
     b = np.ones(forward.out_shape, real_dtype(model.dtype)) if b is NO_DATA else b
+    budget = as_budget(keywords.tolerance, keywords.max_steps, model)
+    limits = {k: v for k in Budget._fields if (v := getattr(keywords, k)) is not None}
+    if own := {name: value for name, value in limits.items() if hasattr(method, name)}:
+        method = replace(keywords.method, **own)
     x0, x0_axis = (None, None) if x0 is None else _like_x(x0, "x0", forward, columns)
     if isinstance(bounds, tuple | list) and [bound is None for bound in bounds] == [True, True]:
         bounds = None
@@ -233,4 +241,5 @@ def prepare(A: Any, b: Any, param: Any, keywords: Keywords, rule: Rule | None = 
             is_leaf=lambda axis: axis is None,
         )
         axes = tuple(found)
-    return Call(method and method._bind(model), model, data, axes, x_shape)
+    call = Call(method and method._bind(model), model, data, axes, x_shape, budget)
+    return call.by_cost() if limits else call

@@ -18,8 +18,9 @@ from jaxreg._core.sharding import on_one_device, to_host
 from jaxreg._engine.deviations import seen_on_host
 from jaxreg._engine.inputs import require_finite
 from jaxreg._engine.noise.learn import learn
-from jaxreg._engine.routes import route
+from jaxreg._engine.routes import Load, is_direct, route
 from jaxreg._engine.run import Task
+from jaxreg._iterative.solver import Budget
 from jaxreg._methods.base import Method, Offers
 from jaxreg._operators.base import Operator, Shape
 from jaxreg._operators.kinds import Dense, Identity
@@ -64,6 +65,7 @@ class Call:
     Attributes:
         given: the method, if the user gave one.
         axes: for each leaf of `data`, its axis of columns. None for one problem.
+        load: given if the route is to be chosen by its cost.
         factors: the first stage of the method, if it has been done.
     """
 
@@ -72,12 +74,14 @@ class Call:
     data: Data
     axes: tuple[int | None, ...] | None = static()
     x_shape: Shape = static()
+    budget: Budget
+    load: Load | None = static(default=None)
     factors: Any = None
 
     @property
     def method(self) -> Method:
         """The route."""
-        return route(self.given, self.model, self.data.bounds is not None)
+        return route(self.given, self.model, self.data.bounds is not None, self.load, self.budget)
 
     @property
     def shares_model(self) -> bool:
@@ -88,6 +92,15 @@ class Call:
     def is_small(self) -> bool:
         """Whether all of the work takes milliseconds, even unoptimized."""
         return math.prod(self.model.forward.shape) <= _SMALL and self.data.b.size <= 4096
+
+    def by_cost(self) -> "Call":
+        """The call, on the cheapest route for its columns and for any `vmap` in sight."""
+        b = self.data.b
+        while hasattr(b, "batch_dim") or hasattr(b, "primal"):
+            b = b.val if hasattr(b, "batch_dim") else b.primal
+        load = Load(b.size // self.model.forward.shape[0], isinstance(self.data.param, Rule))
+        matters = self.given is None and is_direct(self.model, load)[0] != self.model.affordable
+        return replace(self, load=load) if matters else self
 
     def differentiable(self) -> "Call":
         """The call, for a function that is differentiated as it stands rather than by a rule."""

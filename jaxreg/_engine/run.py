@@ -67,7 +67,7 @@ def decide(task: Task, prepared: Any = None) -> Outcome:
     method, system, param, *_ = task = lax.stop_gradient(task)
     path = method._path(prepared, system, Wrt.NOTHING)
     choice = method._choose(path, _defined(param))
-    known, p = path.knowing(choice.found), choice.param
+    known, p = path.knowing(choice.solved), choice.param
     health = known.health_at(p)
     valid = task.valid & health.finite
 
@@ -107,7 +107,7 @@ def _again(
     choice = choice._replace(
         param=jnp.where(valid, choice.param, 1), interior=choice.interior & valid
     )
-    path = method._path(prepared, system.where(valid), wrt).knowing(choice.found)
+    path = method._path(prepared, system.where(valid), wrt).knowing(choice.solved)
     solution = path.solution(method._follow(path, param, choice))
     if not isinstance(param, Rule):
         solution = replace(solution, param=jnp.where(param < 0, -param, param))

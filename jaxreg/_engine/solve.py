@@ -37,6 +37,8 @@ def solve(
     unpenalized: Any = None,
     bounds: tuple[Any, Any] | None = None,
     max_dense: int | None = None,
+    tolerance: Any = None,
+    max_steps: int | None = None,
 ) -> Solution:
     """Minimize ‖Σ^(-1/2) (A x − b)‖² + λ² ‖L (x − x0)‖², or solve by a related method.
 
@@ -48,8 +50,8 @@ def solve(
         b: the data, shaped like the output of A. A further last axis holds separate problems, as
             the columns do in `lstsq`.
         param: λ, or the count k for truncation and iteration, or a rule from `jaxreg.rules`.
-        method: from `jaxreg.methods`. The default is `Tikhonov()` where a decomposition is
-            affordable, and `GolubKahan()` elsewhere.
+        method: from `jaxreg.methods`. The default finds the minimizer by a decomposition or by
+            iteration, whichever is cheaper. `explain` says which.
         L: the penalty, a matrix or an operator. The default is the identity.
         x0: the prior in the penalty, not a warm start.
         sigma: the noise's standard deviations, or its covariance matrix Σ, of which the
@@ -60,7 +62,9 @@ def solve(
             part orthogonal to them.
         bounds: `(lower, upper)` for x: scalars, arrays, or None for no bound.
         max_dense: the most entries that a dense matrix made from an operator may have.
-            The default is 10,000,000.
+            The default is 10,000,000. If it is given, a matrix within it is always decomposed.
+        tolerance: the relative accuracy that an iteration aims for; 1e-3 by default.
+        max_steps: its budget for one solve; 10,000 by default. Both replace a method's own.
 
     Returns:
         A `Solution`. On concrete values, a status other than OK also issues a
@@ -74,10 +78,10 @@ def solve(
         >>> bool(jnp.linalg.norm(x - p.x) < 0.1 * jnp.linalg.norm(p.x))
         True
     """
-    call = prepare(A, b, param, Keywords.among(locals()))
+    call = prepare(A, b, param, Keywords.among(locals())).by_cost()
     solution = solve_call(call.padded())
     if not is_traced(solution.status):
-        solution = _mended(call, solution)
+        solution = _mended(call, solution, limited=max_steps is not None)
         status = to_host(solution.status)
         if np.any(status == Status.NOT_FINITE):
             call.require_finite()
@@ -85,8 +89,15 @@ def solve(
     return solution
 
 
-def _mended(call: Call, solution: Solution) -> Solution:
-    """Where the status is known, a second route can be tried without compiling it for everyone."""
+def _mended(call: Call, solution: Solution, limited: bool) -> Solution:
+    """Where the status is known, a costlier route can be tried without compiling it for all."""
+    failures = [Status.PRECISION_LIMIT] + [Status.NOT_CONVERGED] * (not limited)
+    if (
+        call.load is not None
+        and np.isin(to_host(solution.status), [*failures, Status.SINGULAR]).any()
+    ):
+        call = replace(call, load=None)
+        solution = solve_call(call)
     failed = to_host(solution.status) == Status.PRECISION_LIMIT
     if not failed.any() or (other := call.equilibrated()) is None:
         return solution
@@ -129,6 +140,8 @@ def surrogate(
     unpenalized: Any = None,
     bounds: tuple[Any, Any] | None = None,
     max_dense: int | None = None,
+    tolerance: Any = None,
+    max_steps: int | None = None,
 ) -> Array:
     """The function that `rule` minimizes, at the parameter `lam`. Differentiable in everything.
 

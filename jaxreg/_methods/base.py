@@ -10,6 +10,7 @@ from jaxreg._problem.model import Model
 from jaxreg._problem.objective import System
 from jaxreg._problem.path import Choice, Path, as_good_as_infinite
 from jaxreg._rules.base import Rule
+from jaxreg._spectral.factorize import decomposition_name
 from jaxreg._spectral.spectrum import Wrt
 
 Param = Rule | Array
@@ -38,11 +39,22 @@ class Method:
     def _name(self) -> str:
         return type(self).__name__.removeprefix("_Bound")
 
+    def _described(self, model: Model) -> str:
+        """The route, for `explain`."""
+        direct = Offers.DIRECT | Offers.FILTER in self._offers(model)
+        return (
+            f"{self._name}, on the {decomposition_name(*model.outline)}" if direct else self._name
+        )
+
     def _offers(self, model: Model) -> Offers:
         return Offers(0)
 
     def _bind(self, model: Model) -> "Method":
         """The method with its numbers cast, before anything is traced."""
+        return self
+
+    def _routed(self, model: Model) -> "Method":
+        """The method that does the work for this model."""
         return self
 
     def _largest_count(self, model: Model) -> int:

@@ -17,14 +17,15 @@ class Choice(NamedTuple):
 
     Attributes:
         interior: it moves with the data.
-        found: whatever the search has solved on the way, for `Path.knowing` or for the rule's own
-            derivative. It has none itself.
+        found: whatever the rule has decided on the way, for its own derivative.
+        solved: whatever the method has solved on the way, for `Path.knowing`.
     """
 
     param: Array
     status: Array
     interior: Array
     found: Any = None
+    solved: Any = None
 
 
 class Path:
@@ -82,9 +83,13 @@ class Path:
         """`health`, with what holds of the solution at p alone."""
         return self.health
 
-    def knowing(self, found: Any) -> "Path":
+    def knowing(self, solved: Any) -> "Path":
         """The path, with the solution that a search has found at the only p still of interest."""
         return self
+
+    def covers(self, p: Array) -> Array | bool:
+        """Whether the path means anything at p."""
+        return p <= self.last if self.discrete else True
 
     def searched(self) -> "Path":
         """The path on which rules choose this one's parameter."""

@@ -142,7 +142,8 @@ def gsvd_basis(
     L: Array,
     spare: Array | None = None,
     given: bool = False,
-    null: Any = 0,
+    null: float = 0,
+    infinite: Any = jnp.inf,
     equilibrate: bool = False,
 ) -> GeneralBasis:
     """The constant basis of the pair (A, L).
@@ -150,6 +151,7 @@ def gsvd_basis(
     Args:
         spare, given: as for `svd_basis`.
         null: modes whose sine is below this count as free.
+        infinite: and so do those whose γ is above this.
         equilibrate: resolve the small columns of A rather than its large ones, and keep all modes.
     """
     finite, A, L = all_finite((A, L)), _finite_part(A), _finite_part(L)
@@ -164,6 +166,7 @@ def gsvd_basis(
     surely_free = jnp.arange(n) < rank - L.shape[0]
     doubtful = (c > s) & (s <= 5 * error) & ~surely_free
     free = (c > s) & ((s <= jnp.maximum(error, null)) | surely_free)
+    free |= (s < c * (pair.a / pair.l / infinite)) & (jnp.arange(n) < k)
     c, s = jnp.where(free, 1, c), jnp.where(free, 0, s)
     gamma, excluded = divide(c, s)[:k], free[:k] | jnp.logical_not(present)
     top, floor, resolved = resolution(gamma, divide(error, s)[:k], excluded, limit)

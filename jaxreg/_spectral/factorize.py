@@ -46,6 +46,15 @@ def require_affordable(entries: int, A: Operator, max_dense: float, user: str) -
         )
 
 
+def decomposition_name(A: Operator, L: Operator | None) -> str:
+    """What `factorize` would make."""
+    if boundary := shared_boundary(A, L):
+        return "FFT" if boundary == "periodic" else "DCT"
+    if L is not None:
+        return "generalized SVD"
+    return "SVDs of the Kronecker factors" if len(kronecker_factors(A)) > 1 else "SVD"
+
+
 def factorize(
     A: Operator, L: Operator | None, dtype: Any, spare: Array | None, equilibrate: bool
 ) -> Basis:

@@ -32,8 +32,10 @@ _CRITERIA = {
     "Kitagawa": r"$\zeta$",
     "NCP": "distance from white noise",
     "Oracle": r"error $\|x - x_\mathrm{true}\|$",
+    "PenaltyNorm": r"penalty norm $\|Lx\|$",
     "QuasiOptimality": "change of the solution",
     "UPRE": "estimated predictive risk",
+    "Whiteness": "autocorrelation of the residual",
 }
 
 

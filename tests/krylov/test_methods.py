@@ -108,14 +108,12 @@ def test_a_short_budget_is_reported():
         assert relative(solution.x, x) < 0.5
 
 
-@pytest.mark.slow
-def test_a_penalty_that_the_krylov_space_cannot_serve_is_reported():
+@pytest.mark.long
+def test_a_penalty_that_the_krylov_space_cannot_serve_still_gets_the_minimizer():
     # With A = I the space is just b, which holds no smoothed solution.
-    b = normal(np.random.default_rng(0), 150)
-    with pytest.warns(jaxreg.RegularizationWarning, match="NOT_CONVERGED"):
-        jaxreg.solve(
-            np.eye(150), b, 3.0, L=difference(150), method=methods.GolubKahan(max_steps=20)
-        )
+    b, L = normal(np.random.default_rng(0), 150), difference(150)
+    solution = jaxreg.solve(np.eye(150), b, 3.0, L=L, method=methods.GolubKahan())
+    assert relative(solution.x, stacked(np.eye(150), b, 3.0, L)) < 1e-3
 
 
 def test_lsqr_equals_scipys_and_stops_at_the_discrepancy():
@@ -156,7 +154,7 @@ def test_lsqr_with_a_penalty_iterates_on_the_standard_form(penalty):
     assert solution.dof == 4 + null.shape[1]
 
 
-def test_large_sparse_and_lineax_operators_go_to_golub_kahan():
+def test_large_sparse_and_lineax_operators_are_solved_by_iteration():
     n = 20_000
     A = scipy.sparse.diags_array([1.0, 4.0, 2.0], offsets=[-1, 0, 1], shape=(n, n)).tocsc()
     b = np.sin(np.arange(n))
@@ -178,20 +176,3 @@ def test_a_pause_is_not_taken_for_convergence():
     assert (
         relative(jaxreg.solve(A, b, 0.1, method=methods.GolubKahan()).x, stacked(A, b, 0.1)) < 1e-2
     )
-
-
-@pytest.mark.slow
-def test_the_default_for_a_large_problem_gives_the_minimizer_or_says_so():
-    t = np.linspace(0, 1, 300)
-    A = np.exp(-((np.linspace(0, 1, 20)[:, None] - t) ** 2) / 1e-4)
-    b, L = A @ (1 + t), operators.difference(300)
-    x = stacked(A, b, 0.1, difference(300))
-    assert relative(jaxreg.solve(A, b, 0.1, L=L, max_dense=0).x, x) < 1e-3
-    with pytest.warns(jaxreg.RegularizationWarning, match="NOT_CONVERGED.*LSQR"):
-        assert relative(jaxreg.solve(A, b, 0.1, L=difference(300), max_dense=0).x, x) > 0.1
-
-    p = problems.blur(24)
-    b, L = add_noise(p.b, 0.01)[0], operators.gradient((24, 24))
-    projected = jaxreg.solve(p.A, b, 0.05, L=L, max_dense=0)
-    assert projected.status == Status.OK
-    assert relative(projected.x, jaxreg.solve(p.A, b, 0.05, L=L).x) < 0.05

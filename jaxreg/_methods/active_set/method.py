@@ -85,6 +85,9 @@ def _excess(t: Array, path: BoundedPath, target: Target, goal: Array) -> Array:
 class ActiveSet(Method):
     """Minimizes Tikhonov's objective within bounds, exactly, on a dense matrix."""
 
+    def _described(self, model: Model) -> str:
+        return "an active-set method on a dense matrix"
+
     def _offers(self, model: Model) -> Offers:
         return Offers.DIRECT | Offers.MINIMIZER
 
@@ -122,13 +125,15 @@ class ActiveSet(Method):
         first = param._choose(path if on_solutions else plain)
         target = param._target(plain, first, lambda: first.param)
         if target is None:
-            return first._replace(found=Found(path.locate(first.param), first))
+            return first._replace(solved=Found(path.locate(first.param), first))
 
         ends = path.scales.floor, path.limited(target.highest)
         side = guess_side(path.box, target.start)
         root = in_turn(_meet, path.box, path.outside, path.units, target, side, ends)
         choice = target.concluded(first, Choice(root.p, root.status, root.status == Status.OK))
-        return choice._replace(found=Found(root.state.point, first, root.state.pilot, target.start))
+        return choice._replace(
+            solved=Found(root.state.point, first, root.state.pilot, target.start)
+        )
 
     def _fixed(self, path: BoundedPath, choice: Choice) -> Choice:
         p = path.limited(choice.param)
@@ -138,7 +143,7 @@ class ActiveSet(Method):
         # The bounds may leave so few variables free that they need no regularization at all.
         enough = path.fields(choice.param, point)[3] > _free(point) - 1e-3
         status = jnp.where(enough, jnp.int32(Status.OK), choice.status)
-        return choice._replace(status=status, found=Found(point))
+        return choice._replace(status=status, solved=Found(point))
 
     def _follow(self, path: BoundedPath, param: Param, choice: Choice) -> Array:
         if not isinstance(param, Rule):
@@ -147,7 +152,7 @@ class ActiveSet(Method):
             return jnp.where(p < choice.param / 2, choice.param, p)
         if Needs.SOLUTIONS in param._reads:
             return param._follow(path, choice)
-        plain, (_, first, pilot, start) = path.unbounded(), choice.found
+        plain, (_, first, pilot, start) = path.unbounded(), choice.solved
         if pilot is None:
             return param._follow(plain, first)
 

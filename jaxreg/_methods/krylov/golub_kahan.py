@@ -1,34 +1,34 @@
 """Tikhonov regularization on a Krylov subspace."""
 
+from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from jaxreg._core import loops
 from jaxreg._core.checks import as_count, per_problem, require
-from jaxreg._core.linalg import eps, norm, real_dtype
+from jaxreg._core.linalg import eps, norm, real_dtype, zeros_like_result
 from jaxreg._core.pytree import pytree, static, updated
 from jaxreg._core.solution import Status
+from jaxreg._iterative.normal import Factors
+from jaxreg._iterative.solver import Budget
 from jaxreg._krylov.basis import combine, row
 from jaxreg._krylov.bidiagonal import Bidiagonalization
 from jaxreg._methods.base import Method, Offers, Param
+from jaxreg._methods.iterative.method import Iterative
+from jaxreg._methods.iterative.path import IterativePath, ModelPath
 from jaxreg._methods.krylov.projection import Projection, Runs, counts_modes, krylov_workspace
 from jaxreg._methods.spectral.filters import Tikhonov
 from jaxreg._methods.spectral.path import FilterPath, SpectralPath
 from jaxreg._operators.base import Operator
-from jaxreg._operators.kinds import Difference, Scaled
 from jaxreg._problem.model import Model
 from jaxreg._problem.objective import System
-from jaxreg._problem.path import Path
-from jaxreg._problem.standard_form import Reduced, split, standardize
+from jaxreg._problem.path import Choice, Path
+from jaxreg._problem.standard_form import Reduced, split
 from jaxreg._rules.base import Rule
-from jaxreg._spectral.spectrum import Wrt
-
-_FAR = 0.1
-"""The share by which the default may miss the minimizer without saying so."""
+from jaxreg._spectral.spectrum import Health, Wrt
 
 _SMALL = 64
 """Up to this size with an L, or a quarter of it without, take the whole space. Only that is sure to
@@ -61,12 +61,33 @@ class _CompletedPath(FilterPath):
 
 
 @pytree
+class _SettledPath(ModelPath):
+    """The projection's solution and status, with the derivative and dof of the minimizer."""
+
+    def knowing(self, solved: Any) -> IterativePath:
+        return _Settled(**vars(super().knowing(solved)))
+
+
+@pytree
+class _Settled(IterativePath):
+    def health_at(self, p: Array) -> Health:
+        return self.model.health
+
+    def fixed(self, param: Array) -> Choice:
+        return self.model.fixed(param)
+
+
+@pytree
 class GolubKahan(Method):
     """Tikhonov regularization within a Krylov subspace (Hochstenbach and Reichel 2010).
 
     It needs only products with A, Aᴴ and L. Golub–Kahan bidiagonalization builds a basis V, L is
-    projected through the QR factor of L V, and the rule chooses λ for the small problem. With an L,
-    the answer is the best x in the span of V, which can differ from `Tikhonov`'s.
+    projected through the QR factor of L V, and the rule chooses λ for the small problem.
+
+    With `steps` it is the paper's method: x is the best in the span of V, which can be far from
+    `Tikhonov`'s, and its derivative and `dof` are those of these steps. Without, it stands for the
+    minimizer, and has its derivative and `dof`. With an L, no such V need hold the minimizer, so
+    `solve`'s own iterative route takes over.
 
     Args:
         steps: the dimension of the subspace. By default it grows until the solution has settled.
@@ -105,24 +126,44 @@ class GolubKahan(Method):
     def _workspace(self, model: Model) -> int:
         return super()._workspace(model) + krylov_workspace(self.steps or self.max_steps, model)
 
-    def _prepare(self, factors: Any, system: System, param: Param, rule: Rule | None) -> Projection:
-        reduced, L = self._reduce(system)
-        whole = min(reduced.A.shape) if L is None else reduced.A.shape[1]
-        capacity = min(self.steps or self.max_steps, whole)
-        all_at_once = self.steps is not None or capacity == whole <= (
-            _SMALL // 4 if L is None else _SMALL
+    def _capacity(self, model: Model) -> tuple[int, int]:
+        """The most steps, and the number that span the whole space."""
+        whole = min(model.forward.shape) if model.L is None else model.forward.shape[1]
+        return min(self.steps or self.max_steps, whole), whole
+
+    def _grows(self, model: Model) -> bool:
+        capacity, whole = self._capacity(model)
+        return self.steps is None and not capacity == whole <= (_SMALL if model.L else _SMALL // 4)
+
+    @property
+    def _budget(self) -> Budget:
+        return Budget(
+            jnp.maximum(self.tolerance, 16 * eps(self.tolerance.dtype)), 100 * self.max_steps
         )
-        probed = counts_modes(rule, system) and not (all_at_once and capacity == whole)
-        runs = Runs.begin(reduced, capacity, probed)
-        if all_at_once:
-            return runs.until(reduced, capacity).diagonalized(L)
-        return self._settle(system, param, reduced, runs, whole)
+
+    def _routed(self, model: Model) -> Method:
+        if model.L is not None and self._grows(model):
+            return Iterative(self._budget._replace(max_steps=self.max_steps))
+        return self
+
+    def _factorize(self, model: Model) -> Factors | None:
+        return Factors.of(model) if self._grows(model) else None
+
+    def _prepare(self, factors: Any, system: System, param: Param, rule: Rule | None) -> Projection:
+        (reduced, L), (capacity, whole) = self._reduce(system), self._capacity(system.model)
+        grows = self._grows(system.model)
+        runs = Runs.begin(
+            reduced, capacity, counts_modes(rule, system) and (grows or capacity < whole)
+        )
+        if grows:
+            return replace(self._settle(system, param, reduced, runs, whole), factors=factors)
+        return runs.until(reduced, capacity).diagonalized(L)
 
     def _settle(
         self, system: System, param: Param, reduced: Reduced, runs: Runs, whole: int
     ) -> Projection:
         """Take steps, and solve again from time to time, until the solution stops changing."""
-        L, capacity = self._reduce(system)[1], len(runs.data.V)
+        capacity = len(runs.data.V)
 
         def go_on(state: tuple[Projection, Array]) -> Array:
             return ~state[0].settled & (state[0].runs.data.steps < capacity)
@@ -130,25 +171,20 @@ class GolubKahan(Method):
         def grow(state: tuple[Projection, Array]) -> tuple[Projection, Array]:
             runs, before = state[0].runs, state[1]
             runs = runs.until(reduced, runs.data.steps + jnp.maximum(2, runs.data.steps // 4))
-            projection = runs.diagonalized(L)
-            path, run = projection.path(Tikhonov(), system, reduced, L, Wrt.NOTHING)
-            choice = self._choose(path, param)
+            projection = runs.diagonalized(None)
+            path, run = projection.path(Tikhonov(), system, reduced, None, Wrt.NOTHING)
+            choice = Method._choose(self, path, param)
             y = path.coordinates(choice.param)
 
             still = norm(y - before) <= self.tolerance * norm(y)
-            still &= choice.status != Status.NOT_CONVERGED
-            exhausted = run.breakdown <= run.steps
-            if L is None:
-                still = (still & self._near(path, run, choice.param, y)) | exhausted
-            else:  # if A sees the fresh directions, it was b that ran out, and L needs them all
-                sees = run.alpha[run.steps - 1] > eps(y.dtype) ** 0.5 * jnp.max(run.alpha)
-                still = (still & ~(exhausted & sees)) | path.spectrum.empty
-            settled = still | (run.steps >= whole) | ~path.health.finite
-            return updated(projection, {"settled": settled}), y
+            still &= (choice.status != Status.NOT_CONVERGED) & self._near(
+                path, run, choice.param, y
+            )
+            exhausted = (run.breakdown <= run.steps) | (run.steps >= whole)
+            return updated(projection, {"settled": still | exhausted | ~path.health.finite}), y
 
         y = jnp.full(capacity, jnp.inf, runs.data.U.dtype)
-        shapes = jax.eval_shape(lambda: runs.diagonalized(L, jnp.bool_(False)))
-        blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), updated(shapes, {"runs": None}))
+        blank = zeros_like_result(lambda: replace(runs.diagonalized(None, False), runs=None))  # type: ignore[arg-type]
         return loops.while_loop(go_on, grow, (updated(blank, {"runs": runs}), y))[0]
 
     def _near(self, path: SpectralPath, run: Bidiagonalization, p: Array, y: Array) -> Array:
@@ -162,23 +198,18 @@ class GolubKahan(Method):
         return defect <= (100 * self.tolerance * p**2 + eps(y.dtype) ** 0.64) * norm(y)
 
     def _path(self, prepared: Projection, system: System, wrt: Wrt) -> Path:
-        reduced, L = self._reduce(system)
-        path, run = prepared.path(Tikhonov(), system, reduced, L, wrt)
+        (reduced, L), grows = self._reduce(system), self._grows(system.model)
+        path, run = prepared.path(Tikhonov(), system, reduced, L, wrt, converged=grows)
+        if grows:
+            full = IterativePath.of(system, prepared.factors, self._budget, wrt)
+            return _SettledPath(**vars(path), full=full, lowest=0 * path.spectrum.floor)
         if L is None and wrt is Wrt.OPERATORS:
             return _CompletedPath(**vars(path), exhausted=run.breakdown <= run.steps)
         return path
 
-
-@pytree
-class DefaultGolubKahan(GolubKahan):
-    """Stands in for `Tikhonov` where nobody asked for a projection, so must deliver its minimizer.
-
-    A difference penalty is transformed away. With any other L, an x that is the best in the Krylov
-    space but far from the minimizer is reported.
-    """
-
-    def _reduce(self, system: System) -> tuple[Reduced, Operator | None]:
-        L = system.model.penalty
-        if isinstance(L.operator if isinstance(L, Scaled) else L, Difference):
-            return standardize(system, "GolubKahan"), None
-        return super()._reduce(system)
+    def _choose(self, path: Any, param: Param) -> Choice:
+        choice = super()._choose(path, param)
+        if not self._grows(path.system.model):
+            return choice
+        p = choice.param
+        return choice._replace(solved=path.knowing(None).find(p, path.step(p), path.steps(p)))

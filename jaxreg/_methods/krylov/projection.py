@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from jaxreg._core import loops
 from jaxreg._core.lapack import qr_triangle
-from jaxreg._core.linalg import all_finite, eps, norm, signs
+from jaxreg._core.linalg import all_finite, eps, matmul, norm, signs
 from jaxreg._core.pytree import pytree
 from jaxreg._krylov.basis import inner
 from jaxreg._krylov.bidiagonal import Bidiagonalization, advance, differentiable, start
@@ -39,9 +39,9 @@ _NULL = 1e-7
 enormous γ would set the scale of everything else."""
 
 
-def _penalized(L: Operator, V: Array) -> Array:
-    """The matrix L V, for basis vectors along the first axis."""
-    return jax.vmap(lambda v: L.apply(v.reshape(L.in_shape)).ravel())(V).T
+def _images(A: Operator, V: Array) -> Array:
+    """The matrix A V, for basis vectors along the first axis."""
+    return jax.vmap(lambda v: A.apply(v.reshape(A.in_shape)).ravel())(V).T
 
 
 def _small(run: Bidiagonalization) -> tuple[Array, Array]:
@@ -56,7 +56,7 @@ def _triangle(L: Operator, run: Bidiagonalization) -> Array:
 
     def factor(size: int) -> Any:
         def padded() -> Array:
-            R = qr_triangle(_penalized(L, run.V[:size]))
+            R = qr_triangle(_images(L, run.V[:size]))
             return jnp.zeros((capacity, capacity), R.dtype).at[: len(R), :size].set(R)
 
         return padded
@@ -110,11 +110,19 @@ def counts_modes(rule: Rule | None, system: System) -> bool:
     return rule is not None and Needs.TRACES in rule._needs(system.model.sigma is not None)
 
 
-def _joined(*measures: Measure) -> Measure:
+def joined(*measures: Measure) -> Measure:
+    """Their sum, without what lies outside them."""
+
     def join(*parts: Array) -> Array:
         return jnp.concatenate(parts) if parts[0].ndim else parts[0]
 
     return jax.tree.map(join, *(replace(measure, total=None) for measure in measures))
+
+
+def held(basis: Any, U: Array, V: Array, A: Operator, L: Operator | None) -> Basis:
+    """The basis of a small problem as one of (A V, L V), with the derivatives of those."""
+    tall = replace(basis, U=matmul(U.reshape(len(U), -1).T, basis.U))
+    return tall.following(Dense(_images(A, V)), L and Dense(_images(L, V)))
 
 
 def probe_power(basis: Basis, z: Array, scale: Array, wrt: Wrt) -> Measure:
@@ -123,11 +131,11 @@ def probe_power(basis: Basis, z: Array, scale: Array, wrt: Wrt) -> Measure:
     return spectrum.power.times(spectrum.size**2).scaled(spectrum.scale / scale)
 
 
-def whole_spectrum(path: SpectralPath, estimates: list[Measure], eliminated: Array) -> Spectrum:
+def whole_spectrum(path: SpectralPath, count: Measure, nullity: Array) -> Spectrum:
     """A projected problem's spectrum, with the rows of the full one and its estimated modes."""
     system, spectrum = path.system, path.spectrum
-    rows, nullity = system.number, spectrum.nullity + eliminated
-    count, total = _joined(spectrum.count, *estimates), rows - nullity
+    rows = system.number
+    total = rows - nullity
     known = total if path.wrt is Wrt.OPERATORS else None
     count = replace(count, outside=total - jnp.sum(count.mass), total=known)
     whitened = system.model.sigma is not None
@@ -136,12 +144,13 @@ def whole_spectrum(path: SpectralPath, estimates: list[Measure], eliminated: Arr
 
 @pytree
 class Projection:
-    """Finished runs, with the constant bases of their projected problems."""
+    """Finished runs, with the constant bases of their projected problems, and any first stage."""
 
     runs: Runs
     basis: Basis
     probe_basis: Any
     settled: Array | bool
+    factors: Any = None
 
     def path(
         self,
@@ -150,29 +159,33 @@ class Projection:
         reduced: Reduced,
         L: Operator | None,
         wrt: Wrt,
+        converged: bool = False,
     ) -> tuple[SpectralPath, Bidiagonalization]:
-        """The path of `method` on the projected problem, and the run behind it."""
+        """The path of `method` on the projected problem, and the run behind it.
+
+        A space that has `converged` is held still: moving it would change the sums no further.
+        """
         inner_wrt = wrt if wrt is Wrt.NOTHING else Wrt.OPERATORS  # b moves the projected matrix
 
-        def follow(
-            run: Bidiagonalization, basis: Basis, b: Array
-        ) -> tuple[Bidiagonalization, Basis]:
-            if wrt is Wrt.NOTHING:
-                return run, basis
-            run = differentiable(reduced.A, b, run)
-            return run, basis.following(Dense(_small(run)[0]), L and Dense(_penalized(L, run.V)))
+        def follow(run: Any, basis: Basis, b: Array) -> tuple[Bidiagonalization, Basis, Array]:
+            if wrt is not Wrt.NOTHING and converged:
+                return run, held(basis, run.U[: b.size], run.V, reduced.A.prepared(), L), b
+            if wrt is not Wrt.NOTHING:
+                run = differentiable(reduced.A, b, run)
+                basis = basis.following(Dense(_small(run)[0]), L and Dense(_images(L, run.V)))
+            return run, basis, _small(run)[1]
 
-        run, basis = follow(self.runs.data, self.basis, reduced.b)
-        path = method._on(system, basis, _small(run)[1], Rows(), inner_wrt)
-        estimates, scale = [], path.spectrum.scale
+        run, basis, b = follow(self.runs.data, self.basis, reduced.b)
+        path = method._on(system, basis, b, Rows(), inner_wrt)
+        count, scale = path.spectrum.count, path.spectrum.scale
         if self.runs.probe is not None:
             z = reduced.projected(signs(reduced.b))
-            probe, probe_basis = follow(self.runs.probe, self.probe_basis, z)
-            captured = probe_power(basis, inner(run.U[: z.size], z), scale, inner_wrt)
-            whole = probe_power(probe_basis, _small(probe)[1], scale, inner_wrt)
-            estimates = [whole, captured.times(-jnp.ones_like(scale))]
+            whole = probe_power(*follow(self.runs.probe, self.probe_basis, z)[1:], scale, inner_wrt)
+            seen = z if converged and wrt is not Wrt.NOTHING else inner(run.U[: z.size], z)
+            captured = probe_power(basis, seen, scale, inner_wrt)
+            count = joined(count, whole, captured.times(-jnp.ones_like(scale)))
 
-        spectrum = whole_spectrum(path, estimates, reduced.nullity)
+        spectrum = whole_spectrum(path, count, path.spectrum.nullity + reduced.nullity)
         fitted = run.beta[0] <= tolerance(scale.dtype, system.b.size) * norm(system.b)
         spectrum = replace(spectrum, empty=spectrum.empty | fitted)
         if L is not None:  # V comes ever closer to the null space of L, so one γ can be enormous

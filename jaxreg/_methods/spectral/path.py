@@ -59,7 +59,7 @@ class SpectralMethod(Method):
 
 @pytree
 class Lift:
-    """From the coordinates of a projected problem back to the whole space, through any `Reduced`."""
+    """From the coordinates of a projected problem to the whole space, through any `Reduced`."""
 
     V: Array
     steps: Array

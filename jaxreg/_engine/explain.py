@@ -1,0 +1,56 @@
+"""What `solve` would do, in words."""
+
+import math
+from typing import Any
+
+import jax
+
+from jaxreg._core.settings import standard
+from jaxreg._engine.arguments import Keywords, prepare
+from jaxreg._engine.call import Call
+from jaxreg._engine.routes import Load, is_direct
+from jaxreg._engine.solve import AUTO
+
+
+def _bytes(tree: Any) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def _in_words(size: float) -> str:
+    power = min(int(math.log10(max(size, 1))) // 3, 4)
+    return f"{size / 1000**power:.3g} {['bytes', 'kB', 'MB', 'GB', 'TB'][power]}"
+
+
+def _reason(call: Call) -> str:
+    if call.data.bounds is not None:
+        return "bounds need it"
+    if call.given is None:
+        return is_direct(call.model, call.load or Load())[1]
+    asked = f"method={call.given._name} was given"
+    return asked if call.method is call.given else f"{asked}, whose own subspace need not hold x"
+
+
+@standard
+def explain(A: Any, b: Any, param: Any = AUTO, **solve_keywords: Any) -> str:
+    """The route that `solve` takes for these arguments, why, and its memory. Nothing is solved.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxreg
+        >>> A = jaxreg.operators.convolution(jnp.ones((3, 3)), (200, 200))
+        >>> print(jaxreg.explain(A, jnp.ones((200, 200)), 0.1).splitlines()[0])
+        Route: conjugate gradients on the normal equations, preconditioned by the FFT.
+    """
+    call = prepare(A, b, param, Keywords.of("explain", solve_keywords)).by_cost()
+    method, model, (m, n) = call.method, call.model, call.model.forward.shape
+    shared = _bytes(jax.eval_shape(lambda model: method._factorize(model), model))
+    held = _bytes(jax.eval_shape(lambda call: call.map(lambda task: task.prepared()), call))
+    problems = call.data.b.size // m
+    each = max(held / problems - shared, 0) + method._workspace(model) * call.data.b.dtype.itemsize
+    lines = [
+        f"Route: {method._described(model)}.",
+        f"Why: A is {m:,} × {n:,}, and {_reason(call)}.",
+        f"Memory: about {_in_words(shared)} for the operator, and {_in_words(each)} for each b.",
+    ]
+    if model.learns_noise:
+        lines.append("The noise is learned first, and its weights may change the route.")
+    return "\n".join(lines)
