@@ -64,27 +64,24 @@ def mismatch(fn, derivative, value, b, tolerance):
     return least
 
 
-def derivatives(method, rule, general, order):
-    """One program for the fields, their derivatives up to `order`, and the solution."""
+def derivatives(method, rule, general):
+    """Two programs: for the fields with their slopes and the solution, and for their curvatures."""
 
-    def up_to(order, t, *args):
-        if order == 0:
-            values, solution = fields(method, rule, general, t, *args)
-            return [values], solution
-        along = functools.partial(up_to, order - 1)
-        lower, higher, solution = jax.jvp(lambda t: along(t, *args), (t,), (1.0,), has_aux=True)
-        return [*lower, higher[-1]], solution
+    @jax.jit
+    def first(t, *args):
+        along = functools.partial(fields, method, rule, general)
+        return jax.jvp(lambda t: along(t, *args), (t,), (1.0,), has_aux=True)
 
-    compiled = jax.jit(functools.partial(up_to, order))
-    return lambda *args: jax.device_get(compiled(*args))
+    second = jax.jit(lambda t, *args: jax.jvp(lambda t: first(t, *args)[1], (t,), (1.0,))[1])
+    return lambda *args: jax.device_get(first(*args)), second
 
 
-def error_on(name, level, run, method, rule, general, order):
+def error_on(name, level, first, second, method, rule, general, order):
     """The error of the derivative of that order, or None if differences cannot show it."""
     A, x = PROBLEMS[name]
     b, noise_norm = add_noise(A @ x, level)
     s = np.linalg.svd(A, compute_uv=False)
-    (_, slope, *_), solution = run(0.0, (1.0, 1.0), A, b, noise_norm, x)
+    _, slope, solution = first(0.0, (1.0, 1.0), A, b, noise_norm, x)
     assert np.all(np.isfinite(slope)), name
     if solution.status not in (Status.OK, Status.SUSPECT):
         assert slope[1] == 0, name
@@ -105,28 +102,34 @@ def error_on(name, level, run, method, rule, general, order):
     steady = rule in (None, "Discrepancy", "Oracle") or (rule == "Auto" and not general)
     directions = regular or method != "DampedSVD", regular or (steady and method != "DampedSVD")
 
+    args = tuple(map(float, directions)), A, b, noise_norm, x
+
     def at(t):
-        return run(t, tuple(map(float, directions)), A, b, noise_norm, x)[0]
+        return first(t, *args)[:2]
 
     found = at(0.0)
     if method in COUNTING and any(at(t)[0][1] != found[0][1] for t in (-2e-6, 2e-6)):
         return None  # a split cluster offers new counts
+    if method not in COUNTING and all(at(t)[0][1] < 1e-7 * s[0] for t in (-1e-8, 1e-8)):
+        return None  # rounding alone keeps the rule out of the noise, at this one point
     reference = np.abs(found[:order]).sum(0)
-    return mismatch(lambda t: at(t)[order - 1], found[order], reference, b, TOLERANCES[order])
+    derivative = found[1] if order == 1 else np.asarray(second(0.0, *args))
+    return mismatch(lambda t: at(t)[order - 1], derivative, reference, b, TOLERANCES[order])
 
 
 def sweep(method, rule, general=False, order=1):
     """Check every problem on which the solution has a derivative: at least 7 of the 13."""
-    run = derivatives(method, rule, general, order)
+    programs = derivatives(method, rule, general)
     for each in range(1, order + 1):
         checked = {}
         for name in PROBLEMS:
             # Where a rule fails at one level of noise, it may have an optimum at another.
-            errors = (error_on(name, level, run, method, rule, general, each) for level in LEVELS)
+            errors = (error_on(name, v, *programs, method, rule, general, each) for v in LEVELS)
             if (error := next((error for error in errors if error is not None), None)) is not None:
                 checked[name] = error
-        assert all(error < TOLERANCES[each] for error in checked.values()), (each, checked)
-        assert len(checked) >= 7, (each, checked)
+        wrong = {name: error for name, error in checked.items() if not error < TOLERANCES[each]}
+        assert not wrong, f"order {each}: {wrong}"
+        assert len(checked) >= 7, f"order {each}: only {list(checked)}"
 
 
 # A rule's derivative is written once for Tikhonov's filter and once for any other, so each rule
@@ -148,6 +151,8 @@ OTHERS = {
     "Landweber": [None],
     "NuMethod": [None],
 }
+# These share the code of their second derivative with QuasiOptimality, GCV, Oracle or Discrepancy.
+ONCE = ["Kitagawa", "UPRE", "NCP", "Whiteness", "Minimize", "PenaltyNorm"]
 
 
 def test_every_rule_meets_another_filter():
@@ -159,7 +164,7 @@ def test_every_rule_meets_another_filter():
     [("Tikhonov", "Auto"), ("TSVD", None)]
     + [
         pytest.param(method, rule, marks=pytest.mark.slow)
-        for method, rules in OTHERS.items()
+        for method, rules in (OTHERS | {"Tikhonov": ONCE}).items()
         for rule in rules
     ],
 )
@@ -179,7 +184,8 @@ def test_first_derivatives_in_general_form(method, rule):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("rule", "general"), [(rule, False) for rule in [None, *RULES]] + [("Discrepancy", True)]
+    ("rule", "general"),
+    [(rule, False) for rule in [None, *RULES] if rule not in ONCE] + [("Discrepancy", True)],
 )
 def test_first_and_second_derivatives_of_tikhonov(rule, general):
     sweep("Tikhonov", rule, general, order=2)
