@@ -135,8 +135,8 @@ def test_a_crop_that_is_solved_as_periodic():
 @pytest.mark.parametrize(
     "keywords",
     [{"method": METHODS[name]} for name in ("TSVD", "GolubKahan", "LSQR")]
-    + [{"L": difference(N)}, {"bounds": (-1e6, None)}, {"max_dense": 0}],
-    ids=["TSVD", "GolubKahan", "LSQR", "L", "bounds", "large"],
+    + [{"L": difference(N)}, {"bounds": (-1e6, None)}, {"max_dense": 0}, {"sigma": 0.003}],
+    ids=["TSVD", "GolubKahan", "LSQR", "L", "bounds", "large", "sigma"],
 )
 def test_every_route_is_guarded(keywords):
     solve = functools.partial(jaxreg.solve, DECAY, **keywords)
@@ -179,3 +179,21 @@ def test_the_surrogate_is_least_at_the_guarded_choice():
     lam = float(solve_rows(DECAY, SPOILED).param[0])
     surrogate = jax.vmap(lambda p: jaxreg.surrogate(DECAY, SPOILED[0], p, rule=rules.Auto()))
     assert np.argmin(jax.jit(surrogate)(lam * np.array([1e-4, 0.99, 1, 1.01]))) == 2
+
+
+@pytest.mark.long
+def test_sigma_shows_the_noise_floor_below_a_signal_that_does_not_fall_steadily():
+    bands = (80, 300, 100), (20, 60, 150), (3, 15, 50), (0.3, 2, 100)
+    gamma = np.concatenate([np.geomspace(*band) for band in bands])
+    rng, A = np.random.default_rng(0), np.diag(gamma)
+    x = normal(rng, 400) * np.where((gamma >= 20) & (gamma <= 60), 3 / gamma, 0.5 + (gamma > 70))
+    b = gamma * x + normal(rng, 400)
+    solve = jax.jit(lambda b, sigma: jaxreg.solve(A, b, sigma=sigma))
+    found, misled = solve(b, 1.0), solve(b, 100.0)
+    ratios = over_best(A, np.stack([b, b]), x, [found.x, misled.x])
+    assert ratios[0] < 1.25 and ratios[1] > 1.5 and found.status == Status.OK
+
+    # Where the models do find the floor, the scale of sigma is of no account.
+    b = gamma**1.5 * normal(rng, 400) / 10 + normal(rng, 400)
+    for sigma in 0.1, 0.7, 10.0:
+        assert relative(solve(b, sigma).x, solve(b, 1.0).x) < 1e-9

@@ -11,7 +11,7 @@ from jaxreg._core.pytree import pytree
 from jaxreg._core.solution import Status, first_status
 from jaxreg._problem.path import Choice, SummedPath
 from jaxreg._rules.base import MinimizingRule, Needs
-from jaxreg._rules.guard import Verdict, examine
+from jaxreg._rules.guard import Verdict, confirms_sigma, examine
 from jaxreg._rules.models import Average, average_models
 from jaxreg._rules.targets import Correction, Target
 from jaxreg._search.grid import Criterion, minimize
@@ -32,10 +32,12 @@ class _Decided(MinimizingRule):
 
     Attributes:
         wide: as for `average_models`.
+        trusted: likewise, or None without `sigma`.
         safer: the guard's cut-off over `Spectrum.top`, or 0 if the models' own stands.
     """
 
     wide: Array
+    trusted: Array | None
     safer: Array
 
     def applied(self, average: Average, spectrum: Spectrum) -> Average:
@@ -43,7 +45,7 @@ class _Decided(MinimizingRule):
         return average._replace(cutoff=jnp.where(safer > 0, safer * spectrum.top, average.cutoff))
 
     def _criterion(self, path: SummedPath) -> Criterion:
-        average = average_models(path.spectrum, lax.stop_gradient(self.wide))
+        average = average_models(path.spectrum, *lax.stop_gradient((self.wide, self.trusted)))
         return _distance(path, self.applied(average, path.spectrum))
 
 
@@ -51,9 +53,12 @@ def _decide(path: SummedPath) -> tuple[_Decided, Average, Verdict]:
     """The decisions on a coarse path, the average that they lead to, and the guard's reasons."""
     spectrum = path.spectrum
     wide = (spectrum.rows < path.system.model.forward.shape[1]).astype(spectrum.rows.dtype)
-    average = average_models(spectrum, wide)
-    verdict = examine(spectrum, average)
-    decided = _Decided(wide, verdict.safer)
+    average, trusted = average_models(spectrum, wide), None
+    if spectrum.whitened:
+        trusted = confirms_sigma(spectrum, average).astype(wide.dtype)
+        average = average_models(spectrum, wide, trusted)
+    verdict = examine(spectrum, average, trusted)
+    decided = _Decided(wide, trusted, verdict.safer)
     return decided, decided.applied(average, spectrum), verdict
 
 
@@ -118,7 +123,7 @@ class Auto(MinimizingRule):
 
     def _target(self, path: SummedPath, first: Choice, chosen: Callable[[], Array]) -> Target:
         spectrum, lam, overruled = path.spectrum, chosen(), first.found.safer > 0
-        average = average_models(spectrum.coarse())
+        average = average_models(spectrum.coarse(), trusted=first.found.trusted)
         energy = jnp.where(
             first.interior & (average.doubt < 0.5),
             spectrum.rows * average.variance,

@@ -34,6 +34,9 @@ _SAFER = 1.4
 _CONTRADICTION = 3.3
 """By this factor, it is evidence against white noise."""
 
+_PLAUSIBLE = 2.5
+"""The largest variance of whitened noise that still agrees with `sigma`."""
+
 
 class Verdict(NamedTuple):
     """What the guard makes of the models' cut-off. None of it has a derivative.
@@ -49,51 +52,84 @@ class Verdict(NamedTuple):
     suspect: Array
 
 
-def _risk(spectrum: Spectrum, cutoffs: np.ndarray) -> tuple[Array, Array]:
-    """How unsettled Tikhonov's solution is at each λ / top, and how many modes lie near that λ.
+def _steps(spectrum: Spectrum) -> np.ndarray:
+    """The candidates, which lie this many spacings below `Spectrum.top`."""
+    dtype = spectrum.size.dtype
+    return np.arange(math.ceil(-math.log(eps(dtype)) * spectrum.breadth / _SPACING), dtype=dtype)
+
+
+def _moment(spectrum: Spectrum, measure: Measure, passed: int, stopped: int) -> Array:
+    """Σ f^passed (1 − f)^stopped over the measure, for Tikhonov's filter at each candidate."""
+    inverse = np.exp(_SPACING * _steps(spectrum))[:, None]
+
+    def weight(gamma: Array) -> Array:
+        f, g = shares((gamma[None] * (1 / spectrum.top) * inverse) ** 2)
+        return f**passed * g**stopped
+
+    return Measure(measure.nodes, measure.mass, measure.outside).sum(weight)
+
+
+def _residual_variance(spectrum: Spectrum) -> tuple[Array, Array]:
+    """The residual's variance at each candidate, and its degrees of freedom."""
+    residual, slack = (
+        _moment(spectrum, measure, 0, 2) + measure.outside
+        for measure in (spectrum.power, spectrum.count)
+    )
+    slack = jnp.maximum(slack, _FEWEST)
+    return jnp.maximum(residual, 0) / slack, slack
+
+
+def confirms_sigma(spectrum: Spectrum, average: Average) -> Array:
+    """Whether whitened data show the noise floor that `sigma` implies, and the models missed it.
+
+    Where the signal does not fall steadily with γ, they can take a low stretch of it for the noise.
+    """
+    spectrum, average = lax.stop_gradient((spectrum, average))
+    variance, slack = _residual_variance(spectrum)
+    bounds = jnp.where(slack > 1, variance * (1 + 3 * jnp.sqrt(2 / slack)), jnp.inf)
+    least, estimate = (v * spectrum.size * spectrum.size for v in (bounds.min(), average.variance))
+    return (least < _PLAUSIBLE) & (estimate > 2 * jnp.maximum(least, 1))
+
+
+def _risk(spectrum: Spectrum) -> tuple[Array, Array]:
+    """How unsettled Tikhonov's solution is at each candidate λ, and how many modes lie near it.
 
     With the growth G = −λ d‖x‖²/dλ, the squared risk is the product of G / ‖x‖², of G per mode,
     which the Picard condition keeps from rising, and of the residual's variance. That keeps a
     solution from counting as safe because it ignores data far above the noise.
     """
-
-    def moment(measure: Measure, passed: int, stopped: int) -> Array:
-        def weight(gamma: Array) -> Array:
-            f, g = shares((gamma[None] * (1 / spectrum.top) * (1 / cutoffs[:, None])) ** 2)
-            return f**passed * g**stopped
-
-        return Measure(measure.nodes, measure.mass, measure.outside).sum(weight)
-
-    power, count = spectrum.power, spectrum.count
+    power, cutoffs = spectrum.error_power or spectrum.power, np.exp(-_SPACING * _steps(spectrum))
     # f / γ² = (1 − f) / λ², so no small γ is ever inverted. The powers of λ come last.
-    growth, norm = (moment(spectrum.error_power or power, 1, stopped) for stopped in (2, 1))
-    residual = jnp.maximum(moment(power, 0, 2) + power.outside, 0)
-    slack = jnp.maximum(moment(count, 0, 2) + count.outside, _FEWEST)
-    modes = jnp.maximum(moment(count, 1, 1), _FEWEST)
+    growth, norm = _moment(spectrum, power, 1, 2), _moment(spectrum, power, 1, 1)
+    modes = jnp.maximum(_moment(spectrum, spectrum.count, 1, 1), _FEWEST)
     norm = jnp.maximum(norm, jnp.finfo(norm.dtype).tiny)
-    risk = growth * lax.rsqrt(norm) * jnp.sqrt(residual / (slack * modes))
+    risk = growth * lax.rsqrt(norm) * jnp.sqrt(_residual_variance(spectrum)[0] / modes)
     return risk * cutoffs ** (_RELUCTANCE - 1), modes
 
 
-def examine(spectrum: Spectrum, average: Average) -> Verdict:
-    """Look for a larger cut-off than the models', at which the solution is far more settled."""
+def examine(spectrum: Spectrum, average: Average, trusted: Array | None = None) -> Verdict:
+    """Look for a larger cut-off than the models', at which the solution is far more settled.
+
+    `trusted` is as for `average_models`. The signal is then known not to fall steadily, so only
+    strong evidence counts.
+    """
     spectrum, average = lax.stop_gradient((spectrum, average))
-    dtype = spectrum.size.dtype
-    steps = np.arange(math.ceil(-math.log(eps(dtype)) * spectrum.breadth / _SPACING), dtype=dtype)
-    risk, modes = _risk(spectrum, np.exp(-_SPACING * steps))
+    steps, (risk, modes) = _steps(spectrum), _risk(spectrum)
 
     # Below the spectrum nothing changes any more, which is no sign of safety.
     depth = jnp.log(spectrum.top / jnp.maximum(average.cutoff, spectrum.smallest))
     own = jnp.clip(jnp.round(depth / _SPACING), 0, steps[-1])
     # Nor is a gap in it. And a few coefficients may all be small by chance, or by symmetry.
     rivals = jnp.where((steps < own) & (modes > _FEWEST), risk * jnp.exp(0.5 / modes**0.5), jnp.inf)
-    best = lowest_index(rivals).astype(dtype)
+    best = lowest_index(rivals).astype(steps.dtype)
     least = jnp.min(rivals)
     own_risk = total(jnp.where(steps == own, risk, 0))
 
-    replaces = least * _SAFER < own_risk
+    replaces, contradicts = least * _SAFER < own_risk, least * _CONTRADICTION < own_risk
+    if trusted is not None:
+        replaces = jnp.where(trusted > 0, contradicts, replaces)
     # Without a noise floor to go by, what was cut off may as well have been a rough signal.
-    doubtful = (average.doubt >= 0.5) | (least * _CONTRADICTION < own_risk)
+    doubtful = (average.doubt >= 0.5) | contradicts
     return Verdict(
         safer=jnp.where(replaces, jnp.exp(-_SPACING * best), 0),
         contested=least < own_risk,

@@ -65,13 +65,16 @@ def _sparse_softmax(scores: Array) -> Array:
     return weights * (1 / total(weights))
 
 
-def average_models(spectrum: Spectrum, wide: Array | None = None) -> Average:
+def average_models(
+    spectrum: Spectrum, wide: Array | None = None, trusted: Array | None = None
+) -> Average:
     """Weigh the models by their evidence, and average their parameters.
 
     Averaging their filters instead would let a little belief in pure noise shrink a clean solution.
 
     `wide` is 1 if there are more unknowns than data, and otherwise 0. No λ recovers x then, so an
     exact fit has little to gain, and a model that leaves no datum to the noise counts for less.
+    `trusted` is 1 to take the whitened noise's variance as 1, rather than profile it out.
     """
     log_ratio, exponent, log_knee, log_prior = _models(spectrum.size.dtype)
     power, count, error_count = map(
@@ -99,13 +102,17 @@ def average_models(spectrum: Spectrum, wide: Array | None = None) -> Average:
     log_determinant = count.sum(lambda gamma: jnp.log1p(signal(gamma)))
     log_gain = jnp.log(jnp.maximum(error_count.sum(amplified), tiny))
 
+    deviance = rows * log_misfit
+    if trusted is not None:
+        unit = jnp.where(trusted > 0, spectrum.size, 1)
+        deviance = jnp.where(trusted > 0, misfit * unit * unit, deviance)
     if wide is not None:
         slack = rows - count.sum(lambda gamma: shares(signal(gamma))[0])
         log_prior = log_prior + wide * jnp.log(jnp.clip(slack, _NEGLIGIBLE, 1))
 
     # The square root of the likelihood, which the grid samples better than the likelihood itself,
     # and a penalty on the models that would amplify the noise most if they were wrong.
-    weights = _sparse_softmax(log_prior - (rows * log_misfit + log_determinant + log_gain) / 4)
+    weights = _sparse_softmax(log_prior - (deviance + log_determinant + log_gain) / 4)
     mean_ratio, mean_exponent = matmul(weights, np.stack([log_ratio, exponent], axis=1))
     mean_misfit = total(weights * log_misfit)
     return Average(
