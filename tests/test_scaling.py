@@ -23,7 +23,7 @@ A32, B32 = np.float32(FEATURES * UNITS), np.float32(DATA)
     ids=["0", "100", "Auto", "intercept"],
 )
 def test_a_column_in_other_units_loses_no_mode(param, keywords):
-    solution = jaxreg.solve(A32, B32, param, **keywords)
+    solution = jax.device_get(jaxreg.solve(A32, B32, param, **keywords))
     expected = stacked(FEATURES, DATA, float(solution.param), np.diag(1 / UNITS))
     assert relative(solution.x * UNITS, expected) < 1e-4
     assert solution.residual_norm == pytest.approx(np.linalg.norm(FEATURES @ expected - DATA), 1e-4)

@@ -44,13 +44,18 @@ class Factors(NamedTuple):
 
 @pytree
 class Normal:
-    """H for A / a and L / l, whose columns have unit size on average. So p = λ l / a."""
+    """H for A / a and L / l, whose columns have unit size on average. So p = λ l / a.
+
+    Attributes:
+        stress: further weights on the squared residuals. They are 1, but have a derivative.
+    """
 
     A: Operator
     L: Operator | None
     factors: Factors
     p: Array
     shape: Shape = static()
+    stress: Array | None = None
 
     @classmethod
     def of(cls, model: Model, factors: Factors) -> "Normal":
@@ -76,6 +81,7 @@ class Normal:
 
     def back(self, y: Array) -> Array:
         """Aᴴ y."""
+        y = y if self.stress is None else y * self.stress
         return self.A.adjoint(y * (1 / self.factors.a)).reshape(self.shape)
 
     def rough(self, x: Array) -> Array:

@@ -81,6 +81,7 @@ class System(Objective):
 
     Attributes:
         counted: the rows that are data, or None for all.
+        unweighted: b before it was divided by its deviations, if each datum has its own.
     """
 
     model: Model
@@ -88,6 +89,7 @@ class System(Objective):
     x0: Array | None = None
     bounds: Bounds | None = None
     counted: Array | None = None
+    unweighted: Array | None = None
 
     @classmethod
     def of(
@@ -103,10 +105,11 @@ class System(Objective):
             b = voided(b, jnp.all(finite))
         if (seen := model.seen) is not None:
             b = jnp.where(seen, b, 0)
+        unweighted = None if model.deviations is None else b
         if (noise := model.whitening) is not None:
             finite = jnp.isfinite(b)
             b = voided(noise.weights.apply(jnp.where(finite, b, 0)), finite)
-        return cls(model, b, x0, bounds, _counted(*lax.stop_gradient((model, b))))
+        return cls(model, b, x0, bounds, _counted(*lax.stop_gradient((model, b))), unweighted)
 
     @property
     def rows(self) -> Rows:
@@ -137,10 +140,8 @@ class System(Objective):
         return noise is not None and noise.limited
 
     def where(self, valid: Array) -> "System":
-        b, x0, bounds = jax.tree.map(
-            lambda v: jnp.where(valid, v, 0), (self.b, self.x0, self.bounds)
-        )
-        return replace(self, b=b, x0=x0, bounds=bounds)
+        data = {name: getattr(self, name) for name in ("b", "x0", "bounds", "unweighted")}
+        return replace(self, **jax.tree.map(lambda v: jnp.where(valid, v, 0), data))
 
     def wrt(self) -> Wrt:
         return self.model.wrt(any(jax.tree.leaves(self.model)))

@@ -67,7 +67,8 @@ def test_gcv_on_an_image_counts_the_modes_that_no_step_has_seen():
     b, _ = add_noise(p.b, 0.03)
     exact = jaxreg.solve(p.A, b, rules.GCV())
     projected = jaxreg.solve(p.A, b, rules.GCV(), method=methods.GolubKahan(max_steps=150))
-    assert exact.dof > 4 * projected.steps
+    assert exact.dof > 4 * int(projected.steps)
+    assert projected.dof == pytest.approx(float(exact.dof), rel=0.1)
     assert projected.param == pytest.approx(float(exact.param), rel=0.1)
     for rule in rules.GCV(), rules.Auto():
         stopped = jaxreg.solve(p.A, b, rule, method=methods.LSQR())
@@ -91,11 +92,18 @@ def test_unused_steps_cost_no_products():
             return A.T @ y
 
     jax.tree_util.register_static(Counting)
-    for method in methods.GolubKahan(), methods.LSQR():
+
+    def products(method):
         calls.clear()
         solution = jaxreg.solve(Counting(), b, rules.Discrepancy(noise_norm), method=method)
         jax.effects_barrier()
-        assert len(calls) - 1 == solution.steps < 12  # one finds the rows of zeros
+        return len(calls) - 1, int(solution.steps)  # one finds the rows of zeros
+
+    count, steps = products(methods.LSQR())
+    assert count == steps < 12
+    count, steps = products(methods.GolubKahan(max_steps=200))
+    assert steps < 12
+    assert count < 100  # the rest estimate dof
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg._core.autodiff import change
 from jaxreg._core.linalg import divide, eps, magnitude
 from jaxreg._core.pytree import pytree, static, updated
 from jaxreg._core.solution import Status
@@ -115,13 +116,25 @@ class IterativePath(Path):
             ceiling=jnp.inf if L is None else normal.highest * normal.unit / self.scale,
         )
 
+    def _stressed(self, normal: Normal) -> tuple[Normal, Array]:
+        """`normal` and b, with the derivative in `sigma` moved to weights on the residual. Through
+        A x and b apart, it would be lost to rounding wherever they are close."""
+        model, b = self.system.model, self.system.unweighted
+        if b is None or self.wrt is not Wrt.OPERATORS:
+            return normal, self.system.b
+        held = replace(model, sigma=lax.stop_gradient(model.sigma))
+        sigma = jnp.where(jnp.isfinite(model.sigma) & (model.sigma != 0), model.sigma, 1)
+        stress = jnp.exp(-2 * change(jnp.log(jnp.abs(sigma))))
+        return replace(normal, A=held.A.prepared(), stress=stress), System.of(held, b).b
+
     def step(self, p: Array) -> Array:
         assert self.known is not None
         known, (x, _, converged, _), _, size = self.known
         normal = self._normal(p)
         if self.wrt is not Wrt.NOTHING:
             known = known._replace(found=known.found & converged)
-            b = self.system.b / size
+            normal, b = self._stressed(normal)
+            b /= size
             rest = remainder(x, *lax.stop_gradient((normal, b, known, self.budget)))
             x += minimizer(rest, x, normal, b, known, self.budget)
         return x * self._fading(p) * (size / self.factors.a)

@@ -135,7 +135,7 @@ def whole_spectrum(path: SpectralPath, count: Measure, nullity: Array) -> Spectr
     """A projected problem's spectrum, with the rows of the full one and its estimated modes."""
     system, spectrum = path.system, path.spectrum
     rows = system.number
-    total = rows - nullity
+    total, count = rows - nullity, count.times(count.nodes > 0)  # or these would cancel in a slack
     known = total if path.wrt is Wrt.OPERATORS else None
     count = replace(count, outside=total - jnp.sum(count.mass), total=known)
     whitened = system.model.sigma is not None
