@@ -148,6 +148,19 @@ def test_a_batch_equals_single_solves():
     assert batch.status[2] == Status.NOT_FINITE and not np.any(batch.x[3])
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("max_dense", [None, 0])
+def test_a_batch_inside_shard_map(max_dense):
+    def solve(b):
+        return analysis.noise_model(A, b, max_dense=max_dense).outliers
+
+    mesh = jax.make_mesh((2,), ("draws",), axis_types=(jax.sharding.AxisType.Auto,))
+    split = jax.sharding.PartitionSpec("draws")
+    each = jax.shard_map(jax.vmap(solve), mesh=mesh, in_specs=split, out_specs=split)
+    found = np.asarray(jax.jit(each)(np.stack([noisy()[0], MIXED])))
+    assert [np.flatnonzero(row).tolist() for row in found] == [[], BAD]
+
+
 @pytest.mark.long
 def test_the_gradient_matches_finite_differences():
     def loss(A, b):

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, eval_shape, lax
 
+from jaxreg._core import loops
 from jaxreg._core.linalg import all_finite, scattered
 from jaxreg._core.pytree import pytree, static
 from jaxreg._core.settings import standard
@@ -149,7 +150,8 @@ class Model:
             return self
         A, L = self.A, self.penalty
         require_affordable(needed_entries(A, L), A, self.limit, user)
-        return replace(self, basis=factorize(A, L, self.dtype, self.spare, self.equilibrate))
+        basis = factorize(A, L, self.dtype, self.spare, self.equilibrate)
+        return replace(self, basis=loops.alike(basis))
 
     def diagonalized(self, wrt: Wrt = Wrt.NOTHING) -> Basis:
         """The basis, with the derivatives of the operators if they are wanted."""
