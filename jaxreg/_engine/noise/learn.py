@@ -24,10 +24,13 @@ _REACH = 32
 """Of the symmetric filter that whitens an image."""
 
 
-def _is_small(model: Model) -> bool:
-    """Whether some dozens of QR factorizations take seconds at most."""
+def _is_short_series(model: Model) -> bool:
+    """Whether the data are a series, and dozens of QR factorizations take seconds at most.
+
+    For an image the evidence is no guide: it takes the picture itself for correlated noise.
+    """
     m, n = model.forward.shape
-    cheap = m <= 50_000 and m * min(m, n) ** 2 <= 2e9
+    cheap = len(model.forward.out_shape) == 1 and m <= 50_000 and m * min(m, n) ** 2 <= 2e9
     return cheap and dense_entries(*model.outline) <= model.limit
 
 
@@ -48,8 +51,8 @@ def _stationary(learned: Learned, boundary: str) -> Convolution:
 def learn(model: Model, b: Array, x0: Array | None) -> tuple[Model, Array]:
     """The model with the weights that these data call for, which have no derivative, and the data.
 
-    A large convolution keeps its fast transform, which allows no weight on a single datum. There
-    the outliers in b are replaced by what the other data predict.
+    Unless it is a short series, a convolution keeps its fast transform. That allows no weight on a
+    single datum, so there the outliers in b are replaced by what the other data predict.
     """
     model = replace(model, learns_noise=False, basis=None)
     plain, given, prior = lax.stop_gradient((model, b, x0))
@@ -59,7 +62,7 @@ def learn(model: Model, b: Array, x0: Array | None) -> tuple[Model, Array]:
     offset = jnp.zeros_like(data) if prior is None else jnp.nan_to_num(given - data)
     A, L = plain.A, plain.penalty
 
-    if _is_small(plain):
+    if _is_short_series(plain):
         matrix = Dense(A.to_dense(plain.dtype))
         basis = factorize(matrix, L, plain.dtype, plain.spare, plain.equilibrate)
         assert isinstance(basis, DenseBasis)

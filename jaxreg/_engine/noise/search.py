@@ -1,4 +1,4 @@
-"""Learning the noise of a dense problem: a greedy search for the model with the most evidence."""
+"""Learning the noise in a series: a greedy search for the model with the most evidence."""
 
 from functools import partial
 from typing import Any
@@ -104,8 +104,8 @@ def _suggested(problem: Problem, candidate: Candidate) -> Trials:
 
 def _neighbours(candidate: Candidate, stride: Array) -> Trials:
     """Each partial autocorrelation `stride` ticks up and down."""
-    now, axes = candidate.noise.partial, np.array(candidate.surprise.shape) > 2
-    moves = np.eye(now.size, dtype=now.dtype)[np.repeat(axes, 2)].reshape(-1, *now.shape)
+    now = candidate.noise.partial
+    moves = np.eye(2, dtype=now.dtype)[:, None]
 
     def moved(move: Array) -> Trials:
         ticks = jnp.round(jnp.arctanh(now) / _TICK) + stride * move
@@ -170,10 +170,8 @@ def _search(problem: Problem, start: tuple[Candidate, Score]) -> Learned:
 
 def by_evidence(problem: Problem) -> Learned:
     """The first candidates do not depend on b, so a batch shares their factorizations."""
-    real, axes = problem.gamma.dtype, np.array(problem.b.shape) > 2
-    along = np.vstack([np.diag(axes), axes])
-    ticks = np.unique(np.vstack([size * along for size in (0, 8, 16, 24)]), axis=0)
-    partials = jnp.asarray(np.tanh(_TICK * np.stack([ticks, 0 * ticks], axis=-1)), real)
+    real = problem.gamma.dtype
+    partials = jnp.asarray(np.tanh(_TICK * np.array([[[n, 0]] for n in (0, 8, 16, 24)])), real)
     white = Noise.white(problem.seen, real)
     first = jax.vmap(lambda p: Candidate(white._replace(partial=p), 0 * white.spread))(partials)
     return _search(problem, _cheapest(first, lax.map(partial(score, problem), first)))
