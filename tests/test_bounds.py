@@ -155,6 +155,7 @@ def test_discrepancy_applies_to_the_bounded_residual():
     assert solution.param[3] == np.inf and not solution.x[:, 3].any()
 
 
+@pytest.mark.long
 def test_an_estimated_target_is_attainable():
     solution = columns(A, B, rules.Discrepancy(), 0.0, 0.6)  # the truth reaches 1
     assert not solution.status.any()
@@ -173,6 +174,7 @@ def summary(solution):
     return jnp.sum(jnp.sin(3 * solution.x + GRID)) + norms + solution.dof + solution.param
 
 
+@pytest.mark.long
 def test_gradient_in_everything():
     def loss(v):
         keywords = {name: v[name] for name in ("L", "x0", "sigma")}

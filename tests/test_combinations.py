@@ -164,11 +164,23 @@ def test_a_keyword_or_transformation(name, column):
         assert relative(actual, solve(name)) > 1e-4
 
 
+def pairs():
+    """Every family meets every rule, or one that asks the same of its path."""
+    alike = [["GCV", "UPRE"], ["NCP", "Whiteness", "Minimize"]]
+    for row, name in enumerate(TABLE):
+        for rule in RULES:
+            kind = next((kind for kind in alike if rule in kind), [rule])
+            first = min(map(RULES.index, kind))
+            if has_its_turn(name, first) and rule == kind[row % len(kind)]:
+                yield name, rule
+
+
+def test_every_method_and_rule_is_in_a_pair():
+    assert list(map(set, zip(*pairs(), strict=True))) == [set(METHODS), set(RULES)]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "rule_name"),
-    [(name, rule) for name in TABLE for i, rule in enumerate(RULES) if has_its_turn(name, i)],
-)
+@pytest.mark.parametrize(("name", "rule_name"), list(pairs()))
 def test_a_rule(name, rule_name):
     method, rule = METHODS[name], all_rules(NOISE_NORM, X)[rule_name]
     chosen = jax.device_get(quiet(A, B, rule, method=method))

@@ -103,6 +103,7 @@ def iterate(A, b, steps, weights):
     return x
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("max_dense", [None, 0], ids=["decomposed", "projected"])
 def test_semi_iterative_methods_equal_their_iterations(max_dense):
     rng = np.random.default_rng(0)

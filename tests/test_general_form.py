@@ -117,6 +117,7 @@ def test_standard_form_of_a_nonsingular_penalty_is_voevodins():
     assert relative(form.b, b) < 1e-15
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["scalar", "deviations", "covariance"])
 def test_sigma_prior_and_subspace_together(kind):
     rng = np.random.default_rng(0)

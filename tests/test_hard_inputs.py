@@ -115,7 +115,7 @@ def test_a_noise_norm_above_the_data(route):
     np.testing.assert_allclose(solution.x, solver(B, np.inf).x, atol=1e-12)
 
 
-QUICK = ["Tikhonov", "TSVD", "GolubKahan", "LSQR"]
+QUICK = ["Tikhonov", "GolubKahan"]
 every_method = pytest.mark.parametrize(
     "name", [pytest.param(m, marks=[pytest.mark.slow] * (m not in QUICK)) for m in METHODS]
 )
@@ -169,6 +169,7 @@ def test_the_smallest_problems(method):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("n", [10, 40])
 def test_breakdown_after_one_step(n):
     b = np.arange(1.0, n + 1)
@@ -178,6 +179,7 @@ def test_breakdown_after_one_step(n):
     np.testing.assert_allclose(jaxreg.solve(np.eye(n), b, 5, method=methods.LSQR()).x, b)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["Tikhonov", "TSVD"])
 def test_an_l_curve_without_a_corner_says_so(name):
     rng = np.random.default_rng(0)

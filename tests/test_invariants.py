@@ -8,14 +8,14 @@ from support import COUNTING, METHODS, RULES, add_noise, all_rules, difference, 
 import jaxreg
 
 M, N, TRIALS = 30, 20, 8
-# The first three are quick. Every rule chooses a λ somewhere, and every method has a rule.
+# The first is quick. Every rule chooses a λ somewhere, and every method has a rule.
 PAIRS = [("Tikhonov", "Auto"), ("Tikhonov", "LCurve"), ("TSVD", "GCV")]
 PAIRS += [("ModifiedTikhonov", "Kitagawa"), ("DampedSVD", "UPRE"), ("Filter", "Discrepancy")]
 PAIRS += [("Tikhonov", rule) for rule in RULES if rule not in {rule for _, rule in PAIRS} - {"GCV"}]
 PAIRS += [(method, "Discrepancy") for method in METHODS if method not in dict(PAIRS)]
 pairs = pytest.mark.parametrize(
     ("method", "rule"),
-    [pytest.param(*pair, marks=[pytest.mark.slow] * (i >= 3)) for i, pair in enumerate(PAIRS)],
+    [pytest.param(*pair, marks=[pytest.mark.slow] * (i > 0)) for i, pair in enumerate(PAIRS)],
 )
 
 
@@ -57,6 +57,7 @@ def test_scaling_permuting_batching_and_compiling_change_nothing(method, rule):
     assert relative(batch.x[j], singles[j].x) < 1e-9
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["Tikhonov", "ModifiedTikhonov", "DampedSVD", "TSVD"])
 def test_more_regularization_raises_the_residual_and_lowers_the_penalty(method):
     params = np.arange(N - 1)[::-1] if method in COUNTING else np.geomspace(1e-7, 1e3, 60)

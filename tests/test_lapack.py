@@ -73,7 +73,7 @@ def test_the_check_for_batches_finds_one():
     assert batched_lapack_calls(lowered.as_text())
 
 
-@pytest.mark.long
+@pytest.mark.slow  # so that it runs on the older JAX, which can hang
 def test_batches_side_by_side_on_two_cores_finish():
     script = """
 import os

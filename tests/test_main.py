@@ -15,6 +15,7 @@ from jaxreg import problems
 from jaxreg.__main__ import main
 
 
+@pytest.mark.long
 def test_the_command_prints_the_errors_in_float64_and_saves_a_figure(tmp_path):
     options = "--problem shaw --size 16 --noise 0.05 --draws 9 --method tsvd --rule 4 --seed 2"
     settings = {"PYTHONPATH": str(pathlib.Path(jaxreg.__file__).parents[1])}

@@ -82,6 +82,7 @@ def test_complex_images_in_single_precision_and_other_units():
     assert result.errors.dtype == result.std_x.dtype == result.params.dtype == np.float32
 
 
+@pytest.mark.long
 def test_correlated_noise():
     covariance = 1e-4 * 0.8 ** np.abs(np.subtract.outer(np.arange(N), np.arange(N)))
     white = np.asarray(jax.vmap(lambda key: jax.random.normal(key, (N,)))(KEYS))

@@ -45,6 +45,7 @@ def one_device_study():
     return jaxreg.monte_carlo(KEY, A, X, 0.01, 13, 0.5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kinds", [(AUTO,), (EXPLICIT, AUTO)], ids=["auto", "explicit-auto"])
 def test_draws_over_a_mesh(kinds):
     # Thirteen draws in batches of two leave the last device one draw and an empty batch.
@@ -136,6 +137,7 @@ def test_nan_in_a_sharded_matrix_is_named(kind):
         jaxreg.decompose(shard(jnp.asarray(A).at[70, 3].set(jnp.nan), kind))
 
 
+@pytest.mark.long
 @KINDS
 def test_a_sharded_batch_with_a_factorization_for_each_problem(kind):
     solver = jax.jit(jax.vmap(lambda b: jaxreg.solve(A, b, 0.5, method=methods.GolubKahan(5)).x))

@@ -46,6 +46,7 @@ def test_an_exact_route_equals_stacked_least_squares(route):
     assert solution.residual_norm == pytest.approx(2 * np.linalg.norm(dense @ x - b.ravel()))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("route", "method", "rule"),
     [

@@ -65,6 +65,7 @@ def test_no_noise_floor_gives_no_band():
     assert np.all(np.isnan(band.std)) and np.all(np.isfinite(band.x))
 
 
+@pytest.mark.long
 def test_bootstrap_within_bounds_matches_a_loop_over_nnls():
     band = analysis.bootstrap(
         jax.random.key(0), A, B, 5.0, sigma=0.02, bounds=(0, None), draws=2000

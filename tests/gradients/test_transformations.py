@@ -18,7 +18,7 @@ slow = pytest.mark.slow
 
 def by_normal_equations(A, b, lam, L=None):
     """The float fields at a fixed λ, in a form that JAX differentiates to any order."""
-    L = jnp.eye(A.shape[1]) if L is None else L
+    L = np.eye(A.shape[1], dtype=A.dtype) if L is None else L
     inverse = jnp.linalg.solve(A.conj().T @ A + lam**2 * L.conj().T @ L, A.conj().T)
     x = inverse @ b
     return x, jnp.linalg.norm(A @ x - b), jnp.linalg.norm(L @ x), jnp.trace(A @ inverse).real

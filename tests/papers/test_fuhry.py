@@ -3,10 +3,10 @@ import pytest
 
 from benchmarks.papers import fuhry
 
+pytestmark = pytest.mark.long
 
-@pytest.mark.parametrize(
-    "table", [pytest.param(t, marks=[pytest.mark.slow] * (t == 6)) for t in fuhry.PUBLISHED]
-)
+
+@pytest.mark.parametrize("table", fuhry.PUBLISHED)
 def test_table(table):
     # Both sides are means of 1000 draws. The thesis does not say how table 6 searches for λ.
     allowance = 0.15 if table == 6 else 0.10

@@ -3,6 +3,8 @@ import pytest
 
 from benchmarks.papers import hansen
 
+pytestmark = pytest.mark.long
+
 DRAWS = 200
 
 
