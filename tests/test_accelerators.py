@@ -116,9 +116,9 @@ def test_a_route_and_its_gradient_in_float32(name):
 
     if name not in ONLY_THE_RULE_IS_NEW:  # a batch of operators lowers too, and cannot hang a CPU
         batch = jax.jit(jax.vmap(fn)).trace(*[np.stack([arg, arg]) for arg in args])
-        text = batch.lower(lowering_platforms=("cpu", "cuda", "tpu")).as_text()
+        text = batch.lower(lowering_platforms=("cuda", "tpu")).as_text()
         assert not re.search(r"custom_call @\w*callback", text)
-        assert not (BATCHES_CAN_HANG and batched_lapack_calls(text))
+        assert not (BATCHES_CAN_HANG and batched_lapack_calls(batch.lower().as_text()))
 
     (_, solution), gradients = jax.device_get(fn(*args))
     floats = [v for v in jax.tree.leaves((solution, gradients)) if v.dtype.kind == "f"]

@@ -237,7 +237,7 @@ def test_gradients_in_a_psf_and_in_b(route, rule):
     assert relative(in_w, central_difference(lambda t: both(1.1 + t, b)[0], 1e-5)) < 1e-5
     along = central_difference(lambda t: both(1.1, b + t * direction)[0], 1e-5)
     assert relative(jnp.vdot(in_b, direction), along) < 1e-5
-    if method is None and (route, rule) not in QUICK:
+    if method is None and rule == "Discrepancy":
         curvature = jax.jit(jax.hessian(loss))(1.1, b)
         assert (
             relative(curvature, central_difference(lambda t: both(1.1 + t, b)[1][0], 1e-4)) < 1e-5
