@@ -141,8 +141,10 @@ class Model:
     @property
     @standard
     def outline(self) -> tuple[Operator, Operator | None]:
-        """(A, penalty), with the shapes of their arrays in place of values."""
-        return eval_shape(lambda model: (model.A, model.penalty), replace(self, basis=None))
+        """(A, penalty), for their structure and shapes alone. It computes nothing."""
+        if self.sigma is None and self.mask is None and self.unpenalized is None:
+            return self.forward, self.L
+        return eval_shape(_pair, replace(self, basis=None))
 
     def factorized(self, user: str) -> "Model":
         """This model with its basis. `user` is who needs it, for the refusal if it is too large."""
@@ -162,3 +164,7 @@ class Model:
     def wrt(self, differentiated: bool = False) -> Wrt:
         """What a derivative must allow for. An outer one may yet come, unless all is constant."""
         return Wrt.DATA if self.constant and not differentiated else Wrt.OPERATORS
+
+
+def _pair(model: Model) -> tuple[Operator, Operator | None]:
+    return model.A, model.penalty
