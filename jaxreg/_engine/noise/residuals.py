@@ -33,8 +33,8 @@ _STEPS = 100
 _BINS = 256
 _UNDER = 3
 """The pilot's λ² is this much below the likeliest, to keep the signal out of the residuals."""
-_OVER = 10
-"""The λ² with the least error tends to be this much above the likeliest."""
+_OVER = 30
+"""The λ² with the least error can be this much above the likeliest."""
 
 _PARTIALS = np.tanh(np.mgrid[-30:47, -28:14:2].reshape(2, -1).T / 20)
 
