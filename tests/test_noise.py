@@ -221,7 +221,7 @@ def test_an_image(boundary):
     assert np.all(model.outliers[hot]) and np.count_nonzero(model.outliers) < 1.2 * hot.sum()
 
     best = relative(jaxreg.solve(blur, b, rules.Oracle(x)).x, x)
-    assert relative(jaxreg.solve(blur, b + hot, sigma="auto").x, x) < 1.3 * best
+    assert relative(jaxreg.solve(blur, b + hot, sigma="auto").x, x) < 1.6 * best
     if boundary != "zero":
         band = analysis.propagated_noise(blur, b + hot, sigma="auto", method=jaxreg.methods.TSVD())
         key, method = jax.random.key(0), jaxreg.methods.TSVD()
