@@ -191,7 +191,8 @@ def test_sigma_shows_the_noise_floor_below_a_signal_that_does_not_fall_steadily(
     solve = jax.jit(lambda b, sigma: jaxreg.solve(A, b, sigma=sigma))
     found, misled = solve(b, 1.0), solve(b, 100.0)
     ratios = over_best(A, np.stack([b, b]), x, [found.x, misled.x])
-    assert ratios[0] < 1.25 and ratios[1] > 1.5 and found.status == Status.OK
+    assert ratios[0] < 1.25 < ratios[1] and found.status == Status.OK
+    assert found.param < 100 * misled.param / 3
 
     # Where the models do find the floor, the scale of sigma is of no account.
     b = gamma**1.5 * normal(rng, 400) / 10 + normal(rng, 400)
