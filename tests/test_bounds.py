@@ -62,6 +62,7 @@ def test_wide_and_severely_ill_conditioned(lam):
     assert_close(solution.x, reference(wide, b, lam))
 
 
+@pytest.mark.long
 def test_every_keyword_at_once():
     sigma, x0, W = np.linspace(0.5, 2, 30), 0.2 * GRID, np.cos(3 * GRID)[:, None]
     lower, upper = np.where(GRID < 0.1, -np.inf, 0), np.where(GRID < 0.5, 0.7, np.inf)

@@ -27,6 +27,7 @@ def pairs(m, n, p, complex_):
         yield rng, A, L, 10.0 ** rng.integers(-12, 13), 10.0 ** rng.integers(-12, 13)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("bits", [64, 32])
 def test_tikhonov_equals_stacked_least_squares(shape, bits):
@@ -67,6 +68,7 @@ def check_gsvd(A, L, tolerance=1e-12):
     return g
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("shape", SHAPES)
 def test_gsvd_identities(shape):
     for _, A, L, a, l in pairs(*shape):

@@ -42,6 +42,7 @@ PAIRS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", PAIRS)
 def test_a_complex_batch_and_two_derivatives(name):
     shape, shaped, ours, theirs = PAIRS[name]
@@ -73,7 +74,7 @@ def test_the_check_for_batches_finds_one():
     assert batched_lapack_calls(lowered.as_text())
 
 
-@pytest.mark.slow  # so that it runs on the older JAX, which can hang
+@pytest.mark.long
 def test_batches_side_by_side_on_two_cores_finish():
     script = """
 import os

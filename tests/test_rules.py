@@ -115,6 +115,7 @@ SMOOTH = [
 ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "name"),
     [("Tikhonov", name) for name in SMOOTH]
@@ -161,6 +162,7 @@ def test_every_draw_of_a_large_batch_ends_at_a_stationary_point(rule):
         assert np.max(np.abs(slopes / bends)[statuses == Status.OK]) < 1e-4
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", SMOOTH)
 def test_the_surrogate_is_the_documented_function(name):
     A, x = classic("phillips", N)
@@ -215,6 +217,7 @@ def test_modified_tikhonov_takes_tikhonovs_lambda():
         assert np.all(modified.residual_norm < plain.residual_norm)
 
 
+@pytest.mark.long
 def test_rules_for_a_count():
     A, x = classic("gravity", N)
     B, noise_norm = add_noise(A @ x, 0.01, draws=DRAWS)
@@ -265,6 +268,7 @@ def test_a_users_surrogate_is_minimized():
         assert mine.param == pytest.approx(float(built_in.param), rel=1e-5)
 
 
+@pytest.mark.long
 def test_auto_is_close_to_the_best_lambda_on_the_classic_set():
     ratios = []
     for name in (

@@ -54,6 +54,7 @@ def test_draws_over_a_mesh(kinds):
     assert_same(study, one_device_study())
 
 
+@pytest.mark.long
 def test_fewer_draws_than_devices_with_user_functions_under_jit_in_a_mesh_context():
     mesh, method = mesh_of(EXPLICIT), methods.Filter(lambda s, lam: s**2 / (s**2 + lam**2))
     keywords = {"mesh": mesh, "method": method, "noise": problems.add_noise}

@@ -27,6 +27,7 @@ def exact_cg_factors(sigma, beta, steps):
         return (sigma * x / beta).astype(float)
 
 
+@pytest.mark.long
 def test_lsqr_on_hansens_example():
     p = problems.shaw(64)
     data = np.asarray(p.b) + 1e-7 * np.random.default_rng(1).normal(size=64)
@@ -113,6 +114,7 @@ GRIDS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("grid", GRIDS)
 def test_singular_functions_of_a_string(grid):
     # The Green's function of −f″ on (0, 2) has γ = (2 / iπ)² and u = v = sin(iπt / 2).

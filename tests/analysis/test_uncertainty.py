@@ -36,6 +36,7 @@ ROUTES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("route", ROUTES)
 def test_posterior_matches_the_dense_formula(route):
     K, L = ROUTES[route]()

@@ -35,6 +35,7 @@ def check(A, b, factors):
     assert np.abs(float(factors.beta[0]) * U[:, 0] - b.ravel()).max() <= tolerance * abs(b).max()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("shape", "dtype"), [((10, 10), "f8"), ((14, 1), "c16"), ((5, 14), "c8")])
 def test_any_shape_with_more_steps_than_dimensions(shape, dtype):
     A, b = random(shape, dtype), random(shape[:1], dtype, seed=1)
