@@ -132,16 +132,14 @@ class SpectralPath(SummedPath):
             power = jnp.sum(jnp.where(modes.unresolved, spectrum.power.mass, 0))
             number = jnp.sum(modes.unresolved)
             rest, others = self.residual(p) - power, self.slack(p) - number
-            signal = jnp.where(
-                others >= 3,
-                power * others > 30 * rest * number,
-                power > 1e-5 * spectrum.power.whole,
-            )
+            gap = spectrum.smallest > GAP * spectrum.floor
+            sizeable = gap & (power > 1e-5 * spectrum.power.whole)  # with no noise to compare with
+            signal = jnp.where(others >= 8, power * others > 30 * rest * number, sizeable)
             signal &= power > tolerance(power.dtype, modes.c.size) ** 2 * spectrum.power.whole
             if self.discrete:
                 return signal
             moves = spectrum.floor * sqrt(power) > 0.01 * p**2 * sqrt(self.penalty(p))
-            return signal | (moves & (spectrum.smallest > GAP * spectrum.floor))
+            return signal | (moves & gap)
 
         lost = loops.cond(modes.uneven, matter, lambda: jnp.bool_(False))
         return self.health._replace(lost=self.health.lost | lost)
