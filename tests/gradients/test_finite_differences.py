@@ -26,7 +26,7 @@ from jaxreg import Status
 N = 36
 RNG = np.random.default_rng(0)
 E, F, G, H = (normal(RNG, (N, N)) / N for _ in range(4))
-e, WEIGHTS = normal(RNG, N) / N, normal(RNG, N)
+e = normal(RNG, N) / N
 PROBLEMS = {name: classic(name, N) for name in CLASSIC} | degenerate(N)
 
 FLAT = "Auto", "MarginalLikelihood", "NCP", "Whiteness"
@@ -49,16 +49,20 @@ def fields(method, rule, general, t, directions, A, b, noise_norm, x):
             "unpenalized": np.cos(np.arange(N) / 9) + t * e,
         }
     s = jaxreg.solve(A, b + t * noise_norm * e, param, method=METHODS[method], **keywords)
-    values = [s.x @ WEIGHTS / jnp.linalg.norm(x), s.param, s.residual_norm, s.penalty_norm, s.dof]
-    return jnp.array([value.astype(float) for value in values]), s
+    values = [value.astype(float) for value in (s.residual_norm, s.param, s.penalty_norm, s.dof)]
+    return jnp.append(jnp.array(values), s.x / jnp.linalg.norm(x)), s
 
 
 def mismatch(fn, derivative, value, b, tolerance):
     """The least relative error over a few steps, since no one step suits every problem."""
-    scale = np.abs(derivative) + np.abs(value) + [1, 0, 1e-8 * np.linalg.norm(b), 0, 0]
+
+    def sizes(fields):
+        return np.append(np.abs(fields[:4]), np.linalg.norm(fields[4:]))
+
+    scale = sizes(derivative) + sizes(value) + [1e-8 * np.linalg.norm(b), 0, 0, 0, 1]
     least = np.inf
     for h in 1e-5, 1e-4, 1e-6, 1e-3, 1e-7, 1e-8:
-        least = min(least, np.max(np.abs(central_difference(fn, h) - derivative) / scale))
+        least = min(least, np.max(sizes(central_difference(fn, h) - derivative) / scale))
         if least < tolerance:
             break
     return least
