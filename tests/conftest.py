@@ -6,6 +6,9 @@ They also run in JAX's strict modes, which users may have set.
 import gc
 import os
 
+# The matrices are small, and BLAS threads that spin while they wait would starve the other workers.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import pytest
 

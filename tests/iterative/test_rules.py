@@ -110,7 +110,7 @@ def test_the_default_on_the_classic_problems():
     assert solve(A, np.nan * b).status == Status.NOT_FINITE
 
 
-@slow
+@pytest.mark.optimized
 def test_a_weighted_abel_transform_gives_the_reference_speeds():
     path = pathlib.Path(os.getenv("JAXREG_DATA", "missing")) / "abel/o2_quadrant.npz"
     if not path.exists():
