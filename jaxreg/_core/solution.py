@@ -123,7 +123,7 @@ _REMEDIES = {
     Status.NOT_FINITE: "the result is not finite. Check any function that you passed, and rescale "
     "input that overflows {dtype}.",
     Status.SUSPECT: "the data contradict the white noise that Auto assumed, so x is the safer of "
-    'its candidates. Pass sigma="auto" or the true sigma, mask bad data, and check the model: '
+    'its candidates. Mask bad data, check A, and pass sigma or sigma="auto" if you have not: '
     "jaxreg.plot.report(A, b) shows the residuals.",
 }
 
