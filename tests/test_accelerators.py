@@ -101,6 +101,7 @@ def value_and_gradient(name, dtype):
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in ROUTES]
 )
+@pytest.mark.long
 def test_a_route_and_its_gradient_in_float32(name):
     fn, args = value_and_gradient(name, np.float32)
     text = jax.export.export(fn, platforms=["cuda", "tpu"])(*args).mlir_module()

@@ -52,6 +52,7 @@ def test_matches_scipy(rank, lam, upper):
 
 
 @pytest.mark.parametrize("lam", [1e-2, 0.0])
+@pytest.mark.long
 def test_wide_and_severely_ill_conditioned(lam):
     p = problems.shaw(48)
     wide, b = (
@@ -83,6 +84,7 @@ def test_every_keyword_at_once():
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10), (np.float32, 1e-4)])
 @pytest.mark.parametrize(("a", "b"), [(1, 1), (1e12, 1e-12), (1e-12, 1e12), (1e-12, 1e-12)])
+@pytest.mark.long
 def test_units_and_precision(dtype, tolerance, a, b):
     args = (A * a).astype(dtype), (B * b).astype(dtype), 0.02 * a, 0.0, 0.8 * b / a
     solution = columns(*args)

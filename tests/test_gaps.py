@@ -65,6 +65,7 @@ CASES = {
 
 
 @pytest.mark.parametrize(("param", "keywords"), CASES.values(), ids=CASES)
+@pytest.mark.long
 def test_an_infinite_deviation_on_each_route(param, keywords):
     solve = jax.jit(lambda A, b, sigma: jaxreg.solve(A, b, param, sigma=sigma, **keywords))
     expected = solve(A[SEEN], B[SEEN], SIGMA[SEEN])
@@ -95,6 +96,7 @@ def test_the_gradient_ignores_what_is_masked():
 
 
 @pytest.mark.parametrize("others", [0.1, 1.0])
+@pytest.mark.long
 def test_rows_of_next_to_no_weight_are_not_data(others):
     x, kept = np.sin(np.linspace(0, 6, 100)), np.arange(100) % 10 != 3
     b = (x + 0.1 * normal(np.random.default_rng(0), 100)) * kept
@@ -104,6 +106,7 @@ def test_rows_of_next_to_no_weight_are_not_data(others):
 
 
 @pytest.mark.parametrize("rule", [rules.Auto(), rules.Discrepancy()], ids=repr)
+@pytest.mark.long
 def test_zeroed_rows_of_an_operator(rule):
     x, kept = 1 + np.sin(np.arange(80) / 6), np.random.default_rng(0).uniform(size=80) > 0.25
     blur = scipy.linalg.toeplitz(gaussian(80, 2.5))
@@ -119,6 +122,7 @@ def centred(m):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.long
 def test_a_singular_covariance_gives_the_answer_of_its_pseudo_inverse(dtype):
     values, Q = np.linalg.eigh(centred(N))
     W = Q[:, 1:].T / np.sqrt(values[1:, None])

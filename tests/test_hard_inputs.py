@@ -93,6 +93,7 @@ def test_data_that_the_null_space_of_the_penalty_explains(route):
 
 @routes
 @pytest.mark.parametrize("dtype", [pytest.param(np.float64, marks=pytest.mark.slow), np.float32])
+@pytest.mark.long
 def test_other_units_give_the_same_solution(route, dtype):
     solver, A, _ = on(route)
     b, noise_norm = add_noise(A @ np.cos(np.arange(N) / 3), 0.05)
@@ -122,6 +123,7 @@ every_method = pytest.mark.parametrize(
 
 
 @every_method
+@pytest.mark.long
 def test_one_batch_with_a_nan_and_both_impossible_targets(name):
     rng = np.random.default_rng(0)
     A, data = normal(rng, (60, 20)), normal(rng, (4, 60))
@@ -193,6 +195,7 @@ def test_an_l_curve_without_a_corner_says_so(name):
 
 
 @pytest.mark.parametrize("rule", [rules.Auto(), rules.GCV(), rules.Discrepancy()], ids=repr)
+@pytest.mark.long
 def test_noise_free_data(rule):
     for name in "shaw", "phillips", "deriv2", "gravity", "foxgood":
         A, x = classic(name, 64)
@@ -201,6 +204,7 @@ def test_noise_free_data(rule):
         assert solution.status != Status.NOT_FINITE
 
 
+@pytest.mark.long
 def test_a_problem_that_needs_64_bits_says_how_to_get_them():
     A, x = classic("shaw", 64)
     b, noise_norm = add_noise(A @ x, 1e-9)

@@ -137,6 +137,7 @@ def test_one_warning_gives_the_counts_and_points_at_the_caller():
     assert len(repr(solution)) < 250
 
 
+@pytest.mark.long
 def test_bad_traced_numbers_get_a_status():
     solve = jax.jit(jaxreg.solve)
     assert solve(A, B, np.nan).status == Status.NOT_FINITE

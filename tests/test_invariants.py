@@ -29,6 +29,7 @@ def trials():
 
 @pairs
 @pytest.mark.filterwarnings("ignore::jaxreg.RegularizationWarning")
+@pytest.mark.long
 def test_scaling_permuting_batching_and_compiling_change_nothing(method, rule):
     def solve(A, b, noise_norm, x):
         return jaxreg.solve(A, b, all_rules(noise_norm, x)[rule], method=METHODS[method])

@@ -24,6 +24,7 @@ def zeta(A, b, lam):
     return np.sum(np.linalg.solve(A.T @ A + shift, shift @ normal_equations(A, b, shift)) ** 2)
 
 
+@pytest.mark.long
 def test_descending_zeta_arrives_at_the_lambda_of_kitagawas_rule():
     A, x = classic("phillips", N)
     draws, _ = add_noise(A @ x, 0.01, draws=DRAWS)

@@ -77,6 +77,7 @@ def test_the_whitening_inverts_the_covariance_of_the_points_that_are_kept():
 @pytest.mark.parametrize("bad", [[], BAD])
 @pytest.mark.parametrize("power", [0.0, 0.5, 1.0])
 @pytest.mark.parametrize("rho", [0.0, 0.8, -0.5])
+@pytest.mark.long
 def test_each_kind_is_found_alone_and_together(rho, power, bad):
     """Over many draws, since one may hide a law or show a correlation by chance."""
     draws = [noisy(rho, power, bad, seed) for seed in range(15)]

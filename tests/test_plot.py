@@ -85,6 +85,7 @@ def test_singular_vectors_of_an_image_are_tiles():
     assert ax.get_xticklabels()[2].get_text() == "$u_{10}$"
 
 
+@pytest.mark.long
 def test_report_of_an_image():
     p = problems.blur(12)
     M, b = np.asarray(p.A.to_dense()), p.b + 1e-3 * np.random.default_rng(0).normal(size=(12, 12))

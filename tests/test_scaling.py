@@ -22,6 +22,7 @@ A32, B32 = np.float32(FEATURES * UNITS), np.float32(DATA)
     [(0.0, {}), (100.0, {}), (rules.Auto(), {}), (0.0, {"unpenalized": np.eye(4)[0]})],
     ids=["0", "100", "Auto", "intercept"],
 )
+@pytest.mark.long
 def test_a_column_in_other_units_loses_no_mode(param, keywords):
     solution = jax.device_get(jaxreg.solve(A32, B32, param, **keywords))
     expected = stacked(FEATURES, DATA, float(solution.param), np.diag(1 / UNITS))
@@ -39,6 +40,7 @@ def test_a_polynomial_fit_gets_the_digits_of_plain_qr():
     np.testing.assert_allclose(jaxreg.solve(A, A @ x, 0.0).x, x, rtol=1e-5)
 
 
+@pytest.mark.long
 def test_a_penalty_too_stiff_for_the_dtype_says_so():
     b, L = np.sin(np.arange(400) / 60), operators.difference(400, 3)
     with pytest.warns(jaxreg.RegularizationWarning, match="PRECISION_LIMIT.*scale"):
@@ -48,6 +50,7 @@ def test_a_penalty_too_stiff_for_the_dtype_says_so():
     assert jaxreg.solve(np.eye(400), b, 1e6, L=L).dof == pytest.approx(3.07, abs=0.01)
 
 
+@pytest.mark.long
 def test_a_tie_within_bounds_goes_to_the_least_norm():
     A, b = np.array([[0, 0, -1.0], [-3, 3, 2], [-1, 1, -1]]), np.array([-3.0, -1, 3])
     np.testing.assert_allclose(jaxreg.solve(A, b, 0.0, bounds=(0, None)).x, 0, atol=1e-5)

@@ -74,7 +74,7 @@ def test_dead_pixels_are_filled(lam):
     expected = factorized(A, sparse_gradient(64), lam)(np.float64(b))
     holes = operators.diagonal(seen.reshape(64, 64))
     x = jaxreg.solve(holes, b, lam, L=operators.gradient((64, 64))).x
-    assert np.abs(x - expected).max() < 2e-3
+    assert np.abs(np.asarray(x) - expected).max() < 2e-3
 
 
 @long

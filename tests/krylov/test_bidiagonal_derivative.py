@@ -73,6 +73,7 @@ def check(A, b, steps, tolerance, h=None):
 
 
 @pytest.mark.parametrize("steps", [1, 7, 40])
+@pytest.mark.long
 def test_stopped_early(steps):
     check(random(N, N), random(N, seed=4), steps, 1e-6, h=1e-6)
 
@@ -101,6 +102,7 @@ def test_exact_breakdown(A, b):
     assert all(np.isfinite(x).all() for x in derivatives(A, b, random(N, N), random(N), 5))
 
 
+@pytest.mark.long
 def test_complex_and_tall():
     A, b = random(7, 5, dtype=complex), random(7, seed=4, dtype=complex)
     check(A, b, 3, 1e-7, h=1e-6)

@@ -38,6 +38,7 @@ def test_the_solution_is_the_best_in_the_split_krylov_space():
 
 
 @pytest.mark.parametrize("rule", [rules.GCV(0.3), rules.Auto()], ids=["GCV", "Auto"])
+@pytest.mark.long
 def test_a_settled_projection_chooses_as_the_dense_route(rule):
     for name in "shaw", "gravity", "phillips":
         A, x = classic(name, 200)
@@ -49,6 +50,7 @@ def test_a_settled_projection_chooses_as_the_dense_route(rule):
         assert relative(projected.x, dense.x) < 3e-3
 
 
+@pytest.mark.long
 def test_all_steps_give_the_dense_answer_with_a_penalty():
     A, x = classic("shaw", 24)
     (b, _), L = add_noise(A @ x, 0.01), operators.difference(24, 2)
@@ -75,6 +77,7 @@ def test_gcv_on_an_image_counts_the_modes_that_no_step_has_seen():
         assert relative(stopped.x, p.x) < 1.1 * relative(exact.x, p.x)
 
 
+@pytest.mark.long
 def test_unused_steps_cost_no_products():
     A, x = classic("baart", 200)
     b, noise_norm = add_noise(A @ x, 0.01)
@@ -146,6 +149,7 @@ PENALTIES = {
 
 
 @pytest.mark.parametrize("penalty", PENALTIES)
+@pytest.mark.long
 def test_lsqr_with_a_penalty_iterates_on_the_standard_form(penalty):
     rng = np.random.default_rng(0)
     A, b, L = graded(rng, 40, 30, 1e-1), normal(rng, 40), PENALTIES[penalty]()
