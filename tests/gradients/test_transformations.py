@@ -200,7 +200,7 @@ ROUTES = {
     "kronecker, twins": (lambda w: operators.kron(toeplitz(w, 12, 12), np.eye(10)), None, None),
     "fft": (blur("periodic"), gradient("periodic"), None),
     "dct": (blur("reflect"), gradient("reflect"), None),
-    "golub-kahan": (blur("zero"), None, methods.GolubKahan(tolerance=0.03)),
+    "golub-kahan": (blur("zero"), None, methods.GolubKahan(12)),
     "golub-kahan, L": (blur("periodic"), gradient("reflect"), methods.GolubKahan(10)),
     "lsqr": (blur("zero"), None, methods.LSQR(30)),
     "lsqr, L": (blur("zero"), gradient("reflect"), methods.LSQR(30)),
