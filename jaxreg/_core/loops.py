@@ -23,11 +23,6 @@ def _widener(example: Callable[[], Any]) -> Callable[[T], T]:
     return lambda tree: vary(tree, axes)
 
 
-def alike(tree: T) -> T:
-    """`tree`, with every leaf varying wherever any does, which a batched `cond` on them needs."""
-    return _widener(lambda: tree)(tree)
-
-
 def while_loop(go_on: Callable[[T], Any], step: Callable[[T], T], start: T) -> T:
     """`lax.while_loop`."""
     widen = _widener(lambda: (start, go_on(start), step(start)))

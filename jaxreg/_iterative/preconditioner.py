@@ -98,7 +98,11 @@ class Preconditioner:
 
     def at(self, p: Array, variant: Any) -> "Inverse":
         """M⁻¹ for this weight. A `variant` of −1 is a multiple of the identity."""
-        scales, waves = jnp.array([*self.variants, (False, False)])[variant]
+        # Not a table, since a constant array in a linear solve has the wrong type in `shard_map`.
+        scales, waves = (
+            sum((variant == i for i, used in enumerate(column) if used), jnp.int32(0)) > 0
+            for column in zip(*self.variants, strict=True)
+        )
         level, least = 1 + p**2, eps(p.dtype) ** 2
         diagonal, symbol = (
             (fit + p**2 * rest) / level for fit, rest in (self.diagonals, self.symbols)

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, eval_shape, lax
 
-from jaxreg._core import loops
+from jaxreg._core.jaxprs import alike
 from jaxreg._core.linalg import all_finite, scattered
 from jaxreg._core.pytree import pytree, static
 from jaxreg._core.settings import standard
@@ -153,7 +153,7 @@ class Model:
         A, L = self.A, self.penalty
         require_affordable(needed_entries(A, L), A, self.limit, user)
         basis = factorize(A, L, self.dtype, self.spare, self.equilibrate)
-        return replace(self, basis=loops.alike(basis))
+        return replace(self, basis=alike(basis))
 
     def diagonalized(self, wrt: Wrt = Wrt.NOTHING) -> Basis:
         """The basis, with the derivatives of the operators if they are wanted."""

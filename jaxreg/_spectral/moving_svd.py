@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core.autodiff import ruled
+from jaxreg._core.jaxprs import alike
 from jaxreg._core.linalg import adjoint, eps, matmul
 from jaxreg._core.settings import standard
 
@@ -95,4 +96,4 @@ def _factors_jvp(primals: Any, tangents: Any) -> tuple[Factors, Factors]:
 def moving_svd(M: Array, U: Array, sigma: Array, V: Array, floor: Array) -> Factors:
     """Give the thin SVD (U, sigma, V) of M, with sigma ≤ 1, its first two derivatives in M."""
     low = lowest(floor, M)
-    return _factors(M, U, jnp.maximum(sigma, low), V, low)
+    return _factors(*alike((M, U, jnp.maximum(sigma, low), V, low)))

@@ -24,7 +24,7 @@ EXACT = np.asarray(operators.convolution(PSF, SHAPE, "periodic") @ PHOTO)
 def blur(psf, iterative):
     """The same operator, which the FFT route recognizes unless it is disguised."""
     A = operators.convolution(psf, SHAPE, "periodic")
-    return operators.identity(SHAPE) @ A if iterative else A
+    return operators.diagonal(np.ones(SHAPE, psf.dtype)) @ A if iterative else A
 
 
 RULES = {
@@ -72,6 +72,7 @@ def test_the_choice_is_that_of_the_exact_route(rule, L, dtype, spread):
 )
 def test_the_gradient_through_the_choice_is_that_of_the_exact_route(rule, L, method):
     b, norm = add_noise(EXACT, 0.02)
+    assert "conjugate gradients" in jaxreg.explain(blur(PSF, True), b, L=L, max_dense=0)
 
     def gradients(iterative):
         def loss(psf, b, norm, share):
@@ -93,7 +94,9 @@ def test_the_gradient_through_the_choice_is_that_of_the_exact_route(rule, L, met
             assert relative(found[0], exact[0]) < 0.02
         else:  # the count of modes is an estimate, so this is the derivative of that
             ahead, behind = (ours(PSF + h * move, b, norm, share)[0] for h in (1e-5, -1e-5))
-            assert np.vdot(found[0], move) == pytest.approx((ahead - behind) / 2e-5, rel=0.02)
+            assert np.vdot(np.asarray(found[0]), move) == pytest.approx(
+                float(ahead - behind) / 2e-5, rel=0.02
+            )
 
 
 @slow
@@ -125,3 +128,18 @@ def test_a_weighted_abel_transform_gives_the_reference_speeds():
     speeds = np.bincount(radius.ravel(), np.ravel(np.asarray(solution.x) * j))
     reference = data["speeds"][50:512]
     assert relative(speeds[50 : 50 + len(reference)], reference) < 0.25
+
+
+@slow
+@pytest.mark.parametrize("method", [None, methods.GolubKahan()], ids=["default", "GolubKahan"])
+def test_the_gradient_with_no_more_rows_than_the_space_has_room_for(method):
+    A, x = classic("gravity", 20)
+    b, norm = add_noise(A @ x, 0.02)
+
+    def gradient(**keywords):
+        def loss(A, b):
+            return jnp.sum(jnp.sin(jaxreg.solve(A, b, rules.Discrepancy(norm), **keywords).x))
+
+        return jax.jit(jax.grad(loss, (0, 1)))(A, b)
+
+    assert max(map(relative, gradient(method=method, max_dense=0), gradient())) < 0.02

@@ -135,7 +135,7 @@ def problem():
 ROUTES = {
     "SVD": {},
     "bounds": {"param": 0.1, "bounds": (0, None)},
-    "projection": {"param": 0.1, "max_dense": 0},
+    "projection": {"param": 0.1, "max_dense": 0, "tolerance": 1e-10},
     "LSQR": {"method": methods.LSQR(), "L": difference(16), "param": rules.Auto()},
 }
 

@@ -17,7 +17,7 @@ from jaxreg._iterative.normal import Normal
 from jaxreg._iterative.solver import Budget, Calibration
 from jaxreg._krylov.basis import inner
 from jaxreg._methods.iterative.space import Space
-from jaxreg._methods.krylov.projection import held, joined, probe_power, whole_spectrum
+from jaxreg._methods.krylov.projection import held, joined, probe_power, taller, whole_spectrum
 from jaxreg._methods.spectral.filters import Tikhonov
 from jaxreg._methods.spectral.path import Lift, SpectralPath
 from jaxreg._problem.objective import System
@@ -122,7 +122,8 @@ def model_of(
             return V, held(replace(basis, U=basis.U[:-1]), space.U, V, normal.A, normal.L)
 
         V, bases = jax.vmap(following)(spaces, bases, sides)
-        wrt, small, seen = Wrt.OPERATORS, sides, sides[1:]
+        wrt, small = Wrt.OPERATORS, jax.vmap(lambda b: taller(b.ravel(), V[0]))(sides)
+        seen = small[1:]
 
     basis, others = (jax.tree.map(lambda v, at=at: v[at], bases) for at in (0, slice(1, None)))
     path = Tikhonov()._on(system, basis, small[0] * size, Rows(), wrt)

@@ -119,10 +119,19 @@ def joined(*measures: Measure) -> Measure:
     return jax.tree.map(join, *(replace(measure, total=None) for measure in measures))
 
 
+def taller(array: Array, V: Array) -> Array:
+    """With more rows than V has vectors. An SVD's derivative would take a square U for complete,
+    although the columns of unused vectors are zero."""
+    return jnp.pad(array, [(0, max(len(V) + 1 - len(array), 0))] + [(0, 0)] * (array.ndim - 1))
+
+
 def held(basis: Any, U: Array, V: Array, A: Operator, L: Operator | None) -> Basis:
-    """The basis of a small problem as one of (A V, L V), with the derivatives of those."""
-    tall = replace(basis, U=matmul(U.reshape(len(U), -1).T, basis.U))
-    return tall.following(Dense(_images(A, V)), L and Dense(_images(L, V)))
+    """The basis of a small problem as one of (A V, L V), with the derivatives of those.
+
+    It takes data that have been flattened and made `taller`.
+    """
+    tall = replace(basis, U=taller(matmul(U.reshape(len(U), -1).T, basis.U), V))
+    return tall.following(Dense(taller(_images(A, V), V)), L and Dense(_images(L, V)))
 
 
 def probe_power(basis: Basis, z: Array, scale: Array, wrt: Wrt) -> Measure:
@@ -169,7 +178,8 @@ class Projection:
 
         def follow(run: Any, basis: Basis, b: Array) -> tuple[Bidiagonalization, Basis, Array]:
             if wrt is not Wrt.NOTHING and converged:
-                return run, held(basis, run.U[: b.size], run.V, reduced.A.prepared(), L), b
+                basis = held(basis, run.U[: b.size], run.V, reduced.A.prepared(), L)
+                return run, basis, taller(b.ravel(), run.V)
             if wrt is not Wrt.NOTHING:
                 run = differentiable(reduced.A, b, run)
                 basis = basis.following(Dense(_small(run)[0]), L and Dense(_images(L, run.V)))
@@ -181,7 +191,8 @@ class Projection:
         if self.runs.probe is not None:
             z = reduced.projected(signs(reduced.b))
             whole = probe_power(*follow(self.runs.probe, self.probe_basis, z)[1:], scale, inner_wrt)
-            seen = z if converged and wrt is not Wrt.NOTHING else inner(run.U[: z.size], z)
+            is_held = converged and wrt is not Wrt.NOTHING
+            seen = taller(z.ravel(), run.V) if is_held else inner(run.U[: z.size], z)
             captured = probe_power(basis, seen, scale, inner_wrt)
             count = joined(count, whole, captured.times(-jnp.ones_like(scale)))
 

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxreg._core import loops
 from jaxreg._core.autodiff import attach
+from jaxreg._core.jaxprs import alike
 from jaxreg._core.lapack import invert, invert_triangular, pivoted_qr, qr
 from jaxreg._core.linalg import abs2, adjoint, all_finite, divide, magnitude, matmul
 from jaxreg._core.pytree import pytree
@@ -37,7 +38,7 @@ def _by_gram_schmidt(A: Array) -> tuple[Array, Array, Array]:
     start = A / magnitude(A), jnp.full(n, steps, jnp.int32)
     _, places = loops.fori_loop(0, steps, eliminate, start)
     pivots = jnp.argsort(places).astype(jnp.int32)
-    return *qr(A[:, pivots]), pivots
+    return alike((*qr(A[:, pivots]), pivots))
 
 
 def _no_derivative(A: Array) -> Any:
