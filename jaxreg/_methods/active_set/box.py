@@ -24,6 +24,7 @@ from jaxreg._core.lapack import (
     solve_triangular,
 )
 from jaxreg._core.linalg import eps, magnitude, matmul, norm
+from jaxreg._core.settings import standard
 
 T = TypeVar("T")
 
@@ -95,7 +96,7 @@ def in_turn(fn: Callable[..., T], *args: Any) -> T:
     In lockstep, every problem would take as many steps as the slowest, and both sides of each
     branch. A CPU factorizes a batch of matrices one by one anyway; an accelerator does not.
     """
-    fn = jax.jit(fn)
+    fn = standard(jax.jit(fn))  # the rule for `vmap` may run after `solve` has returned
     return sequential_vmap(fn)(*args) if jax.default_backend() == "cpu" else fn(*args)
 
 

@@ -49,9 +49,12 @@ class _Progress(NamedTuple):
     enough: Array
 
 
-def _next(sketch: Sketch, centres: Array, deeper: Array | bool) -> tuple[Array, Array]:
+def _next(
+    sketch: Sketch, centres: Array, deeper: Array | bool, tolerance: Array
+) -> tuple[Array, Array]:
     """The first wanted p that has no solution near it, and whether there is none."""
     offsets, margins = (jnp.asarray(values, centres.dtype) for values in _WANTED)
+    margins = jnp.where(offsets == 0, jnp.minimum(margins, 3 * tolerance**0.5), margins)
     wanted = (centres[:, None] + offsets).ravel()
     gaps = jnp.min(jnp.abs(wanted[:, None] - sketch.octaves), axis=1)
     missing = gaps > jnp.tile(margins, len(centres))
@@ -138,7 +141,7 @@ def search(
             enough = _is_precise(path, p, probes * (sketch.rounds + 1))
             if path.spectrum.whitened:
                 deeper = _above_the_noise(path, sketch.ends[0] * normal.unit / scale)
-        following, settled = _next(sketch, octaves, deeper)
+        following, settled = _next(sketch, octaves, deeper, budget.tolerance)
         sketch = sketch._replace(settled=settled)
         return _Progress(sketch, state.solves + 1, following, octaves[0], count, enough)
 
