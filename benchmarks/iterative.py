@@ -91,7 +91,7 @@ def against_lsqr():
         "`Auto`": lambda: solve(*photo.args, rules.Auto()),
         "fixed λ, with the gradient in b and the PSF": lambda: both(*photo.args, lam),
     }
-    times = best_times(calls, repeats=3)
+    times = best_times(calls, repeats=2)
     steps = ours.steps, trials[-1], "", ""
     errors = *(f"{error(x):.1e}" for x in (ours.x, with_scipy(trials[-1]))), "", ""
     rows = [
@@ -103,11 +103,13 @@ def against_lsqr():
 
 def memory(lam):
     small, large, rows = Photograph(), Photograph(tiles=4), []
+    for photo in small, large:
+        photo.args = jax.tree.map(lambda v: v.astype(jnp.float32), photo.args)
     for name, param in ("fixed λ", lam), ("`Auto`", rules.Auto()):
 
         def images(photo, steps, param=param):
             held = temporary_bytes(lambda *args: solve(*args, param, max_steps=steps), *photo.args)
-            return f"{held / photo.x.nbytes:.0f}"
+            return f"{held / photo.args[1].nbytes:.0f}"
 
         program = (
             jax.jit(lambda *args, param=param: solve(*args, param)).lower(*large.args).compile()
@@ -136,4 +138,6 @@ def routes():
 
 def run():
     table, lam = against_lsqr()
-    return [table, memory(lam), routes()]
+    yield table
+    yield routes()
+    yield memory(lam)
