@@ -30,7 +30,7 @@ ROUTES = {
     "dct": lambda: (*blur("reflect"), {"param": rules.MarginalLikelihood()}),
     "golub-kahan": lambda: (MATRIX, None, {"method": methods.GolubKahan(30)}),
     "iterative": lambda: (
-        blur("zero")[0],
+        operators.convolution(BELL, SHAPE),
         operators.gradient(SHAPE),
         {"param": 0.1, "max_dense": 0},
     ),
