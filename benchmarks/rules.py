@@ -128,7 +128,7 @@ def cost_table(draws=100):
         calls = {"one": functools.partial(solve, p.A, B[:, 0])}
         calls["all"] = functools.partial(solve, p.A, B)
         first, times = first_call(calls["one"]), best_times(calls, repeats=1)
-        rows.append([name, f"{first:.1f} s", *(f"{1e3 * t:.3g} ms" for t in times.values())])
+        rows.append([name, f"{first:.1f} s", *(f"{1e3 * t:,.0f} ms" for t in times.values())])
     return Table("rules-cost", ["", "First call, under `jit`", "One b", f"{draws} columns"], rows)
 
 
