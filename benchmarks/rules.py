@@ -127,7 +127,7 @@ def cost_table(draws=100):
         solve = jax.jit(functools.partial(jaxreg.solve, **keywords))
         calls = {"one": functools.partial(solve, p.A, B[:, 0])}
         calls["all"] = functools.partial(solve, p.A, B)
-        first, times = first_call(calls["one"]), best_times(calls, repeats=1)
+        first, times = first_call(calls["one"]), best_times(calls, 1 if "sigma" in keywords else 15)
         rows.append([name, f"{first:.1f} s", *(f"{1e3 * t:,.0f} ms" for t in times.values())])
     return Table("rules-cost", ["", "First call, under `jit`", "One b", f"{draws} columns"], rows)
 
