@@ -81,6 +81,11 @@ def _excess(t: Array, path: BoundedPath, target: Target, goal: Array) -> Array:
     return target.quantity(*path.squared_norms(jnp.exp(t))) - goal
 
 
+def _entries(model: Model) -> int:
+    """The size of the largest matrix that `ActiveSet` makes."""
+    return max(dense_entries(*model.outline), model.forward.shape[1] ** 2)
+
+
 @pytree
 class ActiveSet(Method):
     """Minimizes Tikhonov's objective within bounds, exactly, on a dense matrix."""
@@ -97,7 +102,7 @@ class ActiveSet(Method):
 
     def _factorize(self, model: Model) -> Any:
         m, n = model.forward.shape
-        entries = max(dense_entries(*model.outline), n * n)
+        entries = _entries(model)
         if entries > model.limit:
             raise ValueError(
                 f"A is {m:,} × {n:,}, and bounds would need a dense matrix of {entries:,} entries, "
@@ -164,3 +169,8 @@ class ActiveSet(Method):
         still = jnp.where(choice.param == start, target.start, path.limited(choice.param))
         t = implicit(jnp.log(lax.stop_gradient(still)), _excess, path, target, goal)
         return jnp.where(choice.interior, jnp.exp(t), still)
+
+
+def exact_for_bounds(model: Model) -> Method | None:
+    """The method that solves Tikhonov's problem within bounds exactly, if one is affordable."""
+    return ActiveSet() if _entries(model) <= model.limit else None
