@@ -8,6 +8,7 @@ from jaxreg._operators.convolution import convolution
 from jaxreg._operators.differences import difference, gradient
 from jaxreg._operators.function import from_function
 from jaxreg._operators.matrices import diagonal, identity
+from jaxreg._operators.wavelet import wavelet
 
 __all__ = [
     "Operator",
@@ -21,4 +22,5 @@ __all__ = [
     "identity",
     "kron",
     "stack",
+    "wavelet",
 ]

@@ -100,7 +100,7 @@ def _energies(A: Operator, weights: Array, dtype: Any) -> Array:
 def is_even(A: Operator | None) -> bool:
     """Whether all columns are alike by construction."""
     uneven = (part for part in parts(A) if not isinstance(part, kinds.Scaled | kinds.Product))
-    alike = kinds.Identity, kinds.Convolution, Complement, *_DIFFERENCES
+    alike = kinds.Identity, kinds.Convolution, kinds.Wavelet, Complement, *_DIFFERENCES
     return all(isinstance(part, alike) for part in uneven)
 
 

@@ -7,6 +7,7 @@ from jaxreg._operators.differences import Difference, Gradient
 from jaxreg._operators.function import Function
 from jaxreg._operators.matrices import Dense, Diagonal, Identity
 from jaxreg._operators.sparse import Scattered, Sparse
+from jaxreg._operators.wavelet import Wavelet
 
 __all__ = [
     "Adjoint",
@@ -25,4 +26,5 @@ __all__ = [
     "Sparse",
     "Stack",
     "Sum",
+    "Wavelet",
 ]

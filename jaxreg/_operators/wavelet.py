@@ -1,0 +1,141 @@
+"""The orthonormal wavelet transform of a periodic array."""
+
+import functools
+import math
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxreg._core.checks import as_count
+from jaxreg._core.pytree import pytree, static
+from jaxreg._operators.base import WEAKEST, Operator, Shape, as_shape
+from jaxreg._operators.boundary import extend
+
+_MOST_MOMENTS = 20
+
+
+@functools.cache
+def daubechies(moments: int) -> np.ndarray:
+    """The low-pass filter of least phase with this many vanishing moments N, of length 2N.
+
+    Its response is (1 + z)ᴺ Q(z), where |Q|² is Σ C(N − 1 + k, k) yᵏ at 4y = 2 − z − 1/z.
+    """
+    # In 4y the coefficients are of like size, which keeps the roots accurate.
+    roots = np.roots([math.comb(moments - 1 + k, k) / 4**k for k in reversed(range(moments))])
+    middle = 1 - roots.astype(complex) / 2
+    zeros = middle + np.sqrt(middle**2 - 1)
+    zeros = np.where(abs(zeros) < 1, zeros, 1 / zeros)
+    z = np.exp(-1j * np.pi * np.arange(2 * moments) / moments)
+    low = np.fft.ifft((1 + z) ** moments * np.prod(1 - z[:, None] * zeros, axis=1)).real
+    return low / np.linalg.norm(low)
+
+
+def _polyphase(moments: int) -> np.ndarray:
+    """B[t] maps the t-th pair of samples under the filters to (approximation, detail)."""
+    low = daubechies(moments)
+    high = low[::-1] * (-1) ** np.arange(low.size)
+    return np.stack([low.reshape(-1, 2), high.reshape(-1, 2)], axis=1)
+
+
+def _filtered(blocks: np.ndarray, pair: list[Array], axis: int) -> list[Array]:
+    """yₖ = Σₜ blocks[t] pairₖ₊ₜ, wherever every term exists."""
+    # Without the barrier, XLA would redo the earlier work for each term.
+    pair, count = lax.optimization_barrier(pair), pair[0].shape[axis] - len(blocks) + 1
+    shifted = [
+        lax.slice_in_dim(part, t, t + count, axis=axis) for t in range(len(blocks)) for part in pair
+    ]
+    rows = (blocks[:, row].ravel().tolist() for row in range(2))
+    return [functools.reduce(jnp.add, map(jnp.multiply, row, shifted)) for row in rows]
+
+
+def _split(x: Array, axis: int, moments: int) -> Array:
+    """One level along `axis`: the approximations, an odd last sample as it is, and the details."""
+    paired, odd = jnp.split(x, [x.shape[axis] // 2 * 2], axis)
+    paired = extend(paired, axis, moments - 1, moments - 1, "periodic")
+    pair = [lax.slice_in_dim(paired, phase, None, 2, axis) for phase in range(2)]
+    coarse, detail = _filtered(_polyphase(moments), pair, axis)
+    return jnp.concatenate([coarse, odd, detail], axis)
+
+
+def _merge(y: Array, axis: int, moments: int) -> Array:
+    """The transpose of `_split`, and its inverse."""
+    half = y.shape[axis] // 2
+    coarse, odd, detail = jnp.split(y, [half, y.shape[axis] - half], axis)
+    pair = [extend(part, axis, moments - 1, 0, "periodic") for part in (coarse, detail)]
+    pair = _filtered(_polyphase(moments)[::-1].swapaxes(1, 2), pair, axis)
+    paired = jnp.stack(pair, axis + 1).reshape(*y.shape[:axis], -1, *y.shape[axis + 1 :])
+    return jnp.concatenate([jnp.roll(paired, 1 - moments, axis), odd], axis)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _pyramid(x: Array, moments: int, levels: int, inverse: bool) -> Array:
+    """Each level transforms the corner that holds the approximations of the level before."""
+    for level in reversed(range(levels)) if inverse else range(levels):
+        corner = x[tuple(slice(-(-n // 2**level)) for n in x.shape)]
+        for axis in (axis for axis, n in enumerate(corner.shape) if n > 1):
+            corner = (_merge if inverse else _split)(corner, axis, moments)
+        x = lax.dynamic_update_slice(x, corner, (0,) * x.ndim) if level else corner
+    return x
+
+
+@pytree
+class Wavelet(Operator):
+    """An orthogonal matrix: Daubechies' transform, with the coefficients in the shape of x."""
+
+    in_shape: Shape = static()
+    moments: int = static()
+    levels: int = static()
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.in_shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return WEAKEST
+
+    def apply(self, x: Array) -> Array:
+        return _pyramid(x, self.moments, self.levels, False)
+
+    def adjoint(self, y: Array) -> Array:
+        return _pyramid(y, self.moments, self.levels, True)
+
+
+def wavelet(shape: int | Shape, name: str = "db4", levels: int | None = None) -> Operator:
+    """The orthonormal wavelet transform W of a periodic array, whose inverse is `W.T`.
+
+    The coefficients have the shape of x. Along each axis a level puts the approximations first and
+    the details after them, and the next level transforms the leading corner. These are PyWavelets'
+    `coeffs_to_array(wavedecn(x, name, "periodization", levels))`, if 2^levels divides the sizes.
+    Otherwise an odd last sample joins the approximations as it is, so W is still orthogonal.
+
+    Args:
+        shape: the shape of x, in any number of dimensions.
+        name: "haar", or "db1" to "db20" for Daubechies' wavelet with that many vanishing moments.
+        levels: how often to halve. The default stops before the shortest axis would be shorter
+            than the filter, and is at least 1.
+
+    Example:
+        >>> from jaxreg import operators
+        >>> print((operators.wavelet(4, "haar") @ [3, 3, 1, 1]).round(3) + 0)
+        [4. 2. 0. 0.]
+    """
+    shape = as_shape(shape, "shape")
+    match = isinstance(name, str) and re.fullmatch(r"haar|db([1-9]\d*)", name)
+    if not match or (moments := int(match[1] or 1)) > _MOST_MOMENTS:
+        raise ValueError(f'name must be "haar" or "db1" to "db{_MOST_MOMENTS}", but is {name!r}.')
+    most = (max(shape) - 1).bit_length()
+    if most == 0:
+        raise ValueError(f"shape is {shape}, which cannot be halved. Pass two samples or more.")
+    if levels is None:
+        shortest = min(n for n in shape if n > 1)
+        levels = max((shortest // (2 * moments - 1)).bit_length() - 1, 1)
+    if as_count(levels, "levels") > most:
+        raise ValueError(
+            f"levels is {levels}, but shape {shape} is down to one sample after {most}. "
+            "Pass at most that, or leave levels out."
+        )
+    return Wavelet(shape, moments, int(levels))
