@@ -9,7 +9,7 @@ from scipy.optimize import lsq_linear, nnls
 import jaxreg
 from jaxreg import Status, methods, operators, problems, rules
 from jaxreg._core.settings import standard
-from jaxreg._methods.active_set.box import Box, solve_box
+from jaxreg._methods.active_set.dense import DenseBox
 
 N = 24
 GRID = np.linspace(0, 1, N)
@@ -125,8 +125,9 @@ def test_a_failed_draw_is_alone():
 
 @standard  # as the entry points that call it are
 def test_step_budget():
-    box = Box.of(jnp.asarray(A), None, jnp.asarray(B[:, 0]), jnp.zeros(N), jnp.full(N, jnp.inf))
-    point = solve_box(box, jnp.asarray(1e-8), jnp.zeros(N, jnp.int32), budget=2)
+    box = DenseBox.of(jnp.asarray(A), None, B[:, 0], jnp.zeros(N), jnp.full(N, jnp.inf))
+    p = jnp.asarray(1e-8)
+    point = box.solve(p, box.unsolved(jnp.zeros(N, jnp.int32), p), budget=2)
     assert not point.converged and point.steps == 2 and np.all(point.z >= 0)
 
 

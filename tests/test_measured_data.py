@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import jaxreg
-from jaxreg import Status, rules
+from benchmarks import relaxation
+from jaxreg import Status, operators, rules
 
 FOLDER = os.environ.get("JAXREG_DATA")
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(not FOLDER, reason="JAXREG_DATA is not set")]
@@ -37,6 +38,17 @@ def test_the_noise_in_the_nmr_header_is_too_small(decay):
     with pytest.warns(jaxreg.RegularizationWarning, match="NOISE_TOO_SMALL"):
         solution = jaxreg.solve(*decay, rule, bounds=(0, None))
     assert solution.status == Status.NOISE_TOO_SMALL and np.all(solution.x >= 0)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_sandstone_map(dtype):
+    (K1, K2), b = relaxation.kernels(100), relaxation.sandstone(FOLDER)
+    A = operators.kron(K1.astype(dtype), K2.astype(dtype))
+    solution = jaxreg.solve(A, b.astype(dtype), bounds=(0, None))
+    x = np.asarray(solution.x, float)
+    assert solution.status == Status.OK and x.min() == 0
+    assert np.linalg.norm(K1 @ x @ K2.T - b) < 2 * relaxation.NOISE
+    assert x.sum() == pytest.approx(1.2, abs=0.05)
 
 
 @pytest.mark.parametrize("order", [0, 1, 2])

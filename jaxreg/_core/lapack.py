@@ -10,7 +10,7 @@ the derivatives are stated here, and why `svd`, `qr` and `eigh` are for constant
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,20 +22,38 @@ from jaxreg._core.jaxprs import alike
 from jaxreg._core.linalg import adjoint, matmul
 from jaxreg._core.settings import standard
 
+Result = TypeVar("Result")
+
 BATCHES_CAN_HANG = jax.__version_info__ < (0, 11, 1)
 
 
 def _over_batch(fn: Callable[..., Any], again: Callable[..., Any], batched: Any, args: Any) -> Any:
     """vmap(fn) on an accelerator, and a loop over `again` on a CPU, as a batching rule's result."""
+    leaves, structure = jax.tree.flatten(args)
+    flags = jax.tree.leaves(batched)
 
-    def one(rows: list[Array | None]) -> Any:
-        return again(*(arg if row is None else row for arg, row in zip(args, rows, strict=True)))
+    def on_rows(fn: Callable[..., Any], rows: list[Array | None]) -> Any:
+        pairs = zip(leaves, rows, strict=True)
+        return fn(*jax.tree.unflatten(structure, [v if row is None else row for v, row in pairs]))
 
+    rows = [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)]
     result = lax.platform_dependent(
-        cpu=lambda: lax.map(one, [a if b else None for a, b in zip(args, batched, strict=True)]),
-        default=lambda: jax.vmap(fn, [0 if b else None for b in batched])(*args),
+        cpu=lambda: lax.map(functools.partial(on_rows, again), rows),
+        default=lambda: jax.vmap(functools.partial(on_rows, fn))(rows),
     )
     return result, jax.tree.map(lambda _: True, result)
+
+
+def in_turn(fn: Callable[..., Result], *args: Any) -> Result:
+    """fn(*args) for constants, where `vmap` on a CPU runs the problems one after another.
+
+    In lockstep, every problem would take as many steps as the slowest, and both sides of each
+    branch. A CPU factorizes a batch of matrices one by one anyway; an accelerator does not.
+    """
+    fn = standard(jax.jit(fn))  # the rule for `vmap` may run after `solve` has returned
+    looped = custom_vmap(fn)
+    looped.def_vmap(lambda size, batched, *args: _over_batch(fn, looped, batched, args))
+    return looped(*args)
 
 
 def _with_rule(fn: Callable[..., Any], rule: Callable[..., Any]) -> Callable[..., Any]:

@@ -29,7 +29,8 @@ def along_factors(matrices: list[Array], x: Array) -> Array:
     return x.ravel()
 
 
-def _outer(vectors: list[Array]) -> Array:
+def outer(vectors: list[Array]) -> Array:
+    """v₁ ⊗ v₂ ⊗ …."""
     product = vectors[0]
     for v in vectors[1:]:
         product = (product[:, None] * v).ravel()
@@ -71,7 +72,7 @@ class KroneckerBasis(Basis):
             return None
         plain = [f.modes.c**2 for f in self.factors]
         terms = [
-            _outer([*plain[:j], f.coupling_squares(), *plain[j + 1 :]])  # type: ignore[list-item]
+            outer([*plain[:j], f.coupling_squares(), *plain[j + 1 :]])  # type: ignore[list-item]
             for j, f in enumerate(self.factors)
         ]
         return sum(terms[1:], terms[0])
@@ -79,7 +80,7 @@ class KroneckerBasis(Basis):
     def following(self, A: Operator, L: Operator | None) -> "KroneckerBasis":
         pairs = zip(self.factors, kronecker_factors(A), strict=True)
         factors = [basis.following(factor, None) for basis, factor in pairs]
-        return KroneckerBasis(self.modes.at(_outer([f.modes.c for f in factors])), factors)
+        return KroneckerBasis(self.modes.at(outer([f.modes.c for f in factors])), factors)
 
 
 def kronecker_basis(A: Operator, dtype: jnp.dtype) -> KroneckerBasis:
@@ -89,6 +90,6 @@ def kronecker_basis(A: Operator, dtype: jnp.dtype) -> KroneckerBasis:
         lambda *values: jnp.stack(values),
         *[(f.modes.scale, f.modes.floor, f.modes.finite, f.modes.uneven) for f in factors],
     )
-    sigma = _outer([f.modes.c for f in factors]) * jnp.prod(scale)
+    sigma = outer([f.modes.c for f in factors]) * jnp.prod(scale)
     modes = Modes.standard(sigma, jnp.max(floor), jnp.all(finite), uneven=jnp.any(uneven))
     return KroneckerBasis(modes, factors)
