@@ -8,6 +8,7 @@ from jaxreg._operators.convolution import convolution
 from jaxreg._operators.differences import difference, gradient
 from jaxreg._operators.function import from_function
 from jaxreg._operators.matrices import diagonal, identity
+from jaxreg._operators.radon import radon
 from jaxreg._operators.wavelet import wavelet
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "gradient",
     "identity",
     "kron",
+    "radon",
     "stack",
     "wavelet",
 ]

@@ -12,6 +12,7 @@ from jaxreg._core.lapack import eigh
 from jaxreg._core.linalg import abs2, adjoint, eps, magnitude, matmul, real_dtype
 from jaxreg._core.pytree import pytree, static
 from jaxreg._iterative import structure
+from jaxreg._iterative.margin import Margin, MarginFilter, has_margin
 from jaxreg._operators import kinds
 from jaxreg._operators.base import Operator, Shape, by_parts
 from jaxreg._spectral.kronecker import along_factors, kronecker_factors
@@ -21,9 +22,7 @@ _LARGEST_FACTOR = 2048
 
 def _kronecker_factors(A: Operator) -> list[Operator]:
     """Those of A without its weights, if their eigenvectors are affordable."""
-    while isinstance(A, kinds.Product | kinds.Scaled):
-        A = A.right if isinstance(A, kinds.Product) else A.operator
-    factors = kronecker_factors(A)
+    factors = kronecker_factors(structure.unweighted(A))
     return (
         factors
         if len(factors) > 1 and max(max(f.shape) for f in factors) <= _LARGEST_FACTOR
@@ -35,11 +34,12 @@ def transform_for(A: Operator, L: Operator | None, shape: Shape) -> str | None:
     """ "Kronecker factors", "FFT" or "DCT", or None if the pair has no such structure."""
     if _kronecker_factors(A):
         return "Kronecker factors"
-    kind = kinds.Convolution | kinds.Gradient | kinds.Difference
-    waves = [p for p in (*structure.parts(A), *structure.parts(L)) if isinstance(p, kind)]
-    waves = [part for part in waves if part.in_shape == shape]
+    parts = *structure.parts(A), *structure.parts(L)
+    waves = [p for p in parts if isinstance(p, structure.STATIONARY) and p.in_shape == shape]
     if not waves or len(shape) > 3:
         return None
+    if isinstance(waves[0], kinds.ValidConvolution | kinds.Radon):
+        return "FFT"
     return "DCT" if getattr(waves[0], "boundary", "reflect") == "reflect" else "FFT"
 
 
@@ -73,17 +73,20 @@ class Preconditioner:
     transform: str | None = static()
     variants: tuple[tuple[bool, bool], ...] = static()
     """Whether to use the diagonal and the transform, with the likeliest choice first."""
+    margin: Margin | None = None
+    """If there is one, it stands for the symbols."""
 
     @classmethod
     def of(cls, A: Operator, L: Operator | None, shape: Shape, dtype: Any) -> "Preconditioner":
         bases: list[Array] = []
         kind, one = transform_for(A, L, shape), jnp.ones((), real_dtype(dtype))
         symbols: Any = None, None
+        margin = Margin.of(A, L, dtype) if kind == "FFT" and has_margin(A) else None
         if kind == "Kronecker factors":
             bases, *symbols = _kronecker(A, L, dtype)
-        elif kind:
+        elif kind and not margin:
             symbols = [structure.symbol(M, shape, kind == "FFT", dtype) for M in (A, L)]
-        kind = kind if any(values is not None for values in symbols) else None
+        kind = kind if margin or any(values is not None for values in symbols) else None
         scales, waves = not (structure.is_even(A) and structure.is_even(L)), kind is not None
         variants = [(scales, waves), (False, False), (False, waves), (scales, False)]
         if not waves and L is None:  # scaling would spread the cluster of eigenvalues at p²
@@ -94,6 +97,7 @@ class Preconditioner:
             bases,
             kind,
             tuple(dict.fromkeys(variants)),
+            margin,
         )
 
     def at(self, p: Array, variant: Any) -> "Inverse":
@@ -109,17 +113,19 @@ class Preconditioner:
         )
         root = jnp.where(scales & (diagonal > 0), jnp.maximum(diagonal, least**2), 1) ** -0.5
         gain = 1 / (level * jnp.where(waves, symbol + least / level, 1))
-        return Inverse(root, gain, self.bases, self.transform)
+        margin = self.margin.at(p, waves) if self.margin else None
+        return Inverse(root, margin.largest if margin else gain, self.bases, self.transform, margin)
 
 
 @pytree
 class Inverse:
-    """M⁻¹ = root · Tᴴ gain T · root."""
+    """M⁻¹ = root · Tᴴ gain T · root, or root · margin · root with a `gain` that bounds it."""
 
     root: Array
     gain: Array
     bases: list[Array]
     transform: str | None = static()
+    margin: MarginFilter | None = None
 
     @property
     def largest(self) -> Array:
@@ -130,6 +136,8 @@ class Inverse:
         return self.root * self._filtered(self.root * r)
 
     def _filtered(self, r: Array) -> Array:
+        if self.margin:
+            return self.margin(r)
         if self.transform == "Kronecker factors":
             waves = along_factors([adjoint(V) for V in self.bases], r)
             return along_factors(self.bases, self.gain.ravel() * waves).reshape(r.shape)

@@ -20,7 +20,11 @@ from jaxreg._operators.convolution_routes import transform
 from jaxreg._problem.subspace import Complement
 
 _BY_ENTRY = kinds.Dense, kinds.Diagonal, kinds.Sparse, kinds.Scattered
+_CONVOLUTIONS = kinds.Convolution, kinds.ValidConvolution
 _DIFFERENCES = kinds.Gradient, kinds.Difference
+
+STATIONARY = *_CONVOLUTIONS, *_DIFFERENCES, kinds.Radon
+"""The operators whose AᴴA is a convolution, or nearly one."""
 
 
 def parts(A: Operator | None) -> Iterator[Operator]:
@@ -29,6 +33,13 @@ def parts(A: Operator | None) -> Iterator[Operator]:
         yield A
         for part in jax.tree.leaves(A, is_leaf=lambda p: isinstance(p, Operator) and p is not A):
             yield from parts(part) if isinstance(part, Operator) and part is not A else ()
+
+
+def unweighted(A: Operator) -> Operator:
+    """The factor of A that acts first."""
+    while isinstance(A, kinds.Product | kinds.Scaled):
+        A = A.right if isinstance(A, kinds.Product) else A.operator
+    return A
 
 
 def size(A: Operator, dtype: Any) -> Array:
@@ -87,9 +98,15 @@ def _energies(A: Operator, weights: Array, dtype: Any) -> Array:
         return _mixed(A, [_energies(block, w, dtype).ravel() for block, w in pairs], dtype)
     if isinstance(A, _BY_ENTRY):
         return jax.tree.map(squared, A).adjoint(weights)
+    if isinstance(A, kinds.ValidConvolution):
+        margins = [(w.start, n - w.stop) for w, n in zip(A.window, A.in_shape, strict=True)]
+        return _energies(A.periodic(), jnp.pad(weights, margins, "edge"), dtype)
     if isinstance(A, kinds.Convolution):
         whole = replace(A, psf=squared(A.psf), boundary="periodic", separable=False)
         return jnp.abs(whole.adjoint(weights))
+    if isinstance(A, kinds.Radon):  # the mean weight of the rays through each pixel
+        through = A.adjoint(jnp.ones_like(weights))
+        return jnp.where(through > 0, jnp.abs(divide(A.adjoint(weights), through)), 1)
     if isinstance(A, _DIFFERENCES):  # on a chequerboard, no two terms of a difference cancel
         board = jnp.asarray(1 - 2 * (sum(jnp.indices(A.in_shape, sparse=True)) % 2), weights.dtype)
         rough = A.apply(board)
@@ -100,7 +117,7 @@ def _energies(A: Operator, weights: Array, dtype: Any) -> Array:
 def is_even(A: Operator | None) -> bool:
     """Whether all columns are alike by construction."""
     uneven = (part for part in parts(A) if not isinstance(part, kinds.Scaled | kinds.Product))
-    alike = kinds.Identity, kinds.Convolution, kinds.Wavelet, Complement, *_DIFFERENCES
+    alike = kinds.Identity, kinds.Wavelet, Complement, *STATIONARY
     return all(isinstance(part, alike) for part in uneven)
 
 
@@ -111,11 +128,29 @@ def diagonal(A: Operator | None, shape: Shape, dtype: Any) -> Array:
     return levelled(_energies(A, jnp.ones(A.out_shape, real_dtype(dtype)), dtype)).reshape(shape)
 
 
-def symbol(A: Operator | None, shape: Shape, periodic: bool, dtype: Any) -> Array | None:
-    """‖A w‖² for the waves w of the FFT or of the DCT-II, or None if they are nothing special."""
+def _point_response(A: Operator, dtype: Any) -> Array:
+    """AᴴA of the central pixel, under a triangular window, which keeps its transform positive.
+
+    For a projector that transform is 1/|ω| on the directions that have a view, so its inverse is
+    the ramp filter.
+    """
+    lags = zip(jnp.indices(A.in_shape, sparse=True), A.in_shape, strict=True)
+    sides = [(1 - abs(i - n // 2).astype(dtype) / (n // 2 + 1)) for i, n in lags]
+    window = functools.reduce(jnp.multiply, sides)
+    return window * A.adjoint(A.apply((window == jnp.max(window)).astype(dtype)))
+
+
+def symbol(
+    A: Operator | None, shape: Shape, periodic: bool, dtype: Any, grid: Shape | None = None
+) -> Array | None:
+    """‖A w‖² for the waves w of the FFT or of the DCT-II, or None if they are nothing special.
+
+    x has `shape`, and the waves have that of `grid` if there is one.
+    """
+    grid = grid or shape
 
     def of(part: Operator) -> Array | None:
-        return symbol(part, shape, periodic, dtype)
+        return symbol(part, shape, periodic, dtype, grid)
 
     if A is None or A.shape[1] != np.prod(shape):
         return None
@@ -125,20 +160,23 @@ def symbol(A: Operator | None, shape: Shape, periodic: bool, dtype: Any) -> Arra
         found = [values for values in (of(A.left), of(A.right)) if values is not None]
         return levelled(functools.reduce(jnp.multiply, found)) if found else None
     if isinstance(A, kinds.Stack | kinds.Sum):
-        shapes, flat = list(map(of, _blocks(A))), jnp.ones(shape, real_dtype(dtype))
+        shapes, flat = list(map(of, _blocks(A))), jnp.ones(grid, real_dtype(dtype))
         if all(values is None for values in shapes):
             return None
         return levelled(_mixed(A, [flat if v is None else v for v in shapes], dtype))
     if A.in_shape != shape:
         return None
     if isinstance(A, _DIFFERENCES):
-        gradient = kinds.Gradient(shape, "periodic" if periodic else "reflect")
+        gradient = kinds.Gradient(grid, "periodic" if periodic else "reflect")
         return levelled(gradient.eigenvalues(real_dtype(dtype)) ** getattr(A, "order", 1))
-    if isinstance(A, kinds.Convolution):
-        grid = shape if periodic else tuple(2 * n for n in shape)
-        values = abs2(transform(A.psf * (1 / magnitude(A.psf)), grid, half=False))
-        for axis, n in enumerate(() if periodic else shape):  # a cosine is two waves
-            both = values + jnp.roll(jnp.flip(values, axis), 1, axis)
-            values = jax.lax.slice_in_dim(both, 0, n, axis=axis)
-        return levelled(values)
-    return None
+    period = grid if periodic else tuple(2 * n for n in grid)
+    if isinstance(A, _CONVOLUTIONS):
+        values = abs2(transform(A.psf * (1 / magnitude(A.psf)), period, half=False))
+    elif isinstance(A, kinds.Radon):
+        values = jnp.abs(transform(_point_response(A, real_dtype(dtype)), period, half=False))
+    else:
+        return None
+    for axis, n in enumerate(() if periodic else grid):  # a cosine is two waves
+        both = values + jnp.roll(jnp.flip(values, axis), 1, axis)
+        values = jax.lax.slice_in_dim(both, 0, n, axis=axis)
+    return levelled(values)

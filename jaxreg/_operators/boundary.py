@@ -16,6 +16,12 @@ def pad(x: Array, axis: int, before: int, after: int) -> Array:
     return lax.pad(x, np.zeros((), x.dtype), widths)
 
 
+def resized(x: Array, shape: tuple[int, ...]) -> Array:
+    """`x` with zeros added, or entries removed, at the end of each axis."""
+    widths = [(0, new - old, 0) for new, old in zip(shape, x.shape, strict=True)]
+    return lax.pad(x, np.zeros((), x.dtype), widths)
+
+
 def _tiles(n: int, before: int, after: int, boundary: str) -> list[tuple[int, int, bool]]:
     """The pieces `x[start:stop]`, mirrored or not, that make up the continued line in order."""
     tiles = []

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.fft import next_fast_len
 
 from jaxreg._core.arrays import as_array, result_type
 from jaxreg._core.pytree import is_traced, pytree, static
 from jaxreg._operators import convolution_routes as routes
 from jaxreg._operators.base import Operator, Shape, as_shape, by_parts
-from jaxreg._operators.boundary import BOUNDARIES, wrap
+from jaxreg._operators.boundary import BOUNDARIES, reach, resized, wrap
 
 
 @pytree
@@ -79,6 +80,79 @@ class Convolution(Operator):
         return by_parts(cosine_sums, self.psf, float)
 
 
+@pytree
+class ValidConvolution(Operator):
+    """The outputs of a convolution that read nothing beyond x: `(periodic() @ x)[window]`."""
+
+    psf: Array
+    in_shape: Shape = static()
+    separable: bool = static(default=False)
+
+    @property
+    def out_shape(self) -> Shape:
+        return tuple(n - k + 1 for n, k in zip(self.in_shape, self.psf.shape, strict=True))
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.psf.dtype
+
+    @property
+    def window(self) -> tuple[slice, ...]:
+        """Where the data lie in the output of `periodic`."""
+        pairs = zip(self.in_shape, map(reach, self.psf.shape), strict=True)
+        return tuple(slice(before, n - after) for n, (before, after) in pairs)
+
+    @property
+    def fast_grid(self) -> Shape:
+        """The least shape that holds x and is quick for the FFT."""
+        return tuple(next_fast_len(n, real=True) for n in self.in_shape)
+
+    def periodic(self, grid: Shape | None = None) -> Convolution:
+        """The periodic convolution of x, or of x continued anyhow at its ends to fill `grid`."""
+        return Convolution(self.psf, grid or self.in_shape, "periodic", separable=self.separable)
+
+    def _cropped(self) -> Operator:
+        starts = tuple(part.start for part in self.window)
+        return _Cropped(self.periodic(self.fast_grid), self.in_shape, self.out_shape, starts)
+
+    def apply(self, x: Array) -> Array:
+        return self._cropped().apply(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._cropped().adjoint(y)
+
+    def prepared(self) -> Operator:
+        return self._cropped().prepared()
+
+
+@pytree
+class _Cropped(Operator):
+    """The block of `whole` that takes a leading corner to the window at `starts`."""
+
+    whole: Operator
+    in_shape: Shape = static()
+    out_shape: Shape = static()
+    starts: Shape = static()
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.whole.dtype
+
+    def apply(self, x: Array) -> Array:
+        y = self.whole.apply(resized(x, self.whole.in_shape))
+        return resized(y[tuple(slice(start, None) for start in self.starts)], self.out_shape)
+
+    def adjoint(self, y: Array) -> Array:
+        y = resized(jnp.pad(y, [(start, 0) for start in self.starts]), self.whole.out_shape)
+        return resized(self.whole.adjoint(y), self.in_shape)
+
+
+def _built(psf: Array, shape: Shape, boundary: str, symmetric: Any, separable: Any) -> Operator:
+    if boundary == "valid":
+        return ValidConvolution(psf, shape, bool(separable))
+    return Convolution(psf, shape, boundary, bool(symmetric), bool(separable))
+
+
 def _centred(psf: Any, xp: Any) -> Any:
     """`psf` with a zero after each axis of even length, which puts its centre in the middle."""
     return xp.pad(psf, [(0, 1 - size % 2) for size in psf.shape])
@@ -97,14 +171,16 @@ def convolution(
     """Blur by a point-spread function, as `scipy.ndimage.convolve` does.
 
     yᵢ = Σⱼ psfⱼ xᵢ₊c₋ⱼ, with the centre c at `size // 2` along each axis. The output has the shape
-    of the input. It is computed by the FFT, by a direct sum, or by one pass along each axis if the
-    PSF is separable, whichever is quickest. It is differentiable in `psf`.
+    of the input, unless the boundary is "valid". It is computed by the FFT, by a direct sum, or by
+    one pass along each axis if the PSF is separable, whichever is quickest. It is differentiable in
+    `psf`.
 
     Args:
         psf: an array with as many axes as `shape`, of any size. It is not normalized.
         shape: the shape of the signal, image or volume: one, two or three sizes.
         boundary: how x continues beyond its edges: "zero", "periodic", or "reflect" (the edge
-            pixel repeats).
+            pixel repeats). "valid" assumes nothing, and keeps only the outputs that need nothing
+            beyond the edges, as `scipy.signal.convolve` does: n − size + 1 along each axis.
         symmetric: whether `psf` is even about its centre along every axis, which lets the DCT
             diagonalize the "reflect" boundary. By default a concrete PSF is examined, and a traced
             one is taken not to be. `True` replaces the PSF by the mean of its mirror images.
@@ -115,8 +191,10 @@ def convolution(
         [3. 1. 2. 6.]
     """
     psf, shape = as_array(psf, "psf"), as_shape(shape, "shape")
-    if boundary not in BOUNDARIES:
-        raise ValueError(f'boundary must be "zero", "periodic" or "reflect", but is {boundary!r}.')
+    if boundary not in (*BOUNDARIES, "valid"):
+        raise ValueError(
+            f'boundary must be "zero", "periodic", "reflect" or "valid", but is {boundary!r}.'
+        )
     if psf.ndim != len(shape):
         raise ValueError(
             f"psf has shape {psf.shape}, but shape is {shape}. Give psf one axis for each size in "
@@ -124,10 +202,18 @@ def convolution(
         )
     if len(shape) > 3:
         raise ValueError(f"shape is {shape}, but at most three axes are supported. Use jax.vmap.")
-    if is_traced(psf):
-        return Convolution(
-            _symmetrized(psf, jnp) if symmetric else psf, shape, boundary, bool(symmetric)
+    if boundary == "valid" and any(np.greater(psf.shape, shape)):
+        raise ValueError(
+            f'psf has shape {psf.shape}, so "valid" leaves nothing of shape {shape}. Pass the '
+            "shape of x, which exceeds that of the data by the PSF's less 1."
         )
+    if boundary == "valid" and symmetric and not all(size % 2 for size in psf.shape):
+        raise ValueError(
+            f"psf has shape {psf.shape}, and symmetric=True would lengthen its even axes, which "
+            'changes the shape that "valid" gives. Drop symmetric: this boundary has no use for it.'
+        )
+    if is_traced(psf):
+        return _built(_symmetrized(psf, jnp) if symmetric else psf, shape, boundary, symmetric, 0)
     values = np.asarray(psf)
     with np.errstate(all="ignore"):  # A non-finite PSF is for the solver to report.
         if symmetric:
@@ -136,4 +222,4 @@ def convolution(
         elif symmetric is None:
             symmetric = routes.equal_to_rounding(_symmetrized(values, np), _centred(values, np))
         _, separable = routes.factorize(values, np)
-    return Convolution(psf, shape, boundary, bool(symmetric), bool(separable))
+    return _built(psf, shape, boundary, symmetric, separable)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.fft
 import scipy.ndimage
+import scipy.signal
 from numpy.testing import assert_allclose
 
 from jaxreg import operators
@@ -60,6 +61,26 @@ def test_matches_scipy(psf, shape, route, boundary):
     forward, backward = jax.device_get(both_directions(A, x))
     assert_allclose(forward.ravel(), M @ x.ravel(), atol=1e-12)
     assert_allclose(backward.ravel(), M.conj().T @ x.ravel(), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("psf", "shape"),
+    [
+        (normal((2, 3), complex=True), (6, 5)),
+        (normal((6, 7)), (7, 11)),
+        (np.outer(normal((4,)), normal((3,), 1)), (7, 5)),
+        (normal((4,)), (4,)),
+    ],
+)
+def test_valid_matches_scipy(psf, shape):
+    A = operators.convolution(psf, shape, "valid")
+    x = normal(shape, 2, complex=np.iscomplexobj(psf))
+    expected = scipy.signal.convolve(x, psf, "valid")
+    run = jax.jit(lambda A: (A @ x, (A.periodic() @ x)[A.window], A.prepared().H @ expected))
+    forward, cropped, backward = jax.device_get(run(A))
+    assert_allclose(forward, expected, atol=1e-12)
+    assert_allclose(cropped, expected, atol=1e-12)
+    assert_allclose(backward, scipy.signal.convolve(expected, np.flip(psf).conj()), atol=1e-11)
 
 
 @pytest.mark.parametrize(
@@ -164,5 +185,9 @@ def test_bad_arguments():
         operators.convolution([1, 2], 4, "wrap")
     with pytest.raises(ValueError, match="one axis for each"):
         operators.convolution(np.ones((3, 3)), (4, 4, 3))
+    with pytest.raises(ValueError, match="leaves nothing"):
+        operators.convolution(np.ones((3, 5)), (4, 4), "valid")
+    with pytest.raises(ValueError, match="Drop symmetric"):
+        operators.convolution([1, 2], 4, "valid", symmetric=True)
     with pytest.raises(ValueError, match="No fast transform"):
         operators.convolution([1, 2, 3], 4, "reflect").eigenvalues()

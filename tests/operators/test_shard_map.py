@@ -52,6 +52,7 @@ def test_operators_built_outside_or_inside():
         operators.from_function(lambda x: doubled(M[0] * x), 6),
         operators.convolution(np.outer([1, 2, 1], [1, 3, 1]), (2, 3)),
         operators.kron(M[:2, :2], operators.difference(3)),
+        operators.radon((2, 3), [10, 80], 3, source_distance=5),
     ]
     places = np.stack([np.arange(6), np.arange(6)[::-1]], 1)
 
