@@ -75,6 +75,7 @@ ROUTES = {
         method=methods.GolubKahan(6),
     ),
 }
+PLATFORMS = "cuda", "tpu"
 QUICK = {"TSVD, Auto"}
 ONLY_THE_RULE_IS_NEW = {f"{method}, {rule}" for method, rule in PLAIN[1:] if method == "Tikhonov"}
 
@@ -104,7 +105,7 @@ def value_and_gradient(name, dtype):
 @pytest.mark.long
 def test_a_route_and_its_gradient_in_float32(name):
     fn, args = value_and_gradient(name, np.float32)
-    text = jax.export.export(fn, platforms=["cuda", "tpu"])(*args).mlir_module()
+    text = "".join(jax.export.export(fn, platforms=[p])(*args).mlir_module() for p in PLATFORMS)
     assert not re.search(r"custom_call @\w*callback", text)
     products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
     assert products
@@ -117,7 +118,7 @@ def test_a_route_and_its_gradient_in_float32(name):
 
     if name not in ONLY_THE_RULE_IS_NEW:  # a batch of operators lowers too, and cannot hang a CPU
         batch = jax.jit(jax.vmap(fn)).trace(*[np.stack([arg, arg]) for arg in args])
-        text = batch.lower(lowering_platforms=("cuda", "tpu")).as_text()
+        text = "".join(batch.lower(lowering_platforms=(p,)).as_text() for p in PLATFORMS)
         assert not re.search(r"custom_call @\w*callback", text)
         assert not (BATCHES_CAN_HANG and batched_lapack_calls(batch.lower().as_text()))
 

@@ -157,6 +157,8 @@ def factorizations(cases):
     def walk(jaxpr, looping):
         for equation in jaxpr.eqns:
             name = equation.primitive.name
+            if name == "svd" and equation.params["algorithm"] is not None:
+                continue  # the same SVD, in the branch for CUDA
             if name in ("svd", "qr") and equation.invars[0].aval.shape[-2:] == A.shape:
                 yield name, looping
             for inner in jax.extend.core.jaxprs_in_params(equation.params):
