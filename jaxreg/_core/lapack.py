@@ -70,14 +70,23 @@ def _singly(fn: Callable[..., Any], *args: Array) -> Any:
     return _with_rule(fn, lambda size, batched, *args: _over_batch(fn, again, batched, args))(*args)
 
 
+def _svd(A: Array, **options: bool) -> Any:
+    """Our floor for rounding error is that of a reduction to bidiagonal form. CUDA's default up to
+    order 1,024 is Jacobi's method, which stops at a tolerance of its own."""
+    run = functools.partial(lax.linalg.svd, A, **options)
+    return lax.platform_dependent(
+        cuda=lambda: run(algorithm=lax.linalg.SvdAlgorithm.QR), default=run
+    )
+
+
 def svd(A: Array, full_matrices: bool = False) -> tuple[Array, Array, Array]:
     """(U, σ, Vᴴ)."""
-    return _singly(lambda A: tuple(jnp.linalg.svd(A, full_matrices=full_matrices)), A)
+    return _singly(lambda A: tuple(_svd(A, full_matrices=full_matrices)), A)
 
 
 def singular_values(A: Array) -> Array:
     """σ, falling."""
-    return _singly(lambda A: jnp.linalg.svdvals(A), A)
+    return _singly(lambda A: _svd(A, full_matrices=False, compute_uv=False), A)
 
 
 def qr(A: Array, mode: str = "reduced") -> tuple[Array, Array]:
@@ -98,7 +107,15 @@ def pivoted_qr(A: Array) -> tuple[Array, Array, Array]:
 
 def eigh(A: Array) -> tuple[Array, Array]:
     """The rising eigenvalues of a Hermitian matrix, and its eigenvectors."""
-    return _singly(lambda A: tuple(jnp.linalg.eigh(A)), A)
+
+    def fn(A: Array) -> tuple[Array, Array]:
+        run = functools.partial(lax.linalg.eigh, A)
+        vectors, values = lax.platform_dependent(  # not Jacobi's method, as for the SVD
+            cuda=lambda: run(implementation=lax.linalg.EighImplementation.QR), default=run
+        )
+        return values, vectors
+
+    return _singly(fn, A)
 
 
 def _substitute(T: Array, B: Array, lower: bool, transpose: bool) -> Array:
@@ -175,7 +192,11 @@ def _invert_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 @jax.custom_jvp
 def pinv(A: Array, rtol: Any) -> Array:
     """A⁺, without the singular values below rtol σ₁. Differentiable at constant rank."""
-    return _singly(lambda A, rtol: jnp.linalg.pinv(A, rtol=rtol), A, jnp.asarray(rtol))
+    U, sigma, Vh = svd(A)
+    kept = sigma > rtol * sigma[:1]
+    return matmul(
+        adjoint(Vh), adjoint(U) / jnp.where(kept, sigma, jnp.inf).astype(A.dtype)[:, None]
+    )
 
 
 @pinv.defjvp

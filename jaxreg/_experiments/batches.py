@@ -61,18 +61,19 @@ def _split(mesh: Mesh | None) -> Any:
 def schedule(call: Call, draws: int, most: int | None, mesh: Mesh | None) -> tuple[int, int]:
     """The number of batches for each device, and their size: equal, so that they compile once."""
     share = -(-draws // (1 if mesh is None else mesh.size))
-    platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
-    batches = -(-share // (most or _default_size(call, platform)))
+    # Without a mesh the program may be lowered for any platform, and its shapes must not differ.
+    cached = mesh is None or mesh.devices.flat[0].platform == "cpu"
+    batches = -(-share // (most or _default_size(call, cached)))
     return batches, -(-share // batches)
 
 
-def _default_size(call: Call, platform: str) -> int:
+def _default_size(call: Call, cached: bool) -> int:
     (m, n), width = call.model.forward.shape, call.data.b.dtype.itemsize
     entries = call.method._workspace(call.model) + (
         0 if call.shares_model else 4 * m * min(n, 4096)
     )
     size = _MEMORY_BYTES // (width * entries)
-    if platform == "cpu":
+    if cached:
         size = min(size, max(64, _CACHE_BYTES // (width * (m + n))))
     return max(1, size)
 

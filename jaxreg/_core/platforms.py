@@ -1,0 +1,71 @@
+"""Sums and loops whose plain form suits a CPU, and would be erratic or slow on a GPU.
+
+The form is chosen when the program is lowered, so an exported program has that of its platform.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg._core import loops
+from jaxreg._core.settings import standard
+
+T = TypeVar("T")
+
+_STRIDE = 8
+
+
+@functools.partial(jax.jit, static_argnums=2)
+@standard
+def _sorted_sum(values: Array, segments: Array, count: int) -> Array:
+    """Sort, and add within each segment at distances that double."""
+    order = jnp.argsort(segments, stable=True)
+    keys, place = segments[order], jnp.arange(len(segments), dtype=jnp.int32)
+    as_rows = (slice(None),) + (None,) * (values.ndim - 1)
+
+    def double(sums: Array, distance: Array) -> tuple[Array, None]:
+        together = (place >= distance) & (jnp.roll(keys, distance) == keys)
+        return sums + jnp.where(together[as_rows], jnp.roll(sums, distance, axis=0), 0), None
+
+    distances = 2 ** jnp.arange(len(segments).bit_length(), dtype=jnp.int32)
+    sums, _ = loops.scan(double, values.at[order].get(unique_indices=True), distances)
+    wanted = jnp.arange(count, dtype=keys.dtype)
+    last = jnp.searchsorted(keys, wanted, side="right") - 1
+    return jnp.where((keys[last] == wanted)[as_rows], sums[last], 0)
+
+
+def segment_sum(values: Array, segments: Any, count: int) -> Array:
+    """`jax.ops.segment_sum`, in a fixed order.
+
+    A GPU adds by atomic operations, in the order in which its threads arrive. The rounding error
+    would then differ between runs, and between two uses in one run, and move a rule's λ.
+    """
+    segments = jnp.asarray(segments)
+    return lax.platform_dependent(
+        cpu=lambda: jax.ops.segment_sum(values, segments, count),
+        default=lambda: _sorted_sum(values, segments, count),
+    )
+
+
+def inner_loop(go_on: Callable[[T], Any], step: Callable[[T], T], start: T) -> T:
+    """`loops.while_loop` for cheap steps, which is not differentiated.
+
+    A GPU sends the condition to the host and waits, unless the number of trips is known. So there
+    the steps come in groups, of which those past the end are discarded.
+    """
+    go_on, step = jax.jit(go_on), jax.jit(step)  # traced once for both forms
+
+    def guarded(_: Array, state: T) -> T:
+        return jax.tree.map(functools.partial(jnp.where, go_on(state)), step(state), state)
+
+    def group(state: T) -> T:
+        return loops.fori_loop(0, _STRIDE, guarded, state)
+
+    return lax.platform_dependent(
+        cpu=lambda: loops.while_loop(go_on, step, start),
+        default=lambda: loops.while_loop(go_on, group, start),
+    )
