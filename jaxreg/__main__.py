@@ -15,6 +15,7 @@ import numpy as np
 
 import jaxreg
 from jaxreg import methods, operators, plot, problems, rules
+from jaxreg._experiments.self_test import self_test
 
 _CURVES = "phillips shaw baart deriv2 foxgood gravity heat inverse_laplace wing".split()  # noqa: SIM905
 _IMAGES = ["blur", "tomography"]
@@ -25,6 +26,7 @@ _EPILOG = """examples:
   python -m jaxreg --problem shaw --noise 0.001 --draws 100000
   python -m jaxreg --method tikhonov modified-tikhonov --rule lcurve oracle 0.1
   python -m jaxreg --problem blur --size 64 --draws 20 --method tikhonov lsqr --rule discrepancy
+  python -m jaxreg --self-test
 
 Names may be in any case, with or without hyphens. Discrepancy and UPRE are told the noise norm.
 """
@@ -87,7 +89,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--order", "K", _at_least(0, int, "2"), 0, "the derivative that is penalized")
     add("--seed", "N", _at_least(0, int, "0"), 0, "of the noise")
     add("--output", "FILE", pathlib.Path, "jaxreg.png", "the figure: PNG, PDF, SVG and others")
-    parser.add_argument("--float32", action="store_true", help="compute in float32, not float64")
+    text = "instead, check every route and its gradient on this device, against NumPy"
+    parser.add_argument("--self-test", action="store_true", help=text)
+    precision = parser.add_mutually_exclusive_group()
+    precision.add_argument("--float32", action="store_true", help="the default for the self-test")
+    precision.add_argument("--float64", action="store_true", help="the default for a comparison")
     return parser
 
 
@@ -155,7 +161,7 @@ def _run(options: argparse.Namespace) -> None:
     L = _penalty(options.order, problem.x.shape)
     title = (
         f"{options.problem}, n = {' × '.join(map(str, problem.x.shape))}, "
-        f"{100 * options.noise:g}% noise, {problem.x.dtype} on {jax.default_backend()}"
+        f"{100 * options.noise:g}% noise, {problem.x.dtype} on {jax.devices()[0].platform}"
     )
     print(title, end="\n\n", flush=True)
 
@@ -180,8 +186,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = _parser()
     options = parser.parse_args(arguments)
     try:
-        with jax.enable_x64(not options.float32):
-            _run(options)
+        with jax.enable_x64(options.float64 or not (options.float32 or options.self_test)):
+            if not options.self_test:
+                _run(options)
+            elif not self_test():
+                parser.exit(1)
     except (TypeError, ValueError, OSError) as error:
         message = " ".join([str(error), *getattr(error, "__notes__", [])])
         parser.exit(2, f"{parser.prog}: error: {message}\n")

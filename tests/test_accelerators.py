@@ -1,17 +1,24 @@
 """What can be shown without a GPU: every route and its gradient lowers for one, in float32."""
 
+import inspect
+import pathlib
 import re
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from scipy.optimize import nnls
 from support import METHODS, RULES, add_noise, all_rules, batched_lapack_calls, classic, relative
 
 import jaxreg
 from jaxreg import methods, operators, rules
+from jaxreg._core import lapack, platforms
 from jaxreg._core.lapack import BATCHES_CAN_HANG
+from jaxreg._experiments.references import cases
 
 N = 36
 # float32 resolves all of its singular values, so both precisions solve the same problem.
@@ -107,6 +114,7 @@ def test_a_route_and_its_gradient_in_float32(name):
     fn, args = value_and_gradient(name, np.float32)
     text = "".join(jax.export.export(fn, platforms=[p])(*args).mlir_module() for p in PLATFORMS)
     assert not re.search(r"custom_call @\w*callback", text)
+    assert "gesvdj" not in text
     products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
     assert products
     assert not [line for line in products if line.count("HIGHEST") != 2]
@@ -131,3 +139,72 @@ def test_a_route_and_its_gradient_in_float32(name):
     assert relative(solution.x, exact.x) < 0.01
     for gradient, exact_gradient in zip(gradients, exact_gradients, strict=True):
         assert relative(gradient, exact_gradient) < 0.05
+
+
+def as_on_cuda(*args, default=None, **branches):
+    """In place of `lax.platform_dependent`. Every branch that a GPU takes also runs on a CPU."""
+    return branches.get("cuda", default)(*args)
+
+
+@pytest.fixture
+def cuda_branches(monkeypatch):
+    monkeypatch.setattr(jax.lax, "platform_dependent", as_on_cuda)
+
+
+def test_no_program_depends_on_where_it_is_traced():
+    sources = pathlib.Path(jaxreg.__file__).parent.rglob("*.py")
+    assert not [path for path in sources if "default_backend" in path.read_text("utf-8")]
+
+
+def test_cuda_gets_no_jacobi_method():
+    def lowered(fn):
+        return jax.jit(fn).trace(MATRIX[:8, :8]).lower(lowering_platforms=("cuda",)).as_text()
+
+    assert "gesvdj" in lowered(jnp.linalg.svd)
+    for fn in lapack.svd, lapack.singular_values, lambda A: lapack.pinv(A, 1e-9):
+        assert "cusolver_gesvd_ffi" in lowered(fn) and "gesvdj" not in lowered(fn)
+    assert "algorithm = 1" in lowered(lapack.eigh)
+
+
+@pytest.mark.parametrize("size", [1, 64, 1000])
+def test_sums_in_a_fixed_order(size, cuda_branches):
+    rng = np.random.default_rng(0)
+    values, segments = rng.normal(size=(size, 3)), rng.integers(1, 5, size) ** 2
+    members = segments == np.arange(12)[:, None]  # some are empty, and 16 is out of range
+    sums = jax.jit(lambda values: platforms.segment_sum(values, segments, 12))
+    np.testing.assert_allclose(sums(values), members @ values, atol=1e-12)
+    assert "scatter" not in sums.lower(values).as_text()
+    gradient = jax.jit(jax.grad(lambda values: jnp.sum(sums(values) ** 2) / 2))(values)
+    np.testing.assert_allclose(gradient, members.T @ (members @ values), atol=1e-12)
+
+
+def test_steps_in_groups_end_where_single_ones_do(cuda_branches):
+    def count(end):
+        return platforms.inner_loop(lambda i: i < end, lambda i: i + 1, 0 * end)
+
+    ends = np.array([0, 1, 8, 9, 30])
+    np.testing.assert_array_equal(jax.jit(jax.vmap(count))(ends), ends)
+
+
+def test_a_batch_within_bounds_in_lockstep(cuda_branches):
+    B = add_noise(MATRIX @ X, 0.01, draws=3)[0]
+    batch = jax.jit(jax.vmap(lambda b: jaxreg.solve(MATRIX[:, :9], b, 0.01, bounds=(0, None)).x))
+    stacked = np.vstack([MATRIX[:, :9], 0.01 * np.eye(9)])
+    assert relative(batch(B), [nnls(stacked, np.pad(b, (0, 9)))[0] for b in B]) < 1e-10
+
+
+@pytest.mark.slow
+def test_the_self_test_passes_on_the_branches_of_a_gpu():
+    """In a process of its own, since compiled programs are kept."""
+    script = f"""
+import jax
+{inspect.getsource(as_on_cuda)}
+jax.lax.platform_dependent = as_on_cuda
+jax.config.update("jax_disable_most_optimizations", True)
+from jaxreg.__main__ import main
+main(["--self-test"])
+"""
+    root = pathlib.Path(jaxreg.__file__).parents[1]
+    done = subprocess.run([sys.executable, "-c", script], cwd=root, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert "in float32" in done.stdout and done.stdout.count("  ok\n") == len(cases())

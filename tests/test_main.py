@@ -13,6 +13,7 @@ import pytest
 import jaxreg
 from jaxreg import problems
 from jaxreg.__main__ import main
+from jaxreg._experiments import references, self_test
 
 
 @pytest.mark.long
@@ -50,6 +51,23 @@ def test_an_image_in_float32_whose_draws_all_fail(tmp_path, capsys):
     printed = capsys.readouterr().out
     assert "8 × 8" in printed and "float32" in printed and "3 NOISE_TOO_LARGE" in printed
     assert "Every draw failed" in (tmp_path / "blur.svg").read_text("utf-8")
+
+
+@pytest.mark.long
+def test_the_self_test_reports_each_failure_and_goes_on(monkeypatch, capsys):
+    good = references.cases()["FFT"]
+    cases = {
+        "broken": good._replace(keywords={"param": "large"}),
+        "wrong": good._replace(exact=lambda *args: 1.0001 * good.exact(*args)),
+        "right": good,
+    }
+    monkeypatch.setattr(self_test, "cases", lambda: cases)
+    with pytest.raises(SystemExit, match="1"):
+        main(["--self-test", "--float64"])
+    printed = capsys.readouterr().out
+    lines = {line.split()[0]: line for line in printed.splitlines() if line}
+    assert "FAILED (TypeError" in lines["broken"] and lines["wrong"].endswith("FAILED")
+    assert lines["right"].endswith("ok") and "float64\n" in printed and "1 of 3 passed" in printed
 
 
 def test_help(capsys):

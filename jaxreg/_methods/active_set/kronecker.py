@@ -165,7 +165,7 @@ class Hessian(NamedTuple):
 
         def refine(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             y, z, passes, _ = state
-            step, _ = self.solve(-y - box.fit(z), 1e-4)
+            step, _ = self.solve(-y - box.fit(z), 1e-6)
             y, z = y + step, z + self.pull(step)
             left = box.excess(y + box.fit(z), y, z)
             return y, z, passes + 1, left <= _accuracy(z) * self.p
