@@ -1,6 +1,5 @@
 """Error bars: propagated noise, the Gaussian posterior, and a bootstrap."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,7 +9,9 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxreg._analysis.common import checked, constant, describe, factorized, path_of, voided
-from jaxreg._analysis.variance import deviations, learned_deviations, leftover
+from jaxreg._analysis.sampling import sampler
+from jaxreg._analysis.tally import Draws, spread
+from jaxreg._analysis.variance import deviations, learned_deviations
 from jaxreg._core.checks import as_count, per_problem, require
 from jaxreg._core.compile import compiled
 from jaxreg._core.linalg import divide, magnitude, real_dtype
@@ -18,7 +19,7 @@ from jaxreg._core.pytree import is_traced, pytree
 from jaxreg._core.solution import Solution, Status, first_status, warn, warn_about
 from jaxreg._engine.call import Call
 from jaxreg._engine.routes import route
-from jaxreg._engine.run import Task, decide, run
+from jaxreg._engine.run import Task, decide
 from jaxreg._engine.solve import AUTO
 from jaxreg._methods.base import Offers
 from jaxreg._problem.model import Model
@@ -65,6 +66,10 @@ def _checked(
     return call, per_problem(level, "level", real_dtype(call.model.dtype), None)
 
 
+def _draws(draws: Any, level: Any) -> Draws:
+    return Draws.of(as_count(draws, "draws", least=2), level)
+
+
 def _reported(band: Band) -> Band:
     if not is_traced(band):
         warn_about(band.status, band.x.dtype)
@@ -101,22 +106,16 @@ def _noise(task: Task, solution: Solution) -> Array:
     return voided(estimate, classical | (average.doubt <= 0.5))
 
 
-def _require_filter(name: str, call: Call, model: Model) -> None:
+def _require_linear(name: str, call: Call, model: Model) -> None:
     method = call.given or Tikhonov()
-    given, offers = method._name, method._offers(model)
     if call.data.bounds is not None:
         raise ValueError(
             f"bounds were given, but {name} needs a solution that is linear in b. Use "
             "analysis.bootstrap."
         )
-    if name == "posterior" and Offers.MINIMIZER not in offers:
+    if Offers.LINEAR | Offers.FILTER not in method._offers(model):
         raise ValueError(
-            f"method is {given}, but only Tikhonov's solution is the mean of this posterior. Drop "
-            "method, or use analysis.propagated_noise or analysis.bootstrap."
-        )
-    if Offers.LINEAR | Offers.FILTER not in offers:
-        raise ValueError(
-            f"method is {given}, but {name} needs a filter of the singular values. Use "
+            f"method is {method._name}, but {name} needs a filter of the singular values. Use "
             "analysis.bootstrap, which takes any method."
         )
     if not model.affordable:
@@ -127,33 +126,91 @@ def _require_filter(name: str, call: Call, model: Model) -> None:
         )
 
 
+def _normal_ends(x: Array, std: Array, level: Array) -> tuple[Array, Array]:
+    half = ndtri((1 + level) / 2) * std * ((1 + 1j) / 2**0.5 if jnp.iscomplexobj(x) else 1)
+    return x - half, x + half
+
+
+def _exact(name: str, call: Call, task: Task, level: Array) -> Band:
+    """From a decomposition."""
+    _require_linear(name, call, task.system.model)
+    task = factorized(task, name)._replace(method=call.given or Tikhonov())
+    _, path, choice, solution, valid = decide(task)
+    p, modes = choice.param, path.basis.modes
+    filtered = path.filter(modes, p) * divide(1, modes.c)
+    width = scatter = deviations(path.basis, filtered**2)
+    if name == "posterior":
+        precision = modes.c**2 + jnp.where(modes.free, 0, p**2 * modes.s2)
+        width = deviations(path.basis, 1 / precision, 1 / p**2)
+        width = jnp.where(path.health.singular, jnp.inf, width)
+    if task.system.model.learned is not None:  # its scatter replaces that of white noise
+        unit = magnitude(scatter)
+        bias = jnp.maximum((width / unit) ** 2 - (scatter / unit) ** 2, 0)
+        learned = learned_deviations(task.system.model, path.basis, filtered)
+        width = unit * jnp.sqrt(bias + (learned / unit) ** 2)
+
+    noise, x = voided(_noise(task, solution), valid), solution.x.reshape(call.x_shape)
+    std = noise * width.reshape(call.x_shape)
+    return Band(x, std, *_normal_ends(x, std, level), level, solution.param, noise, solution.status)
+
+
+def _sampled(name: str, call: Call, task: Task, level: Array, key: Array, draws: Draws) -> Band:
+    """From random solutions, which share the work on the operator."""
+    method, model, prior = task.method, task.system.model, name == "posterior"
+    if Offers.DIRECT in method._offers(model) and model.affordable:
+        task = factorized(task, name)
+    task = task._replace(factors=method._factorize(task.system.model))
+    outcome = decide(task._replace(rule=None))
+    solution, noise = outcome.solution, voided(_noise(task, outcome.solution), outcome.valid)
+
+    x, sample = solution.x, sampler(task, outcome, noise, prior)
+    work = method._workspace(model) * (call.data.b.size // task.system.b.size)
+    std, lower, upper, converged = spread(sample, key, draws, level, x, work)
+    if prior and Offers.LINEAR in method._offers(model):
+        std = jnp.where(solution.status == Status.SINGULAR, jnp.inf, std)
+        lower, upper = _normal_ends(x, std, level)
+    status = first_status(
+        (solution.status != Status.OK, solution.status),
+        (~converged & jnp.isfinite(noise), Status.NOT_CONVERGED),
+    )
+    fields = (voided(v, jnp.isfinite(noise)).reshape(call.x_shape) for v in (std, lower, upper))
+    return Band(x.reshape(call.x_shape), *fields, level, solution.param, noise, status)  # type: ignore[call-arg]
+
+
 @compiled(static=1, is_small=lambda name, call, level: call.is_small)
-def _gaussian(name: str, call: Call, level: Array) -> Band:
+def _propagated(name: str, call: Call, level: Array) -> Band:
     call, level = constant(name, (call, level))
+    return call.map(lambda task: _exact(name, call, task, level))
+
+
+def _has_formula(call: Call, model: Model) -> bool:
+    """Whether the posterior is Gaussian, and a decomposition is affordable or was asked for."""
+    return call.data.bounds is None and (model.affordable or call.given is not None)
+
+
+@compiled(
+    static=1, is_small=lambda draws, key, call, _: call.is_small and _has_formula(call, call.model)
+)
+def _posterior(draws: Draws, key: Array, call: Call, level: Array) -> Band:
+    call, level = constant("posterior", (call, level))
 
     def one(task: Task) -> Band:
-        _require_filter(name, call, task.system.model)
-        task = factorized(task, name)._replace(method=call.given or Tikhonov())
-        _, path, choice, solution, valid = decide(task)
-        p, modes = choice.param, path.basis.modes
-        filtered = path.filter(modes, p) * divide(1, modes.c)
-        spread = scatter = deviations(path.basis, filtered**2)
-        if name == "posterior":
-            precision = modes.c**2 + jnp.where(modes.free, 0, p**2 * modes.s2)
-            spread = deviations(path.basis, 1 / precision, 1 / p**2)
-            spread = jnp.where(path.health.singular, jnp.inf, spread)
-        if task.system.model.learned is not None:  # its scatter replaces that of white noise
-            unit = magnitude(scatter)
-            bias = jnp.maximum((spread / unit) ** 2 - (scatter / unit) ** 2, 0)
-            learned = learned_deviations(task.system.model, path.basis, filtered)
-            spread = unit * jnp.sqrt(bias + (learned / unit) ** 2)
-
-        noise, x = voided(_noise(task, solution), valid), solution.x.reshape(call.x_shape)
-        std = noise * spread.reshape(call.x_shape)
-        half = ndtri((1 + level) / 2) * std * ((1 + 1j) / 2**0.5 if jnp.iscomplexobj(x) else 1)
-        return Band(x, std, x - half, x + half, level, solution.param, noise, solution.status)
+        if call.given is not None and Offers.MINIMIZER not in call.given._offers(call.model):
+            raise ValueError(
+                f"method is {call.given._name}, but only Tikhonov's solution is the mean of this "
+                "posterior. Drop method, or use analysis.propagated_noise or analysis.bootstrap."
+            )
+        if _has_formula(call, task.system.model):
+            return _exact("posterior", call, task, level)
+        return _sampled("posterior", call, task, level, key, draws)
 
     return call.map(one)
+
+
+@compiled(static=1)
+def _bootstrap(draws: Draws, key: Array, call: Call, level: Array) -> Band:
+    call, level = constant("bootstrap", (call, level))
+    return call.map(lambda task: _sampled("bootstrap", call, task, level, key, draws))
 
 
 def propagated_noise(
@@ -186,9 +243,8 @@ def propagated_noise(
         0.500
     """
     name = "propagated_noise"
-    return _reported(
-        _gaussian(name, *_checked(name, A, b, param, level, noise_norm, solve_keywords))
-    )
+    call, level = _checked(name, A, b, param, level, noise_norm, solve_keywords)
+    return _reported(_propagated(name, call, level))
 
 
 def posterior(
@@ -198,61 +254,38 @@ def posterior(
     *,
     level: Any = 0.95,
     noise_norm: Any = None,
+    key: Array | None = None,
+    draws: int = 200,
     **solve_keywords: Any,
 ) -> Band:
-    """The Gaussian posterior whose mean is Tikhonov's solution.
+    """Which x agree with the data and the penalty: the posterior whose mode is the solution.
 
-    Its covariance is s² (AᴴA + λ² LᴴL)⁻¹. That includes the bias, as far as the prior is right that
-    L (x − x0) is white with deviation s / λ. It is never narrower than `propagated_noise`, whose
-    arguments it takes. If the null spaces of A and L meet, `std` is infinite.
+    For Tikhonov's problem it is Gaussian, with covariance s² (AᴴA + λ² LᴴL)⁻¹. That includes the
+    bias, as far as the prior is right that L (x − x0) is white with deviation s / λ. It is never
+    narrower than `propagated_noise`. If the null spaces of A and L meet, `std` is infinite.
+
+    Without a decomposition it is sampled: each draw solves for b plus fresh noise, with the penalty
+    centred on a draw from the prior. That is exact for Tikhonov's problem. With bounds it is an
+    approximation, which leaves weight on the bounds themselves.
+
+    Args:
+        A: as in `solve`.
+        b: as in `solve`.
+        param: as in `solve`.
+        level: as in `propagated_noise`.
+        noise_norm: as in `propagated_noise`.
+        key: a JAX random key, if it is sampled. The default is a fixed one.
+        draws: as in `bootstrap`, if it is sampled.
+        solve_keywords: any of those of `solve`.
 
     Example:
         >>> from jaxreg import analysis
         >>> print(f"{analysis.posterior([[1]], [3], 1.0, sigma=1).std[0]:.3f}")
         0.707
     """
-    name = "posterior"
-    return _reported(
-        _gaussian(name, *_checked(name, A, b, param, level, noise_norm, solve_keywords))
-    )
-
-
-def _quantiles(samples: Array, level: Array) -> Array:
-    if jnp.iscomplexobj(samples):
-        return _quantiles(samples.real, level) + 1j * _quantiles(samples.imag, level)
-    return jnp.quantile(samples, jnp.stack([1 - level, 1 + level]) / 2, axis=0)
-
-
-@compiled(static=1)
-def _bootstrap(draws: int, key: Array, call: Call, level: Array) -> Band:
-    call, level = constant("bootstrap", (call, level))
-
-    def one(task: Task) -> Band:
-        if Offers.DIRECT in task.method._offers(task.system.model) and task.system.model.affordable:
-            task = factorized(task, "bootstrap")
-        system, solution = task.system, run(task)
-        noise = _noise(task, solution)
-        errors = noise * jax.random.normal(key, (draws, *system.b.shape), system.b.dtype)
-        if system.model.learned is not None:
-            errors = jax.vmap(leftover(system.model).apply)(errors)
-        errors = errors if system.counted is None else errors * system.counted
-        task = task._replace(param=solution.param, rule=None)
-        again = jax.vmap(lambda e: run(task._replace(system=replace(system, b=system.b + e))))(
-            errors
-        )
-
-        samples = again.x.reshape(draws, *call.x_shape)
-        unit = magnitude(samples)
-        std = jnp.std(samples / unit, axis=0, ddof=1) * unit
-        lower, upper = _quantiles(samples, level)
-        status = first_status(
-            (solution.status != Status.OK, solution.status),
-            (jnp.any(again.status == Status.NOT_CONVERGED), Status.NOT_CONVERGED),
-        )
-        x = solution.x.reshape(call.x_shape)
-        return Band(x, std, lower, upper, level, solution.param, noise, status)
-
-    return call.map(one)
+    call, checked_level = _checked("posterior", A, b, param, level, noise_norm, solve_keywords)
+    key = jax.random.key(0) if key is None else key
+    return _reported(_posterior(_draws(draws, level), key, call, checked_level))
 
 
 def bootstrap(
@@ -269,7 +302,8 @@ def bootstrap(
     """Propagated noise by simulation, for bounds and for any method. It ignores the bias.
 
     It solves again for b plus fresh Gaussian noise, at the parameter chosen for b. The band runs
-    between quantiles of those solutions, so it keeps within the bounds.
+    between quantiles of those solutions, so it keeps within the bounds. A large problem is solved
+    in batches, and keeps only the few most extreme values of each entry.
 
     Args:
         key: a JAX random key.
@@ -288,5 +322,5 @@ def bootstrap(
         >>> print(band.lower, bool(band.upper[0] > 0.5))
         [0.] True
     """
-    call, level = _checked("bootstrap", A, b, param, level, noise_norm, solve_keywords)
-    return _reported(_bootstrap(as_count(draws, "draws", least=2), key, call, level))
+    call, checked_level = _checked("bootstrap", A, b, param, level, noise_norm, solve_keywords)
+    return _reported(_bootstrap(_draws(draws, level), key, call, checked_level))

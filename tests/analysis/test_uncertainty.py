@@ -82,7 +82,7 @@ def test_bootstrap_within_bounds_matches_a_loop_over_nnls():
 
 def test_refusals():
     with pytest.raises(ValueError, match=r"bounds were given.*bootstrap"):
-        analysis.posterior(A, B, bounds=(0, None))
+        analysis.propagated_noise(A, B, bounds=(0, None))
     with pytest.raises(ValueError, match="method is TSVD"):
         analysis.posterior(A, B, method=methods.TSVD())
     with pytest.raises(ValueError, match=r"method is LSQR.*bootstrap"):
