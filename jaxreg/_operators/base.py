@@ -87,11 +87,11 @@ class Operator:
     def _dense(self, dtype: Any) -> Array:
         """The matrix, computed in `dtype`, which is at least as wide as the operator's own."""
         m, n = self.shape
-        if m < n:
-            rows = jax.vmap(self.adjoint)(jnp.eye(m, dtype=dtype).reshape(m, *self.out_shape))
-            return rows.reshape(m, n).conj()
-        columns = jax.vmap(self.apply)(jnp.eye(n, dtype=dtype).reshape(n, *self.in_shape))
-        return columns.reshape(n, m).T
+        product, shape = (self.adjoint, self.out_shape) if m < n else (self.apply, self.in_shape)
+        images = jax.vmap(product)(jnp.eye(min(m, n), dtype=dtype).reshape(-1, *shape))
+        # Or else XLA would hand LAPACK's column-major layout back to an FFT, which then fails.
+        images = jax.lax.optimization_barrier(images.ravel()).reshape(min(m, n), -1)
+        return images.conj() if m < n else images.T
 
     @property
     def H(self) -> "Operator":
