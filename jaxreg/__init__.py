@@ -2,6 +2,7 @@
 
 from jaxreg import analysis, discretize, methods, operators, plot, problems, rules
 from jaxreg._core.solution import RegularizationWarning, Solution, Status
+from jaxreg._deconvolve.api import deconvolve
 from jaxreg._engine.explain import explain
 from jaxreg._engine.factorizations import StandardForm, gsvd, standard_form
 from jaxreg._engine.inputs import Decomposition
@@ -28,6 +29,7 @@ __all__ = [
     "bidiagonalize",
     "compare",
     "decompose",
+    "deconvolve",
     "discretize",
     "explain",
     "gsvd",

@@ -1,0 +1,1 @@
+"""`deconvolve`: from an image and its PSF to a call of `solve`."""

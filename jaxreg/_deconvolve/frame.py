@@ -1,0 +1,82 @@
+"""What the user says of the image, carried over to an x that has a margin around it."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg._core.arrays import as_array
+from jaxreg._core.linalg import abs2, magnitude
+from jaxreg._core.pytree import is_traced, pytree, static
+from jaxreg._core.solution import Solution
+from jaxreg._operators import kinds
+from jaxreg._operators.base import Operator, Shape
+from jaxreg._problem.path import Path
+from jaxreg._rules.explicit import Oracle
+from jaxreg._search.grid import Criterion
+
+
+class Frame(NamedTuple):
+    """The image's `shape`, and the widths of the margin before and after it on each axis."""
+
+    shape: Shape
+    margins: tuple[tuple[int, int], ...]
+
+    @property
+    def whole(self) -> Shape:
+        """The shape of x."""
+        return tuple(n + sum(widths) for n, widths in zip(self.shape, self.margins, strict=True))
+
+    def cropped(self, x: Array) -> Array:
+        """The image in x, which may have further axes."""
+        pairs = zip(self.shape, self.margins, strict=True)
+        return x[tuple(slice(before, before + n) for n, (before, _) in pairs)]
+
+    def padded(self, value: Any, name: str, mode: str = "edge") -> Any:
+        """An array like the image, continued over the margin. Any other is for `solve` to judge."""
+        if value is None or np.shape(value)[: len(self.shape)] != self.shape:
+            return value
+        array = as_array(value, name)
+        widths = [*self.margins, *[(0, 0)] * (array.ndim - len(self.shape))]
+        return (jnp if is_traced(array) else np).pad(array, widths, mode)
+
+    def widened(self, penalty: Any) -> Any:
+        """The operators in `penalty` that were made for the image, made for x."""
+
+        def one(L: Any) -> Any:
+            if not isinstance(L, Operator) or L.in_shape != self.shape or self.shape == self.whole:
+                return L
+            if isinstance(L, kinds.Scaled):
+                return replace(L, operator=one(L.operator))
+            if isinstance(L, kinds.Difference):
+                return replace(L, n=self.whole[0])
+            if isinstance(L, kinds.Gradient | kinds.Wavelet | kinds.Identity):
+                return replace(L, in_shape=self.whole)
+            raise ValueError(
+                f'The penalty takes shape {self.shape}, but with boundary="unknown" x has a margin '
+                f"and the shape {self.whole}. Build it for that shape, or pass another boundary."
+            )
+
+        return jax.tree.map(one, penalty, is_leaf=lambda node: isinstance(node, Operator))
+
+
+@pytree
+class FramedOracle(Oracle):
+    """`Oracle`, for a true solution that is known only within the frame."""
+
+    frame: Frame = static()
+
+    def _bind(self, example: Solution, columns: int | None) -> tuple[Self, Any]:
+        return super()._bind(
+            replace(example, x=jax.eval_shape(self.frame.cropped, example.x)), columns
+        )
+
+    def _criterion(self, path: Path) -> Criterion:
+        def error(p: Array) -> Array:
+            x = self.frame.cropped(path.system.restore(path.step(p)))
+            return jnp.sum(abs2((x - self.x_true) * (1 / magnitude(self.x_true))))
+
+        return Criterion(lambda p: (jax.lax.map(error, p) if p.ndim else error(p),), cheap=False)
