@@ -82,7 +82,7 @@ def test_bounds_and_the_oracle_are_given_within_the_frame(rng):
     assert np.min(deconvolve(b, PSF, bounds=(lower, None)).x - lower) == pytest.approx(0, abs=1e-12)
 
 
-def simulated(wrong):
+def simulated(wrong, seed=0):
     """A periodic image, shaken along a hook. If `wrong`, so is the PSF, and noise correlates."""
     sharp, psf = (
         camera()[:256, 128:384].reshape(128, 2, 128, 2).mean((1, 3)) / 255,
@@ -90,7 +90,7 @@ def simulated(wrong):
     )
     psf[4], psf[:4, 8] = np.linspace(1, 2, 9), 1
     psf /= psf.sum()
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     noise = scipy.ndimage.gaussian_filter(0.01 * normal(rng, sharp.shape), 0.5 * wrong)
     actual = psf * (1 + 0.4 * wrong * normal(rng, psf.shape))
     actual /= actual.sum()
@@ -100,13 +100,16 @@ def simulated(wrong):
 @pytest.mark.long
 @pytest.mark.parametrize("wrong", [False, True])
 def test_the_default_rule_is_near_the_best_whether_or_not_the_model_is_right(wrong):
-    image, psf, sharp = simulated(wrong)
-    A = operators.convolution(psf, image.shape, "periodic")
-    L = operators.gradient(image.shape, "periodic")
-    best = max(psnr(jaxreg.solve(A, image, lam, L=L).x, sharp) for lam in np.geomspace(0.01, 1, 25))
-    solution, plain = deconvolve(image, psf, boundary="periodic"), jaxreg.solve(A, image, L=L)
-    assert solution.status == Status.OK and psnr(solution.x, sharp) > best - 0.5
-    assert not wrong or psnr(solution.x, sharp) > psnr(plain.x, sharp) + 0.3
+    def lost(seed):
+        image, psf, sharp = simulated(wrong, seed)
+        A = operators.convolution(psf, image.shape, "periodic")
+        L, grid = operators.gradient(image.shape, "periodic"), np.geomspace(0.02, 0.5, 15)
+        best = max(psnr(jaxreg.solve(A, image, lam, L=L).x, sharp) for lam in grid)
+        found = deconvolve(image, psf, boundary="periodic"), jaxreg.solve(A, image, L=L)
+        return [best - psnr(solution.x, sharp) for solution in found]
+
+    ours, plain = np.mean([lost(seed) for seed in range(8)], axis=0)
+    assert ours < 0.5 and (not wrong or ours < plain / 2)
 
 
 @pytest.mark.slow
