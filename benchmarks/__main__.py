@@ -12,7 +12,8 @@ import jax
 from benchmarks.harness import Table
 
 NAMES = ["first_calls", "batch", "general_form", "gradients", "images", "iterative"]
-NAMES += ["bounds", "scale", "rules", "papers"]
+NAMES += ["fixed", "low_rank", "tv", "projector", "photographs", "bounds", "relaxation"]
+NAMES += ["scale", "rules", "papers"]
 DOCS = pathlib.Path(__file__).parents[1] / "docs"
 
 

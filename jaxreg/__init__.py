@@ -1,6 +1,16 @@
 """Regularized solutions of linear ill-posed problems, in JAX."""
 
-from jaxreg import analysis, discretize, methods, operators, plot, problems, rules
+from jaxreg import (
+    analysis,
+    discretize,
+    likelihoods,
+    methods,
+    operators,
+    penalties,
+    plot,
+    problems,
+    rules,
+)
 from jaxreg._core.solution import RegularizationWarning, Solution, Status
 from jaxreg._deconvolve.api import deconvolve
 from jaxreg._engine.explain import explain
@@ -33,9 +43,11 @@ __all__ = [
     "discretize",
     "explain",
     "gsvd",
+    "likelihoods",
     "methods",
     "monte_carlo",
     "operators",
+    "penalties",
     "plot",
     "problems",
     "rules",

@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import lsq_linear, nnls
 
 import jaxreg
-from jaxreg import Status, methods, operators, problems, rules
+from jaxreg import Status, methods, problems, rules
 from jaxreg._core.settings import standard
 from jaxreg._methods.active_set.dense import DenseBox
 
@@ -136,9 +136,6 @@ def test_refusals():
         jaxreg.solve(A, B, 3, method=methods.TSVD(), bounds=(0, None))
     with pytest.raises(TypeError, match="complex"):
         jaxreg.solve(A, 1j * B, bounds=(0, None))
-    blur = operators.convolution(np.ones((3, 3)), (100, 100), "periodic")
-    with pytest.raises(ValueError, match="bounds would need a dense matrix"):
-        jaxreg.solve(blur, np.ones((100, 100)), bounds=(0, None))
     with pytest.raises(ValueError, match="no room"):
         jaxreg.solve(A, B, bounds=(1, 0))
     free = jax.eval_shape(lambda: jaxreg.solve(A, 1j * B, 0.1, bounds=(None, None)))

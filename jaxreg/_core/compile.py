@@ -34,6 +34,11 @@ def _is_staging() -> bool:
     return is_traced(jax.lax.stop_gradient(0.0))
 
 
+def is_eager(args: Any) -> bool:
+    """Whether a call with these arguments runs at once, outside any transformation."""
+    return not is_traced(args) and not _is_staging()
+
+
 class Compiled:
     """fn, compiled. Its first `static` arguments are hashable, and the rest are pytrees.
 

@@ -30,8 +30,11 @@ def _decoded(value: Any) -> Any:
 
 
 def register_for_export(cls: type, data: Sequence[str], meta: Sequence[str]) -> None:
-    """Register a pytree as `jaxreg.<its name>`, which stays the same when its module moves."""
-    name, fields = f"jaxreg.{cls.__name__}", [*data, *meta]
+    """Register a pytree as `jaxreg.<its name>`, which stays the same when its module moves.
+
+    A class whose name is taken gives another as `_exported`.
+    """
+    name, fields = f"jaxreg.{vars(cls).get('_exported', cls.__name__)}", [*data, *meta]
 
     def serialize(structure: tuple[Any, ...]) -> bytes:
         values = [_encoded(v, f"{cls.__name__}.{k}") for k, v in zip(meta, structure, strict=True)]

@@ -6,11 +6,12 @@ import os
 import sys
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._core.pytree import is_traced, pytree
+from jaxreg._core.pytree import is_traced, pytree, updated
 from jaxreg._core.sharding import is_local
 
 
@@ -60,11 +61,11 @@ class Solution:
 
     Attributes:
         x: the solution, shaped like the input of A.
-        param: λ, or the count k of a truncation or an iteration.
-        residual_norm: ‖A x − b‖, whitened if `sigma` was given.
-        penalty_norm: ‖L (x − x0)‖.
+        param: λ, or the count k of a truncation or an iteration. A tuple for a list of penalties.
+        residual_norm: ‖A x − b‖, whitened if `sigma` was given, or the root of another misfit.
+        penalty_norm: ‖L (x − x0)‖, or the root of another penalty. A tuple for a list.
         dof: the trace of the influence matrix, unpenalized directions included.
-        steps: Krylov or active-set steps taken; zero for a direct method.
+        steps: the steps that an iteration took; zero for a direct method.
         status: a `Status`, as an integer array.
     """
 
@@ -77,7 +78,7 @@ class Solution:
     status: Array
 
     def __repr__(self) -> str:
-        fields = vars(self).values()
+        fields = jax.tree.leaves(list(vars(self).values()), is_leaf=lambda v: v is None)
         if is_traced(self) or not all(hasattr(v, "shape") and is_local(v) for v in fields):
             return f"Solution({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
         names = ["param", "residual_norm", "penalty_norm", "dof"] + ["steps"] * bool(
@@ -88,8 +89,16 @@ class Solution:
         return f"Solution(x={x}, {numbers}, status={count_statuses(self.status)})"
 
 
+def as_listed(solution: Solution, several: bool = True) -> Solution:
+    """With tuples for `param` and `penalty_norm`, which are vectors if there are `several`."""
+    fields = {name: getattr(solution, name) for name in ("param", "penalty_norm")}
+    return updated(solution, {k: tuple(v) if several else (v,) for k, v in fields.items()})
+
+
 def summary(values: Array) -> str:
     """One number, or the range of a batch."""
+    if isinstance(values, tuple):
+        return f"({', '.join(map(summary, values))})"
     finite = np.asarray(values)[np.isfinite(values)]
     if np.size(values) == 1:
         return f"{np.asarray(values).item():.4g}"

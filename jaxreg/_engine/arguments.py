@@ -17,13 +17,24 @@ from jaxreg._core.settings import standard
 from jaxreg._core.solution import Solution
 from jaxreg._engine.call import Call, Data
 from jaxreg._engine.deviations import as_deviations, as_mask, is_covariance
+from jaxreg._engine.forms import (
+    as_form,
+    dtype_of,
+    is_tikhonov,
+    listed_penalties,
+    require_counts,
+    split_param,
+    stacked,
+)
 from jaxreg._engine.inputs import Decomposition, as_model, cast, operator_of
 from jaxreg._engine.routes import as_budget
 from jaxreg._iterative.solver import Budget
 from jaxreg._methods.base import Method
-from jaxreg._operators.base import Operator, Shape
+from jaxreg._operators.base import Operator, Shape, is_complex
+from jaxreg._penalties.likelihoods import Poisson
 from jaxreg._problem.model import Model
 from jaxreg._rules.base import Rule
+from jaxreg._rules.trials import Partly
 
 NO_DATA = object()
 """In place of b, where the result does not depend on it."""
@@ -42,6 +53,8 @@ class Keywords(NamedTuple):
     max_dense: Any = None
     tolerance: Any = None
     max_steps: Any = None
+    penalty: Any = None
+    likelihood: Any = None
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Keywords":
@@ -146,6 +159,27 @@ def _number(param: Any, method: Method | None, model: Model, columns: int | None
     return per_problem(param, "param", np.int32, columns)
 
 
+def _param(
+    param: Any, listed: int, example: Solution, method: Any, model: Model, columns: int | None
+) -> tuple[Any, Any]:
+    """A rule or numbers, and their axes of columns. `listed` counts the penalties of a list."""
+    rule, entries = (param, [None]) if isinstance(param, Rule) else (None, [param])
+    if listed:
+        rule, entries = split_param(param, listed)
+    if rule is not None:
+        rule, rule_axes = rule._bind(example, columns)
+        if all(entry is None for entry in entries):
+            return rule, rule_axes
+    blank = 1.0 if rule is not None else None
+    numbers = [_number(blank if e is None else e, method, model, columns) for e in entries]
+    given = numbers[0] if len(numbers) == 1 else stacked(numbers)
+    axis = 0 if any(number.ndim for number in numbers) else None
+    if rule is None:
+        return given, axis
+    free = tuple(entry is None for entry in entries)
+    return Partly(rule, given, free), Partly(rule_axes, axis, free)  # type: ignore[arg-type]
+
+
 def _noise(keywords: Keywords, A: Operator, columns: int | None, hidden: Any) -> dict[str, Any]:
     """`sigma` and `mask`, checked. `hidden` is the mask of b, if that is a masked array."""
     sigma, mask = keywords.sigma, as_mask(keywords.mask, A, columns)
@@ -178,7 +212,10 @@ def prepare(A: Any, b: Any, param: Any, keywords: Keywords, rule: Rule | None = 
         if isinstance(bounds, tuple | list)
         else {}
     )
-    require_aligned_unknowns(A, keywords.L, x0=x0, unpenalized=keywords.unpenalized, **ends)
+    penalties = listed_penalties(keywords.penalty, keywords.L)
+    tikhonov = is_tikhonov(penalties, keywords.likelihood)
+    L = penalties[0].L if tikhonov else None
+    require_aligned_unknowns(A, L, x0=x0, unpenalized=keywords.unpenalized, **ends)
     hidden = np.ma.getmaskarray(b) if np.ma.is_masked(b) else None
     b = b if b is NO_DATA else as_array(b if hidden is None else b.filled(0), "b")
     forward = operator_of(A)
@@ -194,7 +231,7 @@ def prepare(A: Any, b: Any, param: Any, keywords: Keywords, rule: Rule | None = 
     model = as_model(
         A if isinstance(A, Decomposition) else forward,
         None if b is NO_DATA else b.dtype,
-        L=keywords.L,
+        L=L,
         unpenalized=keywords.unpenalized,
         max_dense=keywords.max_dense,
         **noise | {name: value[..., 0] for name, value in each.items()},
@@ -210,24 +247,37 @@ def prepare(A: Any, b: Any, param: Any, keywords: Keywords, rule: Rule | None = 
     x0, x0_axis = (None, None) if x0 is None else _like_x(x0, "x0", forward, columns)
     if isinstance(bounds, tuple | list) and [bound is None for bound in bounds] == [True, True]:
         bounds = None
+    if isinstance(keywords.likelihood, Poisson) and keywords.bounds is None:
+        bounds = 0, None
     bounds, bounds_axes = (None, None) if bounds is None else _bounds(bounds, forward, columns)
 
     dtype = model.dtype
     if jnp.iscomplexobj(b) or (x0 is not None and jnp.iscomplexobj(x0)):
         dtype = jnp.result_type(dtype, jnp.complex64)
+    form = None if tikhonov else as_form(penalties, keywords, model, dtype)
+    if form is not None:
+        dtype, model = dtype_of(form, dtype), replace(model, L=None, basis=None)
+    if bounds is not None and is_complex(dtype):
+        raise TypeError(
+            "bounds were given, but the problem is complex. For a real x, stack the real and "
+            "the imaginary parts of A, and of b, as rows."
+        )
     shape = forward.out_shape + (() if columns is None else (columns,))
     if (b.shape, b.dtype) != (shape, dtype):
         with jax.ensure_compile_time_eval():
             b = b.reshape(shape).astype(dtype)
 
+    if isinstance(keywords.likelihood, Poisson):
+        require_counts(b, noise["mask"])
+
     number, count = jax.ShapeDtypeStruct((), real_dtype(dtype)), jax.ShapeDtypeStruct((), np.int32)
     fields: Any = count if method and method._discrete else number, number, number, number
     example = Solution(jax.ShapeDtypeStruct(forward.in_shape, dtype), *fields, count, count)  # type: ignore[arg-type, call-arg]
-    if isinstance(param, Rule):
-        param, param_axes = param._bind(example, columns)
-    else:
-        param = _number(param, method, model, columns)
-        param_axes = 0 if param.ndim else None
+    listed = isinstance(keywords.penalty, list | tuple)
+    if len(penalties) > 1:
+        several = (number,) * len(penalties)
+        example = replace(example, param=several, penalty_norm=several)  # type: ignore[arg-type]
+    param, param_axes = _param(param, len(penalties) * listed, example, method, model, columns)
     rule, rule_axes = (None, None) if rule is None else rule._bind(example, columns)
 
     data = Data(b, cast(x0, dtype), param, rule, cast(bounds, dtype), cast(each, dtype))
@@ -242,4 +292,5 @@ def prepare(A: Any, b: Any, param: Any, keywords: Keywords, rule: Rule | None = 
         )
         axes = tuple(found)
     call = Call(method and method._bind(model), model, data, axes, x_shape, budget)
+    call = replace(call, form=form, listed=listed)
     return call.by_cost() if limits else call

@@ -22,8 +22,10 @@ from jaxreg._engine.routes import Load, is_direct, route
 from jaxreg._engine.run import Task
 from jaxreg._iterative.solver import Budget
 from jaxreg._methods.base import Method, Offers
+from jaxreg._methods.proximal.method import Proximal
 from jaxreg._operators.base import Operator, Shape
 from jaxreg._operators.kinds import Dense, Identity
+from jaxreg._problem.composite import Composite, Form
 from jaxreg._problem.model import Model
 from jaxreg._problem.objective import System
 from jaxreg._rules.base import Needs, Rule
@@ -67,6 +69,10 @@ class Call:
         axes: for each leaf of `data`, its axis of columns. None for one problem.
         load: given if the route is to be chosen by its cost.
         factors: the first stage of the method, if it has been done.
+        form: the penalties and the likelihood, unless they are Tikhonov's.
+        listed: the penalties came as a list, and so does λ.
+        shows: a search reports its progress.
+        insists: a composite problem gets the dense method if that is within `max_dense`.
     """
 
     given: Method | None
@@ -77,11 +83,19 @@ class Call:
     budget: Budget
     load: Load | None = static(default=None)
     factors: Any = None
+    form: Form | None = None
+    listed: bool = static(default=False)
+    shows: bool = static(default=False)
+    insists: bool = static(default=False)
 
     @property
     def method(self) -> Method:
         """The route."""
-        return route(self.given, self.model, self.data.bounds is not None, self.load, self.budget)
+        bounded = self.data.bounds is not None
+        method = route(self.given, self.model, bounded, self.load, self.budget, self.form)
+        if isinstance(method, Proximal):
+            return replace(method, dense=method.dense or self.insists, shows=self.shows)
+        return method
 
     @property
     def shares_model(self) -> bool:
@@ -91,6 +105,8 @@ class Call:
     @property
     def is_small(self) -> bool:
         """Whether all of the work takes milliseconds, even unoptimized."""
+        if self.form is not None:  # its loops are long enough to repay the optimizer
+            return self.model.forward.shape[1] <= 64 and self.data.b.size <= 512
         return math.prod(self.model.forward.shape) <= _SMALL and self.data.b.size <= 4096
 
     def by_cost(self) -> "Call":
@@ -99,7 +115,8 @@ class Call:
         while hasattr(b, "batch_dim") or hasattr(b, "primal"):
             b = b.val if hasattr(b, "batch_dim") else b.primal
         load = Load(b.size // self.model.forward.shape[0], isinstance(self.data.param, Rule))
-        matters = self.given is None and is_direct(self.model, load)[0] != self.model.affordable
+        matters = self.given is None and self.form is None
+        matters = matters and is_direct(self.model, load)[0] != self.model.affordable
         return replace(self, load=load) if matters else self
 
     def differentiable(self) -> "Call":
@@ -110,8 +127,14 @@ class Call:
         """The problem of one column."""
         model = replace(self.model, **data.noise, basis=None) if data.noise else self.model
         model, b = learn(model, data.b, data.x0) if model.learns_noise else (model, data.b)
-        system = System.of(model, b, data.x0, data.bounds)
-        return Task(replace(self, model=model).method, system, data.param, data.rule, self.factors)
+        method = replace(self, model=model).method
+        build = (
+            functools.partial(Composite.formed, method.form)
+            if isinstance(method, Proximal)
+            else System.of
+        )
+        system = build(model, b, data.x0, data.bounds)
+        return Task(method, system, data.param, data.rule, self.factors)
 
     def map(self, fn: Callable[[Task], T]) -> T:
         """Apply `fn` to each problem."""
@@ -143,7 +166,7 @@ class Call:
         elif is_traced((noise.mask, noise.sigma)):
             b = None
         require_finite(A=A, b=b, L=model.L, x0=data.x0)
-        require_finite(unpenalized=model.unpenalized, method=self.given)
+        require_finite(unpenalized=model.unpenalized, method=self.given, penalty=self.form)
         require_finite(param=data.param if isinstance(data.param, Rule) else None, rule=data.rule)
 
     @standard

@@ -10,6 +10,7 @@ from jaxreg._engine.arguments import Keywords, prepare
 from jaxreg._engine.call import Call
 from jaxreg._engine.routes import Load, is_direct
 from jaxreg._engine.solve import AUTO
+from jaxreg._methods.proximal.method import Proximal
 
 
 def _bytes(tree: Any) -> int:
@@ -22,6 +23,9 @@ def _in_words(size: float) -> str:
 
 
 def _reason(call: Call) -> str:
+    if isinstance(method := call.method, Proximal):
+        why = "the penalty or the likelihood needs" if call.form else "bounds at this size need"
+        return f"{why} proximal maps, on a {'small' if method.dense else 'large'} problem"
     if call.data.bounds is not None:
         return "bounds need it"
     if call.given is None:

@@ -10,12 +10,15 @@ from jaxreg._core.checks import as_count, per_problem, require
 from jaxreg._core.linalg import real_dtype
 from jaxreg._iterative.solver import Budget
 from jaxreg._iterative.structure import parts
-from jaxreg._methods.active_set.method import ActiveSet
+from jaxreg._methods.active_set.method import exact_for_bounds
 from jaxreg._methods.base import Method, Offers
 from jaxreg._methods.iterative.method import Iterative
+from jaxreg._methods.proximal.method import Proximal, is_small
 from jaxreg._methods.spectral.filters import Tikhonov
 from jaxreg._operators.base import Operator
-from jaxreg._operators.kinds import Dense, Kron
+from jaxreg._operators.kinds import Dense, Kron, Radon
+from jaxreg._penalties.likelihoods import LeastSquares
+from jaxreg._problem.composite import Form
 from jaxreg._problem.model import Model
 from jaxreg._spectral.factorize import dense_entries, needed_entries
 
@@ -38,7 +41,8 @@ def _product_seconds(A: Operator | None) -> float:
     numbers = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(A))
     vectors = sum(sum(part.shape) for part in parts(A))
     blocks = sum(sum(p.shape) * max(p.shape) ** 0.5 for p in parts(A) if isinstance(p, Kron))
-    return 1e-9 * numbers + 4e-9 * vectors + 1e-10 * blocks
+    rays = sum(len(p.angles) * p.shape[1] for p in parts(A) if isinstance(p, Radon))
+    return 1e-9 * numbers + 4e-9 * vectors + 1e-10 * blocks + 7e-9 * rays
 
 
 def seconds(model: Model, load: Load) -> tuple[float, float]:
@@ -71,21 +75,34 @@ def is_direct(model: Model, load: Load) -> tuple[bool, str]:
     return False, f"decomposing would take about {dense / iterative:.0f} times as long"
 
 
+def _unlike_tikhonov(form: Form) -> tuple[str, str]:
+    if not isinstance(form.likelihood, LeastSquares):
+        return f"likelihoods.{type(form.likelihood).__name__} was", "likelihood"
+    if len(form.penalties) > 1:
+        return "A list of penalties was", "all penalties but one"
+    return f"penalties.{type(form.penalties[0]).__name__.removeprefix('_Bound')} was", "penalty"
+
+
 def route(
     method: Method | None,
     model: Model,
     bounded: bool,
     load: Load | None = None,
     budget: Budget | None = None,
+    form: Form | None = None,
 ) -> Method:
     """The method that does the work. With no `load`, the default decomposes whenever it may."""
-    if bounded:
+    if bounded or form is not None:
         if method is not None and Offers.MINIMIZER not in method._offers(model):
+            given, name = ("bounds were", "bounds") if form is None else _unlike_tikhonov(form)
             raise ValueError(
-                f"bounds were given with method {method._name}, but only methods.Tikhonov() takes "
-                "them. Drop method, or drop bounds."
+                f"{given} given with method {method._name}, but only methods.Tikhonov() takes "
+                f"{'them' if form is None else 'that'}. Drop method, or drop {name}."
             )
-        return ActiveSet()
+        if form is None and (exact := exact_for_bounds(model)) is not None:
+            return exact
+        form = form or Form.of(model)
+        return Proximal(form, budget or as_budget(None, None, model), is_small(model, form))
     if method is not None:
         return method._routed(model)
     if is_direct(model, load or Load())[0]:

@@ -8,14 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg._core import loops
 from jaxreg._core.autodiff import attach_chosen
 from jaxreg._core.linalg import voided
 from jaxreg._core.solution import Solution, Status, first_status
 from jaxreg._methods.base import Method, Param
 from jaxreg._problem.objective import System
 from jaxreg._problem.path import Choice, Path, as_good_as_infinite
-from jaxreg._rules.base import Rule, with_data
+from jaxreg._rules.base import Rule
 from jaxreg._spectral.spectrum import Wrt
+
+_TURNS = 4
 
 
 class Task(NamedTuple):
@@ -73,7 +76,9 @@ def decide(task: Task, prepared: Any = None) -> Outcome:
 
     # NaN in λ reaches every entry of a Tikhonov solution, which saves a pass over the batch.
     solution = known.solution(voided(p, valid) if known.tikhonov else p)
-    beyond = not path.discrete and (p > health.ceiling) & (p < as_good_as_infinite(p.dtype))
+    beyond = not path.discrete and jnp.any(
+        (p > health.ceiling) & (p < as_good_as_infinite(p.dtype))
+    )
     status = first_status(
         (~valid | ~jnp.isfinite(solution.residual_norm), Status.NOT_FINITE),
         (health.unsettled, Status.NOT_CONVERGED),
@@ -116,6 +121,8 @@ def _again(
 
 def run(task: Task) -> Solution:
     """Solve one problem. The value comes from constants, and only a derivative traces `_again`."""
+    if task.system.lacks_scale:
+        return _with_scale(task)[1]
     prepared, path, choice, solution, valid = decide(task)
     floats = attach_chosen(
         _floats(solution, path),
@@ -128,12 +135,27 @@ def run(task: Task) -> Solution:
     return replace(solution, **floats)
 
 
+def _with_scale(task: Task) -> tuple[Task, Solution]:
+    """Huber's δ and the solution, by turns. The first δ is too large, since it comes from b."""
+    system: Any = task.system
+
+    def turn(deviation: Array, _: None) -> tuple[Array, tuple[Array, Solution]]:
+        solution = run(task._replace(system=system.scaled(deviation)))
+        z = solution.x if system.x0 is None else solution.x - system.x0
+        fitted = jnp.nan_to_num(system.b - system.fit(z)), jnp.nan_to_num(solution.dof)
+        return system.deviation(*fitted), (deviation, solution)
+
+    found = loops.scan(turn, system.first_deviation, jnp.arange(_TURNS))[1]
+    deviation, solution = jax.tree.map(lambda each: each[-1], found)
+    solution = replace(solution, steps=jnp.sum(found[1].steps, dtype=jnp.int32))
+    return task._replace(system=system.scaled(deviation)), solution
+
+
 def evaluate(task: Task) -> Array:
     """The criterion of the task's `rule` at its parameter."""
+    task = _with_scale(task)[0] if task.system.lacks_scale else task
     method, system, param, rule, _ = task
     assert rule is not None and not isinstance(param, Rule)
     valid = lax.stop_gradient(task).valid
     path = method._path(task.prepared(), system.where(valid), task.system.model.wrt())
-    path = with_data(path.searched(), valid)
-    value = rule._surrogate(path, Method._follow(method, path, param, path.fixed(param)))
-    return voided(value, valid & path.health.finite)
+    return voided(method._surrogate(path, param, rule, valid), valid & path.health.finite)

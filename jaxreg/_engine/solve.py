@@ -8,16 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._core.compile import compiled
+from jaxreg._core import progress
+from jaxreg._core.compile import compiled, is_eager
 from jaxreg._core.pytree import is_traced
 from jaxreg._core.settings import standard
-from jaxreg._core.sharding import to_host
-from jaxreg._core.solution import Solution, Status, warn_about
+from jaxreg._core.sharding import on_one_device, to_host
+from jaxreg._core.solution import Solution, Status, as_listed, warn_about
 from jaxreg._engine.arguments import NO_DATA, Keywords, prepare
 from jaxreg._engine.call import Call
 from jaxreg._engine.inputs import Decomposition
 from jaxreg._engine.run import Task, evaluate, run
 from jaxreg._methods.base import Method
+from jaxreg._methods.proximal.method import Proximal, fits_dense
 from jaxreg._rules.base import Rule
 from jaxreg._rules.bayes import Auto
 
@@ -39,6 +41,8 @@ def solve(
     max_dense: int | None = None,
     tolerance: Any = None,
     max_steps: int | None = None,
+    penalty: Any = None,
+    likelihood: Any = None,
 ) -> Solution:
     """Minimize ‖Σ^(-1/2) (A x − b)‖² + λ² ‖L (x − x0)‖², or solve by a related method.
 
@@ -52,7 +56,7 @@ def solve(
         param: λ, or the count k for truncation and iteration, or a rule from `jaxreg.rules`.
         method: from `jaxreg.methods`. The default finds the minimizer by a decomposition or by
             iteration, whichever is cheaper. `explain` says which.
-        L: the penalty, a matrix or an operator. The default is the identity.
+        L: the matrix or operator of a quadratic penalty. The default is the identity.
         x0: the prior in the penalty, not a warm start.
         sigma: the noise's standard deviations, or its covariance matrix Σ, of which the
             pseudo-inverse is taken. "auto" learns the noise from the data.
@@ -65,6 +69,9 @@ def solve(
             The default is 10,000,000. If it is given, a matrix within it is always decomposed.
         tolerance: the relative accuracy that an iteration aims for; 1e-3 by default.
         max_steps: its budget for one solve; 10,000 by default. Both replace a method's own.
+        penalty: an R from `jaxreg.penalties`, for λ² R(x − x0) in place of the second term, or a
+            list of them. For a list, `param` is one rule, or a tuple with an entry for each.
+        likelihood: a misfit from `jaxreg.likelihoods`, in place of the first term.
 
     Returns:
         A `Solution`. On concrete values, a status other than OK also issues a
@@ -79,7 +86,7 @@ def solve(
         True
     """
     call = prepare(A, b, param, Keywords.among(locals())).by_cost()
-    solution = solve_call(call.padded())
+    solution = _watched(call) if _searches_long(call) else solve_call(call.padded())
     if not is_traced(solution.status):
         solution = _mended(call, solution, limited=max_steps is not None)
         status = to_host(solution.status)
@@ -87,6 +94,17 @@ def solve(
             call.require_finite()
         warn_about(status, solution.x.dtype)
     return solution
+
+
+def _searches_long(call: Call) -> bool:
+    """Whether someone is waiting while a rule solves again and again."""
+    searches = isinstance(call.data.param, Rule) and progress.is_watched() and is_eager(call)
+    return searches and isinstance(call.method, Proximal) and on_one_device(call)
+
+
+def _watched(call: Call) -> Solution:
+    with progress.searching():
+        return jax.block_until_ready(solve_call(replace(call, shows=True)))
 
 
 def _mended(call: Call, solution: Solution, limited: bool) -> Solution:
@@ -98,6 +116,11 @@ def _mended(call: Call, solution: Solution, limited: bool) -> Solution:
     ):
         call = replace(call, load=None)
         solution = solve_call(call)
+    stalled = not limited and np.any(to_host(solution.status) == Status.NOT_CONVERGED)
+    method = call.method
+    if stalled and isinstance(method, Proximal) and not method.dense:
+        affordable = fits_dense(call.model, method.form)
+        return solve_call(replace(call, insists=True)) if affordable else solution
     failed = to_host(solution.status) == Status.PRECISION_LIMIT
     if not failed.any() or (other := call.equilibrated()) is None:
         return solution
@@ -121,7 +144,8 @@ def solve_call(call: Call) -> Solution:
 
     def one(task: Task) -> Solution:
         solution = run(task)
-        return replace(solution, x=solution.x.reshape(call.x_shape))
+        solution = replace(solution, x=solution.x.reshape(call.x_shape))
+        return as_listed(solution, solution.param.ndim > 0) if call.listed else solution
 
     return call.map(one)
 
@@ -142,6 +166,8 @@ def surrogate(
     max_dense: int | None = None,
     tolerance: Any = None,
     max_steps: int | None = None,
+    penalty: Any = None,
+    likelihood: Any = None,
 ) -> Array:
     """The function that `rule` minimizes, at the parameter `lam`. Differentiable in everything.
 
@@ -158,7 +184,7 @@ def surrogate(
             f"surrogate takes a number lam and then a rule, but was given {lam!r} and {rule!r}."
         )
     call = prepare(A, b, lam, Keywords.among(locals()), rule)
-    if call.data.bounds is not None:
+    if call.data.bounds is not None and not isinstance(call.method, Proximal):
         raise ValueError(
             "bounds were given, but surrogate evaluates a rule without them. Drop bounds, or "
             "build the loss from solve(A, b, lam, bounds=bounds)."

@@ -9,7 +9,7 @@ from jax import Array
 from jaxreg._problem.model import Model
 from jaxreg._problem.objective import System
 from jaxreg._problem.path import Choice, Path, as_good_as_infinite
-from jaxreg._rules.base import Rule
+from jaxreg._rules.base import Rule, with_data
 from jaxreg._spectral.factorize import decomposition_name
 from jaxreg._spectral.spectrum import Wrt
 
@@ -87,3 +87,8 @@ class Method:
         if isinstance(param, Rule):
             return param._follow(path.searched(), choice)
         return jnp.minimum(path.fixed(param).param, as_good_as_infinite(param.dtype))
+
+    def _surrogate(self, path: Any, param: Array, rule: Rule, valid: Array) -> Array:
+        """The criterion of `rule` at a given parameter."""
+        path = with_data(path.searched(), valid)
+        return rule._surrogate(path, Method._follow(self, path, param, path.fixed(param)))

@@ -64,8 +64,8 @@ def as_operator(value: Any, name: str = "A") -> Operator:
         remedy = "Put them on top of one another with operators.stack, or use jax.vmap for a batch."
         if name == "L":
             remedy = (
-                "A solve takes one penalty: L=operators.stack(L) joins them under one λ, and "
-                "scaling a block sets its weight."
+                "For a λ each, pass penalty=[penalties.Quadratic(M) for M in L]. For one penalty "
+                "under one λ, pass L=operators.stack(L)."
             )
         raise TypeError(f"{name} must be one matrix or operator, but is a list of them. {remedy}")
     matrix = as_array(value, name)

@@ -36,6 +36,11 @@ class Objective:
         """Whether the dtype cannot even state the problem."""
         return False
 
+    @property
+    def lacks_scale(self) -> bool:
+        """Whether the misfit has a threshold that is still to be learned from the residuals."""
+        return False
+
     def where(self, valid: Array) -> Self:
         """A harmless stand-in unless `valid`, which adds no NaN to what a batch shares."""
         raise NotImplementedError

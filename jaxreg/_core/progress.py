@@ -1,0 +1,54 @@
+"""Text bars for long runs, which need no widgets in a notebook."""
+
+import contextlib
+import sys
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+_PATIENCE = 1
+"""The seconds after which a run shows a bar without being asked."""
+
+_searches: list[Any] = []
+_lock = threading.Lock()
+
+
+def is_watched() -> bool:
+    """Whether a person is likely to see a bar: on a terminal, or in a notebook."""
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+def bar(wanted: bool | None, **options: Any) -> Any:
+    """A tqdm bar. Unasked, it waits for a run to be long."""
+    from tqdm import tqdm
+
+    shown = (is_watched() if wanted is None else wanted) and jax.process_index() == 0
+    return tqdm(delay=0 if wanted else _PATIENCE, leave=bool(wanted), disable=not shown, **options)
+
+
+@contextlib.contextmanager
+def searching() -> Iterator[None]:
+    """Show the solves that compiled code reports by `solved`. Wait for its result inside."""
+    with bar(None, desc="Choosing λ", unit=" solves", mininterval=0) as shown:
+        with _lock:
+            _searches.append(shown)
+        try:
+            yield
+            jax.effects_barrier()
+        finally:
+            with _lock:
+                _searches[:] = [other for other in _searches if other is not shown]
+
+
+def _count(lam: Any) -> None:
+    with _lock:
+        for shown in _searches[-1:]:
+            shown.set_postfix_str("λ = " + ", ".join(f"{v:.3g}" for v in lam), refresh=False)
+            shown.update()
+
+
+def solved(lam: jax.Array) -> None:
+    """Report a solve at the vector λ, from compiled code."""
+    jax.debug.callback(_count, lam)

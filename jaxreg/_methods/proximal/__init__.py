@@ -1,0 +1,1 @@
+"""The route for penalties and likelihoods that are not squares, and for large bounded problems."""

@@ -1,0 +1,92 @@
+"""The minimizers of a composite objective as a function of λ, each found from the last."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg._core.pytree import pytree, static
+from jaxreg._core.solution import Solution, Status, first_status
+from jaxreg._methods.proximal.trial import Trial
+from jaxreg._problem.composite import Composite
+from jaxreg._problem.path import Choice, Path
+from jaxreg._proximal.layout import Layout, Units, posed
+from jaxreg._proximal.solver import Solver
+from jaxreg._proximal.terms import Problem, State
+from jaxreg._spectral.spectrum import Health
+
+
+class Solved(NamedTuple):
+    """An iterate, and the λ that it is for."""
+
+    lam: Array
+    state: State
+
+
+@pytree
+class ProximalPath(Path):
+    """Its parameter is λ itself: a number, or a vector for several penalties.
+
+    Attributes:
+        known: the solution at the only λ that will be asked for, if it has been found.
+        follows: solutions carry derivatives.
+        shows: a search reports its progress.
+    """
+
+    system: Composite
+    units: Units
+    solver: Solver
+    health: Health
+    known: Solved | None = None
+    follows: bool = static(default=False)
+    shows: bool = static(default=False)
+
+    @property
+    def layout(self) -> Layout:
+        return Layout.of(self.system, waves=self.solver.step is not None)
+
+    def problem(self, lam: Array) -> Problem:
+        """The terms at a vector λ."""
+        return posed(self.layout, self.units, lam)
+
+    def cold(self, lam: Array) -> Solved:
+        """A start from nothing."""
+        x = jnp.zeros(self.layout.grid, self.system.b.dtype)
+        return Solved(lam, self.problem(lam).cold(x))
+
+    def solved(self, lam: Array, last: Solved | None = None) -> Solved:
+        """The minimizer at a vector λ. A multiplier and its ρ start in proportion to λ²."""
+        self, lam, last = lax.stop_gradient((self, lam, last))
+        problem, state = self.problem(lam), (last or self.cold(lam)).state
+        if last is not None:
+            pairs = list(zip(problem.splits, self.problem(last.lam).splits, strict=True))
+            y = [
+                v * (new.weight / old.weight) for v, (new, old) in zip(state.y, pairs, strict=True)
+            ]
+            rho = [r * (a.natural / b.natural) for r, (a, b) in zip(state.rho, pairs, strict=True)]
+            if self.solver.step is None:  # at a large ρ, each kink would cost Newton a step
+                rho = [5 * new.natural for new, _ in pairs]
+            state = state._replace(y=y, rho=rho)
+        return Solved(lam, self.solver.solve(problem, state))
+
+    def trial(self, lam: Array, solved: Solved) -> Trial:
+        """All that is known of the minimizer at λ."""
+        state = self.solver.followed(self.problem(lam), solved.state) if self.follows else None
+        return Trial(self, lam, state or solved.state, solved)
+
+    def knowing(self, solved: Solved) -> "ProximalPath":
+        return replace(self, known=solved)
+
+    def health_at(self, p: Array) -> Health:
+        assert self.known is not None
+        state = self.known.state
+        return self.health._replace(unsettled=~state.converged, lost=~state.precise)
+
+    def fixed(self, param: Array) -> Choice:
+        status = first_status((jnp.any(param < 0), Status.BOUNDARY))
+        return Choice(jnp.maximum(param, 0), status, jnp.bool_(False))
+
+    def solution(self, p: Array) -> Solution:
+        assert self.known is not None
+        return self.trial(jnp.atleast_1d(p), self.known).outcome

@@ -1,0 +1,169 @@
+"""A rule's choice of λ by a warm-started search, and the derivative of that choice."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxreg._core import loops, progress
+from jaxreg._core.autodiff import change, implicit
+from jaxreg._core.linalg import divide, eps, matmul
+from jaxreg._core.solution import Status, first_status
+from jaxreg._methods.proximal.path import ProximalPath, Solved
+from jaxreg._problem.path import Choice
+from jaxreg._proximal.layout import Units
+from jaxreg._rules.base import Rule
+from jaxreg._rules.discrepancy import Discrepancy
+from jaxreg._rules.penalty_norm import PenaltyNorm
+from jaxreg._rules.risk import GCV
+from jaxreg._rules.trials import Effort, Partly, criterion, effort, excess, noise_norm
+from jaxreg._search import lattice
+from jaxreg._search.root import warm_root
+
+_START = 0.5
+"""A search begins at this multiple of `Units.lam`."""
+
+
+class _Axes(NamedTuple):
+    """λ = origin · exp(directions t)."""
+
+    origin: Array
+    directions: np.ndarray
+
+    @classmethod
+    def of(cls, path: ProximalPath, param: Rule, together: bool) -> "_Axes":
+        # The lattice moves with the data, and so the origin needs its derivative.
+        origin = _START * (Units.of(path.system) if path.follows else path.units).lam
+        free = np.ones(len(origin), bool)
+        if isinstance(param, Partly):
+            free = np.array(param.free)
+            origin = jnp.where(free, origin, param.given)
+        directions = free[:, None] if together else np.eye(len(free))[:, free]
+        return cls(origin, directions.astype(origin.dtype))
+
+    def at(self, t: Array) -> Array:
+        return self.origin * jnp.exp(matmul(self.directions, t))
+
+
+def _rule(param: Rule) -> Rule:
+    return param.rule if isinstance(param, Partly) else param
+
+
+def _reach(path: ProximalPath) -> int:
+    """The strides down to where λ² is lost in rounding."""
+    return round(-np.log(eps(path.system.b.dtype)) / 2 / lattice.STRIDE) - 1
+
+
+def _effort(path: ProximalPath, rule: Rule) -> Effort:
+    system = path.system
+    return effort(rule, system.form.is_quadratic and system.bounds is None and not path.solver.step)
+
+
+def _solved(path: ProximalPath, lam: Array, last: Solved) -> Solved:
+    if path.shows:
+        progress.solved(lam)
+    return path.solved(lam, last)
+
+
+def _minimize(path: ProximalPath, param: Rule, rule: Rule) -> Choice:
+    how = _effort(path, rule)
+    axes = _Axes.of(path, param, how.together)
+
+    def visit(t: Array, last: Solved, is_last: Array) -> lattice.Visit:
+        solved = _solved(path, axes.at(t), last)
+        trial = path.trial(solved.lam, solved)
+        value = loops.cond(
+            is_last,
+            lambda: jnp.zeros((), t.dtype),
+            lambda: criterion(rule, path.trial(solved.lam, solved))[0].astype(t.dtype),
+        )
+        return lattice.Visit(solved, value, trial.dead, ~solved.state.converged)
+
+    start, d = path.cold(axes.origin), axes.directions.shape[1]
+    best = lattice.lowest(visit, start, d, _reach(path), *how[:2], axes.origin.dtype)
+    status = first_status((best.failed, Status.NOT_CONVERGED), (~best.interior, Status.BOUNDARY))
+    return Choice(best.state.lam, status, best.interior, best._replace(state=None), best.state)
+
+
+def _follow_minimum(path: ProximalPath, param: Rule, rule: Rule, choice: Choice) -> Array:
+    """The criterion once more on the last stencil, now with derivatives, and then its vertex."""
+    how, best = _effort(path, rule), choice.found
+    axes, spacing = _Axes.of(path, param, how.together), lattice.spacing(how.halvings)
+    d = axes.directions.shape[1]
+
+    def judged(_: None, offset: Array) -> tuple[None, Array]:
+        lam = axes.at(best.centre + spacing * offset)
+        trial = path.trial(lam, path.solved(lam, choice.solved))
+        return None, criterion(rule, trial)[0].astype(lam.dtype)
+
+    values = loops.scan(judged, None, jnp.asarray(lattice.stencil(d), best.centre.dtype))[1]
+    values = best.values + jnp.where(choice.interior, change(jnp.nan_to_num(values)), 0)
+    return axes.at(best.centre + spacing * lattice.vertex(values, d))
+
+
+def _goal(path: ProximalPath, rule: Any) -> Array | None:
+    """The norm that the rule asks for, or None if the noise has to be estimated first."""
+    if isinstance(rule, PenaltyNorm):
+        return rule.value
+    noise = noise_norm(rule.noise_norm, path.system)
+    return None if noise is None else rule.eta * noise
+
+
+def _estimated(path: ProximalPath, rule: Any, lam: Array, solved: Solved) -> Array:
+    trial = path.trial(lam, solved)
+    return rule.eta * jnp.sqrt(trial.inflated(1)) * trial.size
+
+
+def _meet(path: ProximalPath, param: Rule, rule: Rule) -> Choice:
+    """The secant method in log λ. An unknown noise level comes from the fit that GCV picks."""
+    axes, goal, pilot = _Axes.of(path, param, together=True), _goal(path, rule), None
+    if goal is None:
+        pilot = _minimize(path, param, GCV())
+        goal = _estimated(path, rule, pilot.param, pilot.solved)
+    close = path.solver.budget.tolerance * (1 if path.solver.step else 1e-3)
+    close = jnp.maximum(close, 30 * eps(close.dtype))
+
+    def solve(p: Array, last: Any) -> tuple[Any, Array, Array, Array]:
+        solved = _solved(path, axes.at(jnp.log(p)[None]), last[0])
+        miss = excess(rule, path.trial(solved.lam, solved), goal)
+        slope = jnp.where(last[1] > 0, divide(miss - last[2], jnp.log(p / last[1])), 1)
+        return (solved, p, miss), solved.state.converged, miss * (jnp.abs(miss) > close), slope
+
+    one, far = jnp.ones_like(goal), float(np.exp(_reach(path) * lattice.STRIDE))
+    start = pilot.solved if pilot else path.cold(axes.origin), 0 * one, one
+    root = warm_root(solve, start, one, (one / far, one * far))
+    solved, status = root.state[0], root.status
+    if isinstance(rule, PenaltyNorm):
+        missed = (status == Status.NOISE_TOO_SMALL) | (status == Status.NOISE_TOO_LARGE)
+        status = first_status((missed, Status.BOUNDARY), (True, status))
+    if pilot is not None:
+        status = first_status((pilot.status != Status.OK, pilot.status), (True, status))
+    return Choice(solved.lam, status, status == Status.OK, (root.p, pilot), solved)
+
+
+def _miss(t: Array, path: ProximalPath, param: Rule, goal: Array, solved: Solved) -> Array:
+    lam = _Axes.of(path, param, together=True).at(t[None])
+    return excess(_rule(param), path.trial(lam, solved), goal)
+
+
+def _follow_root(path: ProximalPath, param: Rule, rule: Rule, choice: Choice) -> Array:
+    (p, pilot), goal = choice.found, _goal(path, rule)
+    if goal is None:
+        goal = _estimated(path, rule, _follow_minimum(path, param, GCV(), pilot), pilot.solved)
+    t = implicit(jnp.log(p), _miss, path, param, goal, choice.solved)
+    t = jnp.where(choice.interior, t, lax.stop_gradient(t))
+    return _Axes.of(path, param, together=True).at(t[None])
+
+
+def choose(path: ProximalPath, param: Rule) -> Choice:
+    """The rule's choice, as a vector."""
+    rule = _rule(param)
+    return (_meet if isinstance(rule, Discrepancy | PenaltyNorm) else _minimize)(path, param, rule)
+
+
+def follow(path: ProximalPath, param: Rule, choice: Choice) -> Array:
+    """That vector on a differentiable path, with its derivative."""
+    rule = _rule(param)
+    way = _follow_root if isinstance(rule, Discrepancy | PenaltyNorm) else _follow_minimum
+    return way(path, param, rule, choice)

@@ -1,0 +1,171 @@
+"""One minimizer, and all that a rule or a `Solution` asks of it, each worked out when asked."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg._core.lapack import svd
+from jaxreg._core.linalg import abs2, adjoint, eps, matmul, norm, signs
+from jaxreg._core.solution import Solution, Status, as_listed
+from jaxreg._iterative.normal import dot
+from jaxreg._operators.kinds import Dense, Product
+from jaxreg._penalties.base import Penalty
+from jaxreg._penalties.entropy import Entropy
+from jaxreg._proximal.newton import Bend, bends, in_own_basis
+from jaxreg._proximal.terms import Map, Problem, State
+from jaxreg._rules.trials import Candidate
+from jaxreg._spectral.basis import tolerance
+
+_NUDGE = 0.3
+"""The data are moved by this share of the noise. Less would resolve the kinks of the solution,
+and make the degrees of freedom jump (Deledalle, Vaiter, Fadili and Peyré 2014)."""
+
+
+class Trial(Candidate):
+    """`state` has derivatives if the `ProximalPath` follows. `solved` is the same without."""
+
+    def __init__(self, path: Any, lam: Array, state: State, solved: Any) -> None:
+        self.path, self.lam, self.state, self.solved = path, lam, state, solved
+        self.system, units = path.system, path.units
+        self.size = units.x * units.gains[0] * jnp.sqrt(units.curvatures[0])
+
+    def _unknowns(self, x: Array) -> Array:
+        return x[tuple(map(slice, self.system.shape))] * self.path.units.x
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return self.path.problem(self.lam)
+
+    @cached_property
+    def _parts(self) -> dict[int, Array]:
+        """K z for each split, by its place. These have their zeros and bounds exactly."""
+        pairs = zip(self._problem.splits, self.state.z, strict=True)
+        return {s.place: s.function._part(z) * s.unit for s, z in pairs}
+
+    @cached_property
+    def x(self) -> Array:
+        system, z = self.system, self._unknowns(self.state.x)
+        penalties: tuple[Penalty, ...] = system.form.penalties
+        for place, (penalty, L) in enumerate(zip(penalties, system.operators, strict=True), 1):
+            sharp = not penalty._smooth or isinstance(penalty, Entropy)
+            if sharp and penalty._operator(system.shape) is None:
+                kept = z - L.apply(z.reshape(L.in_shape)).reshape(z.shape)
+                z = (kept if isinstance(L, Product) else 0) + self._parts[place].reshape(z.shape)
+        x = system.restore(z)
+        if system.bounds is None:
+            return x
+        push, (lower, upper) = self.state.y[-1][tuple(map(slice, z.shape))], system.bounds
+        push = push.reshape(x.shape)
+        return jnp.where(
+            (push < 0) | (x < lower), lower, jnp.where((push > 0) | (x > upper), upper, x)
+        )
+
+    @cached_property
+    def z(self) -> Array:
+        return self.x if self.system.x0 is None else self.x - self.system.x0
+
+    @cached_property
+    def fit(self) -> Array:
+        return self.system.fit(self.z)
+
+    @cached_property
+    def roots(self) -> tuple[Array, Array]:
+        return self.system.norms(self.z)
+
+    @property
+    def dead(self) -> Array:
+        """Whether every penalty is zero, as it then is for every larger λ."""
+        places = range(1, len(self.system.form.penalties) + 1)
+        if not all(place in self._parts for place in places):
+            return jnp.bool_(False)
+        return ~jnp.any(jnp.stack([jnp.any(self._parts[place] != 0) for place in places]))
+
+    def moved(self, factor: Any) -> "Trial":
+        lam = self.lam * factor
+        return self.path.trial(lam, self.path.solved(lam, self.solved))
+
+    @cached_property
+    def outcome(self) -> Solution:
+        several, (misfit, penalties) = len(self.lam) > 1, self.roots
+        lam, penalties = (v if several else v[0] for v in (self.lam, penalties))
+        fields = misfit, penalties, self.traces[0], self.state.steps, jnp.int32(Status.OK)
+        return Solution(self.x, lam, *fields)
+
+    def solution(self, p: Array) -> Solution:
+        return as_listed(self.outcome) if len(self.lam) > 1 else self.outcome
+
+    @cached_property
+    def traces(self) -> tuple[Array, Array]:
+        if self.path.solver.step is not None:
+            return self._by_probes()
+        splits = self._problem.splits
+        share = self._hessian[0][
+            len(self._problem.squares) if splits and not splits[0].place else 0
+        ]
+        parts = 1 + jnp.iscomplexobj(self.z)
+        return jnp.trace(share) / parts, jnp.sum(share * share.T) / parts
+
+    @cached_property
+    def _hessian(self) -> tuple[list[Array], Array]:
+        """With a ρ so large that what sits at a kink stays there."""
+        problem, state, stiff = self._problem, self.state, eps(self.lam.dtype) ** -0.5
+        sizes = [lax.stop_gradient(s.natural) for s in problem.splits]
+        rho = [
+            stiff * (size if s.function._smooth else jnp.maximum(size, 1))
+            for s, size in zip(problem.splits, sizes, strict=True)
+        ]
+        return in_own_basis(bends(problem, state.z, state.y, rho), state.x)
+
+    @property
+    def evidence(self) -> tuple[Array, Array]:
+        if self.path.solver.step is not None or self._problem.splits:
+            raise ValueError(
+                "rules.MarginalLikelihood needs least squares, quadratic penalties, no bounds, and "
+                "for several penalties a dense matrix within max_dense. Use rules.Auto() or GCV()."
+            )
+        (fit, *penalties), x = self._problem.squares, self.state.x
+        rows = [lax.stop_gradient(K.operator.to_dense(x.dtype) / K.gain) for K, *_ in penalties]
+        _, sigma, Vh = svd(jnp.vstack([*rows, jnp.zeros((x.size, x.size), x.dtype)]))
+        null = sigma <= tolerance(x.dtype, x.size) * sigma[0]
+        free = Map(Product(fit.K.operator, Dense(matmul(adjoint(Vh) * null[None], Vh))), fit.K.gain)
+        prior: list[Bend] = bends(Problem([fit._replace(K=free), *penalties], []), [], [], [])
+        ratio = self._hessian[1] - in_own_basis(prior, x)[1]
+        return ratio / (1 + jnp.iscomplexobj(x)), jnp.sum(null, dtype=ratio.dtype)
+
+    def _by_probes(self) -> tuple[Array, Array]:
+        """From the response of the fit to data that are moved by random signs."""
+        path, system, b = self.path, self.system, self.system.b
+        likelihood, count = system.form.likelihood, min(8, -(-4096 // b.size))
+        least = 3 * eps(b.dtype) ** 0.5 * self.size
+        noise = norm(jnp.append(norm(self.scores) / jnp.sqrt(system.number), least))
+        nudge, fit = _NUDGE * (1 if likelihood._calibrated else noise), self._fitted(self.state.x)
+
+        def probe(seed: Array) -> tuple[Array, Array]:
+            push = signs(b, seed)
+            push = (push + 1j * signs(b, seed + 50)) / 2**0.5 if jnp.iscomplexobj(b) else push
+            other = replace(
+                path, system=replace(system, b=b + nudge * likelihood._deviations(b) * push)
+            )
+            problem, start = other.problem(self.lam), self.solved.state
+
+            def response(x: Array) -> Array:
+                return likelihood._response(fit, self._fitted(x), b) / nudge
+
+            # To first order the estimate is one inner product with x, which is cheap to watch.
+            slope = jax.grad(lambda x: dot(push, response(x)))(start.x).conj()
+            slope = lax.stop_gradient(slope)
+            state = path.solver.solve(problem, start, lambda x: dot(slope, x - start.x))
+            state = path.solver.followed(problem, state) if path.follows else state
+            change = response(state.x)
+            return dot(push, change), jnp.sum(abs2(change))
+
+        seeds = jnp.arange(count, dtype=jnp.int32) + 100
+        found = probe(seeds[0]) if count == 1 else jax.vmap(probe)(seeds)
+        return jnp.mean(found[0]), jnp.mean(found[1])
+
+    def _fitted(self, x: Array) -> Array:
+        return self.system.fit(self._unknowns(x))

@@ -1,0 +1,1 @@
+"""The convex functions that an objective is made of."""

@@ -1,0 +1,131 @@
+"""An objective with any penalties and any likelihood."""
+
+from dataclasses import fields, replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg._core.linalg import all_finite, eps, magnitude, sqrt
+from jaxreg._core.pytree import pytree, updated
+from jaxreg._operators.base import Operator, Shape
+from jaxreg._operators.kinds import Identity, Product
+from jaxreg._penalties.base import Penalty
+from jaxreg._penalties.likelihoods import EFFICIENT, Huber, LeastSquares, Likelihood, Poisson
+from jaxreg._penalties.norms import Quadratic
+from jaxreg._problem.model import Model
+from jaxreg._problem.objective import Bounds, System
+from jaxreg._problem.subspace import Complement
+
+
+@pytree
+class Form:
+    """The penalties and the likelihood."""
+
+    penalties: tuple[Penalty, ...]
+    likelihood: Likelihood
+
+    @classmethod
+    def of(cls, model: Model) -> "Form":
+        """Tikhonov's."""
+        return cls((Quadratic(model.L),), LeastSquares())
+
+    @property
+    def is_quadratic(self) -> bool:
+        squares = all(isinstance(penalty, Quadratic) for penalty in self.penalties)
+        return squares and isinstance(self.likelihood, LeastSquares)
+
+
+@pytree
+class Composite(System):
+    """likelihood(A z, b) + Σ λⱼ² Rⱼ(z). The model's own L plays no part."""
+
+    form: Form = None  # type: ignore[assignment]
+
+    @classmethod
+    def formed(
+        cls, form: Form, model: Model, b: Array, x0: Array | None, bounds: Bounds | None
+    ) -> "Composite":
+        """From the data as they were given."""
+        likelihood = form.likelihood
+        if isinstance(likelihood, Poisson):  # counts stay counts, and x0 joins the background
+            system = replace(System.of(model, b, None, bounds), x0=x0)
+            mean = likelihood.background + (0 if x0 is None else model.forward.apply(x0))
+            mean = mean if model.seen is None else jnp.where(model.seen, mean, 0)
+            likelihood = updated(likelihood, {"background": mean})
+        else:
+            system = System.of(model, b, x0, bounds)
+        if isinstance(likelihood, Huber) and likelihood.delta is None and model.sigma is not None:
+            likelihood = updated(likelihood, {"delta": jnp.asarray(EFFICIENT, b.real.dtype)})
+        parts = {field.name: getattr(system, field.name) for field in fields(System)}
+        return cls(**parts, form=replace(form, likelihood=likelihood))
+
+    @property
+    def shape(self) -> Shape:
+        """That of z, as an image if any operator knows it for one."""
+        shapes = [p.L.in_shape for p in self.form.penalties if p.L is not None]
+        return max([self.model.forward.in_shape, *shapes], key=len)
+
+    @property
+    def operators(self) -> list[Operator]:
+        """What each penalty looks at."""
+        shape, W = self.model.forward.in_shape, self.model.unpenalized
+        found = [penalty._operator(shape) or Identity(shape) for penalty in self.form.penalties]
+        return found if W is None else [Product(L, Complement.of(W, shape)) for L in found]
+
+    @property
+    def limits(self) -> tuple[Array, ...]:
+        """The bounds on z."""
+        assert self.bounds is not None
+        ends = (end if self.x0 is None else end - self.x0 for end in self.bounds)
+        return tuple(end.reshape(self.shape) for end in ends)
+
+    @property
+    def valid(self) -> Array:
+        valid = super().valid & all_finite((self.form, self.x0))
+        return valid & jnp.all(self.b >= 0) if isinstance(self.form.likelihood, Poisson) else valid
+
+    def fit(self, z: Array) -> Array:
+        """A z, whitened."""
+        return self.model.A.apply(z.reshape(self.model.forward.in_shape))
+
+    def misfit(self, z: Array) -> Array:
+        return self.form.likelihood._scores(self.fit(z), self.b)
+
+    def norms(self, z: Array) -> tuple[Array, Array]:
+        """The second has an entry for each penalty."""
+        pairs = zip(self.form.penalties, self.operators, strict=True)
+        roots = [penalty._root(L.apply(z.reshape(L.in_shape))) for penalty, L in pairs]
+        return self.form.likelihood._root(self.fit(z), self.b), jnp.stack(roots)
+
+    # Huber's δ, if it is to come from the data.
+
+    @property
+    def lacks_scale(self) -> bool:
+        return isinstance(self.form.likelihood, Huber) and self.form.likelihood.delta is None
+
+    def scaled(self, deviation: Array) -> "Composite":
+        """With the δ for noise of this deviation."""
+        likelihood = updated(self.form.likelihood, {"delta": EFFICIENT * deviation})
+        return replace(self, form=replace(self.form, likelihood=likelihood))
+
+    @property
+    def first_deviation(self) -> Array:
+        """More than that of the noise: the size of the data, or of their differences."""
+        b = jnp.nan_to_num(self.b)
+        rough = self.deviation((b - jnp.roll(b, 1, -1)) / 2**0.5)
+        return jnp.minimum(self.deviation(b), 3 * rough)
+
+    def deviation(self, residual: Array, dof: Any = 0) -> Array:
+        """That of the noise, from the median size of the residuals of a fit with `dof`."""
+        counted = jnp.ones(residual.shape, bool) if self.counted is None else self.counted
+        sizes = jnp.where(counted, jnp.abs(residual), jnp.inf).ravel()
+        order, number = jnp.argsort(lax.stop_gradient(sizes)), jnp.sum(counted, dtype=jnp.int32)
+        # The mean of the central fifth moves more smoothly with the data than the median itself.
+        ranks = (jnp.arange(sizes.size) + 0.5) / jnp.maximum(number, 1)
+        central = jnp.abs(ranks - 0.5) <= jnp.maximum(0.1, 0.51 / jnp.maximum(number, 1))
+        median = jnp.sum(jnp.where(central, sizes[order], 0)) / jnp.maximum(jnp.sum(central), 1)
+        gaussian = 0.8326 if jnp.iscomplexobj(residual) else 0.6745
+        slack = jnp.maximum(1 - dof / self.number, 0.05)
+        least = eps(sizes.dtype) ** 0.5 * magnitude(jnp.nan_to_num(self.b))
+        return jnp.maximum(median / gaussian / sqrt(slack), least).astype(sizes.dtype)

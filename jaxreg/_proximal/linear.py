@@ -1,0 +1,239 @@
+"""The linear step: the x that minimizes ½ Σ ρ ‖K x − target‖² − ⟨force, x⟩ over all terms."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.fft import dctn, idctn
+
+from jaxreg._core import loops
+from jaxreg._core.lapack import svd
+from jaxreg._core.linalg import abs2, adjoint, divide, eps, real_dtype
+from jaxreg._core.pytree import pytree, static
+from jaxreg._iterative import structure
+from jaxreg._iterative.normal import dot
+from jaxreg._operators import kinds
+from jaxreg._operators.base import Operator, Shape, by_parts, is_complex
+from jaxreg._operators.partials import Partials
+from jaxreg._proximal.layout import ISOMETRIES
+from jaxreg._proximal.terms import Map, Problem
+from jaxreg._spectral.basis import SAFETY
+from jaxreg._spectral.kronecker import along_factors, kronecker_factors
+
+Step = Callable[[Array, list[Array]], tuple[Array, list[Array], Any]]
+"""From the last x and the splits' targets to the new x, the splits' K x, and the products used."""
+
+_LARGEST_SVD = 4e9
+
+
+def descend(
+    H: Callable[[Array], Array], inverse: Callable[[Array], Array], g: Array, share: Any, most: int
+) -> tuple[Array, Array]:
+    """Conjugate gradients on H d = g, until the residual has fallen to `share`, and their count."""
+
+    def step(state: Any) -> Any:
+        d, r, direction, rho, steps = state
+        pushed = H(direction)
+        alpha = divide(rho, jnp.maximum(dot(direction, pushed), 0))
+        r -= alpha * pushed
+        z = inverse(r)
+        following = jnp.where(alpha > 0, dot(r, z), 0)
+        return d + alpha * direction, r, z + following / rho * direction, following, steps + 1
+
+    z = inverse(g)
+    first = dot(g, z)
+    d, *_, steps = loops.while_loop(
+        lambda state: (state[3] > share**2 * first) & (state[4] < most),
+        step,
+        (jnp.zeros_like(g), g, z, first, jnp.int32(0)),
+    )
+    return d, steps
+
+
+@pytree
+class Waves:
+    """The FFT or the DCT-II, and each term's KᴴK in it.
+
+    Attributes:
+        gains: the eigenvalues of K itself, for a convolution.
+    """
+
+    symbols: list[Array]
+    gains: list[Array | None]
+    grid: Shape = static()
+    kind: str = static()
+
+    @classmethod
+    def of(cls, maps: list[Map], grid: Shape, boundary: str, dtype: Any, exact: bool) -> "Waves":
+        """Unless the transform is `exact`, the symbols only resemble the terms."""
+        kind = "DCT" if boundary != "periodic" else "FFT" if is_complex(dtype) else "real FFT"
+        real, symbols, gains = real_dtype(dtype), [], []
+        for K in maps:
+            M, gain = K.operator, None
+            if exact and isinstance(M, kinds.Convolution):
+                gain = M.eigenvalues() / K.gain
+                values = abs2(gain)
+            elif isinstance(M, Partials) and M.in_shape == grid:
+                values = M.eigenvalues(boundary, real) / K.gain**2
+            elif isinstance(M, ISOMETRIES):
+                values = jnp.broadcast_to(1 / K.gain**2, grid)
+            else:
+                found = structure.symbol(M, grid, boundary == "periodic", dtype)
+                values = _level(K, dtype) * (jnp.ones(grid, real) if found is None else found)
+            half = (..., slice(grid[-1] // 2 + 1 if kind == "real FFT" else None))
+            symbols.append(values[half])
+            gains.append(None if gain is None else gain[half])
+        return cls(symbols, gains, grid, kind)
+
+    def forward(self, x: Array) -> Array:
+        if self.kind == "DCT":
+            return by_parts(lambda x: dctn(x, norm="ortho"), x, float)
+        return jnp.fft.fftn(x) if self.kind == "FFT" else jnp.fft.rfftn(x)
+
+    def backward(self, waves: Array) -> Array:
+        if self.kind == "DCT":
+            return by_parts(lambda x: idctn(x, norm="ortho"), waves, float)
+        return jnp.fft.ifftn(waves) if self.kind == "FFT" else jnp.fft.irfftn(waves, self.grid)
+
+    @property
+    def seen(self) -> Array:
+        """The waves that some term feels."""
+        least = (SAFETY * eps(self.symbols[0].dtype)) ** 2
+        return functools.reduce(jnp.logical_or, (s > least * jnp.max(s) for s in self.symbols))
+
+    def _total(self, rho: list[Array]) -> Array:
+        return functools.reduce(jnp.add, map(jnp.multiply, rho, self.symbols))
+
+    def inverse(self, rho: list[Array]) -> Callable[[Array], Array]:
+        total = self._total(rho)
+        gain = 1 / (total + 10 * eps(total.dtype) * jnp.mean(total))
+        return lambda r: self.backward(gain * self.forward(r))
+
+    def _pushed(self, terms: Any, extra: Any, like: Array) -> Any:
+        """The transform of extra + Σ Kᴴ v, with one for each convolution and one for the rest."""
+        rest = [K.back(v, like) for K, gain, v in terms if gain is None] + extra
+        waves = [gain.conj() * self.forward(v) for K, gain, v in terms if gain is not None]
+        waves += [self.forward(functools.reduce(jnp.add, rest))] if rest else []
+        return functools.reduce(jnp.add, waves) if waves else 0
+
+    def stepper(self, problem: Problem, like: Array) -> Callable[[list[Array]], Step]:
+        """The exact step, for given ρ of the splits."""
+        squares, splits, force = problem
+        fixed = zip(squares, self.gains, strict=False)
+        pulls = [(s.K, gain, s.rho * s.target) for s, gain in fixed if jnp.ndim(s.target)]
+        held = self._pushed(pulls, [force] if jnp.ndim(force) else [], like)
+        maps, gains = [split.K for split in splits], self.gains[len(squares) :]
+
+        def at(rho: list[Array]) -> Step:
+            reciprocal = divide(self.seen, self._total([square.rho for square in squares] + rho))
+
+            def step(_: Array, targets: list[Array]) -> tuple[Array, list[Array], int]:
+                pulls = list(zip(maps, gains, map(jnp.multiply, rho, targets), strict=True))
+                waves = reciprocal * (held + self._pushed(pulls, [], like))
+                x = self.backward(waves)
+                pairs = zip(maps, gains, strict=True)
+                return x, [K(x) if g is None else self.backward(g * waves) for K, g in pairs], 1
+
+            return step
+
+        return at
+
+
+def _level(K: Map, dtype: Any) -> Array:
+    """The mean of the diagonal of KᴴK."""
+    return (structure.size(K.operator, dtype) / K.gain) ** 2
+
+
+@pytree
+class Singular:
+    """The right singular vectors of one term, a matrix or a Kronecker product. The others count
+    as multiples of the identity, which is exact for the lasso and for bounds."""
+
+    bases: list[Array]
+    squares: Array
+    levels: list[Array]
+    index: int = static()
+
+    @classmethod
+    def of(cls, maps: list[Map], index: int, dtype: Any) -> "Singular":
+        factors = kronecker_factors(maps[index].operator)
+        found = [svd(jnp.nan_to_num(factor.to_dense(dtype)))[1:] for factor in factors]
+        values = functools.reduce(jnp.multiply, jnp.ix_(*(sigma for sigma, _ in found)))
+        squares = (values.ravel() / maps[index].gain) ** 2
+        return cls([Vh for _, Vh in found], squares, [_level(K, dtype) for K in maps], index)
+
+    def inverse(self, rho: list[Array]) -> Callable[[Array], Array]:
+        own = rho[self.index] * self.squares
+        rest = sum(r * self.levels[i] for i, r in enumerate(rho) if i != self.index)
+        rest += 100 * eps(own.dtype) * jnp.max(own)  # the subtraction below must stay positive
+        V = [adjoint(Vh) for Vh in self.bases]
+
+        def apply(r: Array) -> Array:
+            taken = along_factors(V, own / (own + rest) * along_factors(self.bases, r))
+            return (r - taken.reshape(r.shape)) / rest
+
+        return apply
+
+
+@pytree
+class Diagonals:
+    """The diagonal of each term's KᴴK."""
+
+    diagonals: list[Array]
+
+    @classmethod
+    def of(cls, maps: list[Map], grid: Shape, dtype: Any) -> "Diagonals":
+        def shape(M: Operator) -> Any:
+            return 1 if isinstance(M, Partials) else structure.diagonal(M, grid, dtype)
+
+        return cls([_level(K, dtype) * shape(K.operator) for K in maps])
+
+    def inverse(self, rho: list[Array]) -> Callable[[Array], Array]:
+        total = sum(r * d for r, d in zip(rho, self.diagonals, strict=True))
+        return lambda r: r / jnp.where(total > 0, total, 1)
+
+
+def preconditioner_for(operators: list[Operator], grid: Shape) -> str:
+    """ "SVD", "FFT", "DCT" or "diagonal", for the misfit's operator and then the others."""
+    A, factors = operators[0], kronecker_factors(operators[0])
+    work = sum(min(f.shape) ** 2 * max(f.shape) for f in factors)
+    if (len(factors) > 1 or isinstance(factors[0], kinds.Dense)) and work <= _LARGEST_SVD:
+        return "SVD"
+    waves = kinds.Convolution, kinds.ValidConvolution, kinds.Radon, kinds.Gradient, Partials
+    parts = [part for M in (A, *operators) for part in structure.parts(M)]
+    found = [p for p in parts if isinstance(p, (*waves, kinds.Difference)) and p.in_shape == grid]
+    if not found or len(grid) > 3:
+        return "diagonal"
+    reflects = getattr(found[0], "boundary", "periodic") == "reflect"
+    return "DCT" if reflects else "FFT"
+
+
+@pytree
+class Inexact:
+    """A few steps of conjugate gradients from the last x. Their error fades as x settles."""
+
+    preconditioner: Any
+
+    def stepper(self, problem: Problem, like: Array) -> Callable[[list[Array]], Step]:
+        def at(rho: list[Array]) -> Step:
+            every = [square.rho for square in problem.squares] + rho
+            inverse, terms = (
+                self.preconditioner.inverse(every),
+                list(zip(problem.maps, every, strict=True)),
+            )
+
+            def H(d: Array) -> Array:
+                return functools.reduce(jnp.add, (K.back(r * K(d), d) for K, r in terms))
+
+            def step(x: Array, targets: list[Array]) -> tuple[Array, list[Array], Array]:
+                triples = zip(problem.splits, rho, targets, strict=True)
+                g = problem.pull(x, [r * (split.K(x) - w) for split, r, w in triples])
+                d, steps = descend(H, inverse, g, 0.3, 50)
+                x += d
+                return x, [split.K(x) for split in problem.splits], jnp.maximum(steps, 1)
+
+            return step
+
+        return at

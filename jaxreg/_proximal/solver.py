@@ -1,0 +1,120 @@
+"""One interface to both methods, and the derivative of a minimizer."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg._core.autodiff import implicit
+from jaxreg._core.jaxprs import alike
+from jaxreg._core.linalg import magnitude, voided
+from jaxreg._core.pytree import pytree
+from jaxreg._iterative.solver import Budget
+from jaxreg._proximal import linear
+from jaxreg._proximal.admm import admm
+from jaxreg._proximal.layout import Layout
+from jaxreg._proximal.newton import newton
+from jaxreg._proximal.terms import Problem, Square, State, Tangent
+
+
+@pytree
+class Solver:
+    """ADMM with this linear step, or Newton's method if there is none."""
+
+    step: Any
+    budget: Budget
+
+    @classmethod
+    def by_admm(cls, layout: Layout, problem: Problem, dtype: Any, budget: Budget) -> "Solver":
+        """With the linear step that the structure allows."""
+        maps, grid = problem.maps, layout.grid
+        if layout.boundary is not None:
+            return cls(linear.Waves.of(maps, grid, layout.boundary, dtype, exact=True), budget)
+        kind = linear.preconditioner_for(layout.operators, grid)
+        if kind == "SVD":
+            first = [K.operator is layout.operators[0] for K in maps].index(True)
+            return cls(linear.Inexact(linear.Singular.of(maps, first, dtype)), budget)
+        if kind == "diagonal":
+            return cls(linear.Inexact(linear.Diagonals.of(maps, grid, dtype)), budget)
+        boundary = "periodic" if kind == "FFT" else "reflect"
+        return cls(linear.Inexact(linear.Waves.of(maps, grid, boundary, dtype, False)), budget)
+
+    def loosened(self, factor: float) -> "Solver":
+        """With a multiple of the tolerance."""
+        return replace(self, budget=self.budget._replace(tolerance=factor * self.budget.tolerance))
+
+    def solve(
+        self, problem: Problem, start: State, watch: Callable[[Array], Array] | None = None
+    ) -> State:
+        """Minimize, from constants. The steps add to those of `start`."""
+        self, problem, start = lax.stop_gradient((self, problem, start))
+        if self.step is None:
+            return newton(problem.prepared(), start, self.budget)
+        return admm(problem.prepared(), self.step, start, self.budget, watch)
+
+    def followed(self, problem: Problem, state: State) -> State:
+        """The constant minimizer, with derivatives in `problem`. They take one more solve."""
+        state = lax.stop_gradient(state)
+        problem = problem._replace(
+            splits=[replace(s, natural=lax.stop_gradient(s.natural)) for s in problem.splits]
+        )
+        v = [z + y / s.natural for s, z, y in zip(problem.splits, state.z, state.y, strict=True)]
+        x, v = implicit(
+            (state.x, v), _defect, problem, state, lax.stop_gradient(self), invert=_invert
+        )
+        z = [split.prox(u, split.natural) for split, u in zip(problem.splits, v, strict=True)]
+        y = [s.natural * s.push(u, s.natural) for s, u in zip(problem.splits, v, strict=True)]
+        moved = jax.tree.map(
+            lambda a, b: a + (b - lax.stop_gradient(b)), (state.z, state.y), (z, y)
+        )
+        return state._replace(x=x, z=moved[0], y=moved[1])
+
+
+def _defect(root: Any, problem: Problem, *_: Any) -> Any:
+    """Zero at a minimizer x with v = z + y / ρ. Its Jacobian in (x, v) is symmetric."""
+    x, v = root
+    pairs = [(s, u, s.K(x)) for s, u in zip(problem.splits, v, strict=True)]
+    pull = problem.pull(x, [s.natural * (u - Kx) for s, u, Kx in pairs])
+    return -pull, [s.natural * (Kx - s.prox(u, s.natural)) for s, u, Kx in pairs]
+
+
+def _tangent(rhs: Any, problem: Problem, state: State, solver: Solver) -> Any:
+    """Solve with that Jacobian. A derivative has no status, so if only this fails, it is NaN."""
+    force, pushes = rhs
+    shifts = [push / split.natural for split, push in zip(problem.splits, pushes, strict=True)]
+    sizes = [
+        jnp.sqrt(jnp.mean(jnp.abs(v / magnitude(v)) ** 2)) * magnitude(v) for v in (force, *shifts)
+    ]
+    unit = magnitude(jnp.stack(sizes))
+    splits = [
+        Tangent(split, z, y, split.natural, shift / unit)
+        for split, z, y, shift in zip(problem.splits, state.z, state.y, shifts, strict=True)
+    ]
+    linearized = Problem([Square(K, rho) for K, rho, _ in problem.squares], splits, force / unit)
+    x, z = jax.tree.map(jnp.zeros_like, (force, pushes))
+
+    end = solver.solve(linearized, state._replace(x=x, z=z, y=z))
+    v = [z + y / split.natural for split, z, y in zip(splits, end.z, end.y, strict=True)]
+    return jax.tree.map(lambda a: voided(a * unit, end.converged | ~state.converged), (end.x, v))
+
+
+def _invert(root: Any, rhs: Any, problem: Problem, state: State, solver: Solver) -> Any:
+    root, rhs, problem, state, solver = alike((root, rhs, problem, state, solver))
+    structure, is_complex = jax.tree.structure(rhs), jnp.iscomplexobj(root[0])
+
+    def apart(tree: Any) -> Any:  # the Jacobian is symmetric on the real and imaginary parts
+        return [(v.real, v.imag) if is_complex else v for v in jax.tree.leaves(tree)]
+
+    def joined(parts: Any) -> Any:
+        return jax.tree.unflatten(structure, [lax.complex(*v) if is_complex else v for v in parts])
+
+    def multiply(parts: Any) -> Any:
+        return apart(jax.jvp(lambda root: _defect(root, problem), (root,), (joined(parts),))[1])
+
+    def solve(_: Any, parts: Any) -> Any:
+        return apart(_tangent(joined(parts), *lax.stop_gradient((problem, state, solver))))
+
+    return joined(lax.custom_linear_solve(multiply, apart(rhs), solve, symmetric=True))
