@@ -15,7 +15,7 @@ from skimage.data import camera
 from support import central_difference, difference, normal, relative, stacked
 
 import jaxreg
-from jaxreg import Status, deconvolve, operators, rules
+from jaxreg import Status, deconvolve, likelihoods, operators, penalties, rules
 
 FOLDER = os.environ.get("JAXREG_DATA")
 PSF = 3 * np.random.default_rng(1).random((4, 3))
@@ -80,6 +80,19 @@ def test_bounds_and_the_oracle_are_given_within_the_frame(rng):
     assert relative(best, x[FRAME]) == pytest.approx(min(errors), rel=1e-3)
     lower = 0.1 * rng.random((6, 5))
     assert np.min(deconvolve(b, PSF, bounds=(lower, None)).x - lower) == pytest.approx(0, abs=1e-12)
+
+
+@pytest.mark.long
+def test_penalties_that_were_made_for_the_frame_cover_the_margin(rng):
+    counts, psf, prior = rng.poisson(9, 6), np.array([0.2, 0.5, 0.3]), 1 + rng.random(6)
+
+    def options(prior):
+        both = [penalties.L1(operators.difference(len(prior))), penalties.Entropy(prior)]
+        return {"penalty": both, "likelihood": likelihoods.Poisson()}
+
+    A = operators.convolution(psf, 8, "valid")
+    whole = jaxreg.solve(A, counts, (0.5, 0.3), **options(np.pad(prior, 1, "edge")))
+    assert_allclose(deconvolve(counts, psf, (0.5, 0.3), **options(prior)).x, whole.x[1:-1])
 
 
 def simulated(wrong, seed=0):

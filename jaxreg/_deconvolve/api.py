@@ -24,7 +24,6 @@ from jaxreg._operators.boundary import BOUNDARIES, reach
 from jaxreg.operators import convolution, gradient
 from jaxreg.rules import Auto, Oracle
 
-_PENALTIES = "L", "penalty"
 _CHEAP_RADIUS = 16
 
 
@@ -130,11 +129,7 @@ def deconvolve(
     axis = _channel_axis(channel_axis, image.shape)
     shape = tuple(n for i, n in enumerate(image.shape) if i != axis)
     psf, unknown = _checked(psf, shape, axis), boundary == "unknown"
-    if (
-        unknown
-        and not is_traced(psf)
-        and not _has_shape([keywords.get(name) for name in _PENALTIES])
-    ):
+    if unknown and not is_traced(psf) and not _has_shape([keywords["L"], keywords["penalty"]]):
         psf = _trimmed(psf)
     frame = Frame(shape, tuple(reach(size) if unknown else (0, 0) for size in psf.shape))
 
@@ -142,13 +137,13 @@ def deconvolve(
         return _in_columns(value, image.shape, axis)
 
     keywords |= {name: like_b(keywords[name]) for name in ("sigma", "mask")}
-    keywords |= {name: frame.widened(keywords[name]) for name in _PENALTIES if name in keywords}
+    keywords |= {name: frame.widened(keywords[name]) for name in ("L", "penalty")}
     keywords["x0"] = frame.padded(like_b(keywords["x0"]), "x0")
     keywords["unpenalized"] = frame.padded(keywords["unpenalized"], "unpenalized")
     if isinstance(bounds := keywords["bounds"], tuple | list) and len(bounds) == 2:
         loosest = zip(bounds, ("minimum", "maximum"), strict=True)
         keywords["bounds"] = [frame.padded(like_b(end), "bounds", mode) for end, mode in loosest]
-    if keywords["L"] is None and keywords.get("penalty") is None:
+    if keywords["L"] is None and keywords["penalty"] is None:
         keywords["L"] = gradient(frame.whole, "periodic" if boundary == "periodic" else "reflect")
     if type(param) is Auto:
         param = ImageAuto()

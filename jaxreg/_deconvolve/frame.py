@@ -14,6 +14,7 @@ from jaxreg._core.pytree import is_traced, pytree, static
 from jaxreg._core.solution import Solution
 from jaxreg._operators import kinds
 from jaxreg._operators.base import Operator, Shape
+from jaxreg._penalties.entropy import Entropy
 from jaxreg._problem.path import Path
 from jaxreg._rules.explicit import Oracle
 from jaxreg._search.grid import Criterion
@@ -44,9 +45,11 @@ class Frame(NamedTuple):
         return (jnp if is_traced(array) else np).pad(array, widths, mode)
 
     def widened(self, penalty: Any) -> Any:
-        """The operators in `penalty` that were made for the image, made for x."""
+        """The operators and priors in `penalty` that were made for the image, made for x."""
 
         def one(L: Any) -> Any:
+            if isinstance(L, Entropy):
+                return Entropy(self.padded(L.prior, "prior"))
             if not isinstance(L, Operator) or L.in_shape != self.shape or self.shape == self.whole:
                 return L
             if isinstance(L, kinds.Scaled):
@@ -60,7 +63,7 @@ class Frame(NamedTuple):
                 f"and the shape {self.whole}. Build it for that shape, or pass another boundary."
             )
 
-        return jax.tree.map(one, penalty, is_leaf=lambda node: isinstance(node, Operator))
+        return jax.tree.map(one, penalty, is_leaf=lambda node: isinstance(node, Operator | Entropy))
 
 
 @pytree
