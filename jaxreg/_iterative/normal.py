@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core import loops
 from jaxreg._core.linalg import abs2, divide, eps
+from jaxreg._core.platforms import inner_loop
 from jaxreg._core.pytree import pytree, static
 from jaxreg._iterative.preconditioner import Inverse, Preconditioner
 from jaxreg._iterative.structure import size
@@ -154,4 +154,4 @@ def conjugate_gradients(
     rho = dot(g, z)
     zero = jnp.zeros_like(rho)
     start = Iterate(jnp.zeros_like(g), g, z, rho, zero, zero, zero + 1, jnp.int32(0))
-    return loops.while_loop(go_on, step, (start, done(start) | (rho == 0)))
+    return inner_loop(go_on, step, (start, done(start) | (rho == 0)))

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxreg._core import loops
 from jaxreg._core.linalg import abs2, divide, eps, magnitude, matmul, norm, scattered
+from jaxreg._core.platforms import inner_loop, segment_sum
 from jaxreg._engine.noise.model import (
     LEAST_NOISE,
     TEMPERINGS,
@@ -65,7 +66,7 @@ def _tikhonov(A: Operator, L: Operator, W: Operator, lam2: Array, y: Array, x: A
     useful = _energy(r) < _energy(y)  # not if x followed a gross outlier that is now left out
     x, r, zero = jnp.where(useful, x, 0), jnp.where(useful, r, y), jnp.zeros_like(lam2)
     start = x, r, jnp.zeros_like(x), zero, zero + 0.1, 0
-    return loops.while_loop(lambda s: (s[4] > 1e-5) & (s[5] < _STEPS), step, start)[:2]
+    return inner_loop(lambda s: (s[4] > 1e-5) & (s[5] < _STEPS), step, start)[:2]
 
 
 def _probe(b: Array) -> Array:
@@ -84,7 +85,7 @@ def _likeliest_partial(r: Array, probe: Array, left: Array, partial: Array, axis
     size, real = r.shape[axis], partial.dtype
     powers = (waves.conj() * waves[np.array([0, 2, 2])]).real.reshape(3, -1, size).sum(1) / size
     bins = np.rint(2 * _BINS * np.abs(np.fft.fftfreq(size))).astype(np.int32)
-    powers = jax.ops.segment_sum(powers.T, bins, _BINS + 1).T
+    powers = segment_sum(powers.T, bins, _BINS + 1).T
     frequencies, candidates = np.linspace(0, np.pi, _BINS + 1), jnp.asarray(_PARTIALS, real)
     spectrum, shares = powers[0] / gains(partial, frequencies), powers[1:]
 
