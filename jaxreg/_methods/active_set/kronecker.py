@@ -168,7 +168,7 @@ class Hessian(NamedTuple):
             step, _ = self.solve(-y - box.fit(z), 1e-6)
             y, z = y + step, z + self.pull(step)
             left = box.excess(y + box.fit(z), y, z)
-            return y, z, passes + 1, left <= _accuracy(z) * self.p
+            return y, z, passes + 1, (passes > 0) & (left <= _accuracy(z) * self.p)
 
         start = jnp.zeros_like(box.beta), g / magnitude(g), jnp.int32(0), jnp.bool_(False)
         _, z, _, met = loops.while_loop(lambda state: ~state[3] & (state[2] < 20), refine, start)
