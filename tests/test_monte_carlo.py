@@ -195,7 +195,7 @@ def test_progress_shows_when_asked_or_watched(capsys, monkeypatch):
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     study(progress=True)
     assert f"{DRAWS}/{DRAWS}" in capsys.readouterr().err
-    monkeypatch.setattr("jaxreg._experiments.batches._PATIENCE", 0)
+    monkeypatch.setattr("jaxreg._core.progress._PATIENCE", 0)
     study()
     assert not capsys.readouterr().err
     monkeypatch.setitem(sys.modules, "ipykernel", sys)

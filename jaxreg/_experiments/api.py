@@ -13,6 +13,8 @@ from jaxreg._core.solution import Status
 from jaxreg._engine.solve import AUTO
 from jaxreg._experiments.experiment import as_experiment, warn_of_failures
 from jaxreg._experiments.study import Comparison, Study
+from jaxreg._penalties.base import Penalty
+from jaxreg._penalties.likelihoods import Likelihood
 from jaxreg.methods import Method
 from jaxreg.rules import Rule
 
@@ -55,7 +57,8 @@ def monte_carlo(
         noise: white by default. Standard deviations or a covariance matrix, in the forms of
             `sigma`, give Gaussian noise of that shape; the solver knows of it only if it is passed
             as `sigma` too. A function `noise(key, b, level)` takes the place of
-            `problems.add_noise`, and so returns the noisy data.
+            `problems.add_noise`, and so returns the noisy data. For counts, pass
+            `lambda key, b, level: jax.random.poisson(key, b)`.
         accept: statuses that do not count as failures, such as `[Status.BOUNDARY]`.
         batch_size: the most draws that a device solves at once. The default suits their size.
         mesh: the draws are spread over all of its devices, each of which gets a copy of A. Leave
@@ -74,8 +77,9 @@ def monte_carlo(
     experiment = as_experiment(
         key, A, x_true, noise_level, draws, noise, accept, batch_size, mesh, progress
     )
-    study, _ = experiment.run(experiment.plan(experiment.call(param, solve_keywords)))
-    warn_of_failures({"": study})
+    call = experiment.call(param, solve_keywords)
+    study, _ = experiment.run(experiment.plan(call))
+    warn_of_failures({"": study}, {"": call})
     return study
 
 
@@ -98,9 +102,10 @@ def compare(
     """Run `monte_carlo` for several methods and rules, on the same draws and one decomposition.
 
     Args:
-        cases: a list, or a mapping from names. Each is a rule or a number, a method, a pair
-            `(method, param)`, or a dict of `param` and keywords of `solve`. For every method with
-            every rule, pass `itertools.product(methods, rules)`.
+        cases: a list, or a mapping from names. Each is a rule or a number, a method, a penalty, a
+            likelihood, a pair `(method, param)` or `(penalty, param)`, or a dict of `param` and
+            keywords of `solve`. For every method with every rule, pass
+            `itertools.product(methods, rules)`.
         solve_keywords: for the cases that do not set them. The rest is as in `monte_carlo`.
 
     Returns:
@@ -134,7 +139,7 @@ def compare(
         basis = plan.call.model.basis if shares else basis
         studies[name], taken = experiment.run(plan, name)
         seconds.append(taken)
-    warn_of_failures(studies)
+    warn_of_failures(studies, calls)
     return Comparison(tuple(studies), tuple(studies.values()), tuple(seconds))
 
 
@@ -161,18 +166,24 @@ def _keywords(case: Any) -> dict[str, Any]:
     if isinstance(case, Mapping):
         return dict(case)
     if not isinstance(case, tuple | list):
-        return {"method" if isinstance(case, Method) else "param": case}
-    if len(case) != 2 or not isinstance(case[0], Method):
+        kinds = {"method": Method, "penalty": Penalty, "likelihood": Likelihood}
+        return {next((k for k, kind in kinds.items() if isinstance(case, kind)), "param"): case}
+    if len(case) != 2 or not isinstance(case[0], Method | Penalty) or isinstance(case[1], Penalty):
         raise TypeError(
             f"cases holds {case!r}, but a pair must be (method, param), such as "
-            "(methods.TSVD(), rules.GCV())."
+            "(methods.TSVD(), rules.GCV()), or (penalty, param). Pass anything else as a dict."
         )
-    return {"method": case[0], "param": case[1]}
+    return _keywords(case[0]) | {"param": case[1]}
 
 
 def _label(keyword: str, value: Any) -> str:
-    if isinstance(value, Method | Rule):
+    if isinstance(value, Method | Rule | Penalty):
         return type(value).__name__
+    if isinstance(value, Likelihood):
+        return f"{type(value).__name__} likelihood"
+    if isinstance(value, list | tuple) and keyword in ("penalty", "param"):
+        parts = [_label(keyword, part) for part in value]
+        return " + ".join(parts) if keyword == "penalty" else f"({', '.join(parts)})"
     if keyword == "param" and not is_traced(value):
         number = np.asarray(value)
         if number.shape == () and number.dtype.kind in "iuf":

@@ -1,6 +1,5 @@
 """Solving the draws a batch at a time, on each device its own, and keeping only a tally."""
 
-import sys
 import time
 from dataclasses import replace
 from functools import partial
@@ -14,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxreg._core import loops
 from jaxreg._core.linalg import abs2, norm, real_dtype, sqrt
+from jaxreg._core.progress import bar
 from jaxreg._core.pytree import is_traced, pytree, static
 from jaxreg._core.sharding import REPLICATED, on_each_device
 from jaxreg._core.solution import Status
@@ -30,9 +30,6 @@ _MEMORY_BYTES = 2**27
 
 _UPDATES = 200
 """How often a run comes back to Python, to show its progress and let itself be interrupted."""
-
-_PATIENCE = 1
-"""The seconds after which a run shows a bar without being asked."""
 
 
 @pytree
@@ -131,7 +128,7 @@ def _add_batch(plan: Plan, batch: Array, tally: Tally) -> Tally:
 
     return Tally(
         record(tally.errors, jnp.where(finite, errors, jnp.nan)),
-        record(tally.params, solution.param),
+        record(tally.params, jnp.stack(solution.param, 1) if call.listed else solution.param),
         record(tally.statuses, solution.status),
         jax.tree.map(lambda value: value[None], both.pooled()),
     )
@@ -141,9 +138,11 @@ def _blank(plan: Plan, devices: int, where: NamedSharding | None) -> Tally:
     dtype, zeros = plan.call.data.b.dtype, partial(jnp.zeros, device=where)
     real, discrete = real_dtype(dtype), plan.call.method._discrete
     slots, rows = devices * plan.batches * plan.size, (devices, plan.x_true.size)
+    form = plan.call.form
+    each = [1 if form is None else len(form.penalties)] * plan.call.listed
     return Tally(
         zeros(slots, real),
-        zeros(slots, jnp.int32 if discrete else real),
+        zeros((slots, *each), jnp.int32 if discrete else real),
         zeros(slots, jnp.int32),
         Moments(zeros(devices, jnp.int32), zeros(rows, dtype), zeros(rows, real)),
     )
@@ -218,20 +217,11 @@ def run(plan: Plan, progress: bool | None, name: str | None) -> tuple[Study, flo
     tally = _blank(plan, 1 if plan.mesh is None else plan.mesh.size, _home(plan))
     tally = until(tally, 0, 0)  # this compiles, before the clock and the bar start
     start, stride = time.perf_counter(), -(-plan.batches // _UPDATES)
-    with _bar(plan.draws, progress, name) as bar:
+    labels = {"desc": name, "unit": " draws", "unit_scale": plan.draws >= 1000}
+    with bar(progress, total=plan.draws, **labels) as shown:
         for first in range(0, plan.batches, stride):
             last = min(first + stride, plan.batches)
             tally = until(tally, first, last)
-            bar.update(plan.draws * last // plan.batches - bar.n)
+            shown.update(plan.draws * last // plan.batches - shown.n)
     seconds = time.perf_counter() - start
     return _finish(plan, tally), seconds
-
-
-def _bar(draws: int, progress: bool | None, name: str | None) -> Any:
-    """A text bar, which needs no widgets in a notebook. Unasked, it waits for a run to be long."""
-    from tqdm import tqdm
-
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    shown = (watched if progress is None else progress) and jax.process_index() == 0
-    options = {"delay": 0 if progress else _PATIENCE, "leave": bool(progress), "disable": not shown}
-    return tqdm(total=draws, desc=name, unit=" draws", unit_scale=draws >= 1000, **options)

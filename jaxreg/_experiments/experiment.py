@@ -24,6 +24,7 @@ from jaxreg._experiments.noise import Draws, as_draws
 from jaxreg._experiments.study import Study
 from jaxreg._methods.base import Offers
 from jaxreg._methods.spectral.filters import Tikhonov
+from jaxreg.likelihoods import Poisson
 from jaxreg.operators import Operator
 
 
@@ -144,7 +145,7 @@ def _accepted(accept: Any) -> np.ndarray:
     return np.isin(np.arange(len(Status)), [Status.OK, Status.SUSPECT, *statuses])
 
 
-def warn_of_failures(studies: dict[str, Study]) -> None:
+def warn_of_failures(studies: dict[str, Study], calls: dict[str, Call]) -> None:
     """One warning for all the draws that failed. A lone study has the empty name."""
     lines = []
     for name, study in studies.items():
@@ -155,5 +156,11 @@ def warn_of_failures(studies: dict[str, Study]) -> None:
             "out of mean_x, std_x and mean_error."
         )
         lines.append(remedies(np.where(failed, np.asarray(study.statuses), 0), study.errors.dtype))
+        counts = isinstance(getattr(calls[name].form, "likelihood", None), Poisson)
+        if counts and np.any(np.asarray(study.statuses) == Status.NOT_FINITE):
+            lines.append(
+                "likelihoods.Poisson needs counts, and other noise can make b negative. Pass "
+                "noise=lambda key, b, level: jax.random.poisson(key, b + background)."
+            )
     if lines:
         warn("\n".join([*lines, "To average finite ones anyway, list their statuses in `accept`."]))

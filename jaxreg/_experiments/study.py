@@ -18,7 +18,7 @@ class Study:
 
     Attributes:
         errors: `(draws,)`, ‖x − x_true‖ / ‖x_true‖, for failed draws too.
-        params: `(draws,)`, λ or the count k.
+        params: `(draws,)`, λ or the count k. For a list of penalties, a column for each.
         statuses: `(draws,)`, each a `Status`.
         failed: `(draws,)`, true where the status is not OK, SUSPECT or one of those in `accept`.
         mean_x: the mean solution, shaped like `x_true`. It is NaN if every draw failed.
@@ -43,13 +43,13 @@ class Study:
         if not _printable(self):
             return f"Study({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
         median, high, worst = _quantiles(self.errors, 0.5, 0.9, 1)
-        least, middle, most = _quantiles(self.params, 0, 0.5, 1)
+        least, middle, most = (_param(self, share) for share in (0, 0.5, 1))
         failed = np.count_nonzero(self.failed)
         scope = f" (without the {failed:,} that failed)" if failed else ""
         return (
             f"Study of {self.errors.size:,} draws: {count_statuses(self.statuses)}\n"
             f"  relative error  median {median:.3g}, 90% below {high:.3g}, worst {worst:.3g}\n"
-            f"  parameter       median {middle:.3g}, from {least:.3g} to {most:.3g}\n"
+            f"  parameter       median {middle}, from {least} to {most}\n"
             f"  mean error      {self.mean_error:.3g}{scope}\n"
             f"  error of mean   {self.error_of_mean:.3g}{scope}"
         )
@@ -111,11 +111,18 @@ def _printable(study: Study) -> bool:
     return not is_traced(study) and isinstance(errors, jax.Array | np.ndarray) and errors.ndim == 1
 
 
-def _quantiles(values: Array, *shares: float) -> Any:
+def _quantiles(values: Any, *shares: float) -> Any:
     """Over all draws, with NaN as the largest value: a rule gains nothing by failing."""
     huge = np.finfo(float).max  # interpolating towards infinity itself would give NaN
     found = np.quantile(np.nan_to_num(np.asarray(values, float), nan=huge), shares)
     return np.where(found > 1e290, np.inf, found)
+
+
+def _param(study: Study, share: float) -> str:
+    """A quantile of the parameter, or of each one."""
+    columns = np.asarray(study.params).reshape(study.errors.size, -1).T
+    text = ", ".join(f"{_quantiles(column, share)[0]:.3g}" for column in columns)
+    return text if study.params.ndim == 1 else f"({text})"
 
 
 def _row(name: str, study: Study, seconds: float | None) -> list[str]:
@@ -124,7 +131,7 @@ def _row(name: str, study: Study, seconds: float | None) -> list[str]:
         name,
         *(f"{error:#.3g}".rstrip(".") for error in _quantiles(study.errors, 0.5, 0.9, 1)),
         *(f"{mean:#.3g}".rstrip(".") + mark for mean in (study.mean_error, study.error_of_mean)),
-        f"{_quantiles(study.params, 0.5)[0]:.3g}",
+        _param(study, 0.5),
         "" if seconds is None else f"{seconds:.3f} s",
         count_statuses(study.statuses),
     ]
