@@ -16,6 +16,7 @@ from jaxreg._core.pytree import is_traced
 from jaxreg._core.solution import Status, count_statuses, summary
 from jaxreg._engine.arguments import NO_DATA, Keywords, prepare
 from jaxreg._engine.call import Call
+from jaxreg._engine.forms import is_tikhonov, listed_penalties
 from jaxreg._engine.run import Task
 from jaxreg._spectral.spectrum import Wrt
 from jaxreg.rules import Rule
@@ -36,11 +37,23 @@ def checked(
     keywords: dict[str, Any],
     without: tuple[str, ...],
     rule: Rule | None = None,
+    any_form: bool = False,
 ) -> Call:
-    """The arguments of the analysis `name`, converted as `solve` converts them."""
+    """The arguments of the analysis `name`, converted as `solve` converts them.
+
+    With `any_form`, it takes any penalty and likelihood, and with those, bounds.
+    """
     if b is None:
         raise TypeError(f"b is None, but {name} depends on the data here. Pass b.")
-    call = prepare(A, b, param, Keywords.of(name, keywords, without), rule)
+    likelihood = keywords.get("likelihood")
+    plain = is_tikhonov(listed_penalties(keywords.get("penalty"), keywords.get("L")), likelihood)
+    if not (plain or any_form):
+        raise TypeError(
+            f"{'penalty' if likelihood is None else 'likelihood'} was given, but {name} "
+            "describes least squares with one quadratic penalty. Drop it to diagnose A and b, or "
+            "use l_curve, rule_curve, error_split, posterior or bootstrap, which solve with it."
+        )
+    call = prepare(A, b, param, Keywords.of(name, keywords, without if plain else ()), rule)
     if b is NO_DATA and call.model.learns_noise:
         raise ValueError(f'sigma is "auto", but {name} has no data to learn from here.')
     call.require_finite()
@@ -106,7 +119,7 @@ def describe(result: Any, *names: str, **words: str) -> str:
         value = getattr(result, name)
         if name == "status":
             return count_statuses(value)
-        if value.dtype == bool:
+        if not isinstance(value, tuple) and value.dtype == bool:
             return f"{np.sum(value)} of {value.size}" if value.ndim else str(bool(value))
         return summary(value)
 

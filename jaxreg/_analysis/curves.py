@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxreg._analysis import sweeps
 from jaxreg._analysis.common import (
     OF_SOLUTION,
     checked,
@@ -22,9 +23,10 @@ from jaxreg._core.pytree import is_traced, pytree, static
 from jaxreg._engine.call import Call
 from jaxreg._engine.run import Task, decide
 from jaxreg._methods.base import Offers
+from jaxreg._problem.composite import Composite
 from jaxreg._problem.objective import System
 from jaxreg._problem.path import Choice, Path, SummedPath
-from jaxreg.rules import Auto, LCurve, Oracle, Rule
+from jaxreg.rules import Auto, Discrepancy, LCurve, Oracle, PenaltyNorm, Rule
 
 AUTO = Auto()
 _POINTS = 200
@@ -106,6 +108,16 @@ class ErrorSplit:
         return describe(self, "param", "total")
 
 
+def _checked(name: str, A: Any, b: Any, rule: Rule, keywords: dict[str, Any]) -> Call:
+    call = checked(name, A, b, rule, keywords, OF_SOLUTION, any_form=True)
+    if call.form is not None and len(call.form.penalties) > 1:
+        raise ValueError(
+            f"penalty lists {len(call.form.penalties)}, but {name} runs over one λ. Pass one "
+            "penalty, or map jaxreg.solve over a grid of your own."
+        )
+    return call
+
+
 def _params(params: Any, call: Call) -> Any:
     """The user's own points, checked."""
     if params is None:
@@ -158,6 +170,10 @@ def l_curve_of(path: SummedPath, corner: Choice, params: Array | None) -> LCurve
 
 
 def _l_curve(task: Task, params: Array | None) -> LCurvePoints:
+    if isinstance(task.system, Composite):
+        task, corner, params = sweeps.centred(task, params)
+        ends = corner.param, corner.residual_norm, corner.penalty_norm, corner.status
+        return LCurvePoints(params, *sweeps.norms(task, params), *ends)
     outcome = decide(task)
     return l_curve_of(outcome.path, outcome.choice, params)
 
@@ -169,7 +185,8 @@ def l_curve(A: Any, b: Any, *, params: Any = None, **solve_keywords: Any) -> LCu
         A: as in `solve`.
         b: as in `solve`. For columns, each field gains a last axis.
         params: the values of λ, or the counts. The default covers the range that is searched.
-        solve_keywords: those of `solve`, except `bounds`.
+        solve_keywords: those of `solve`. With a `penalty` or a `likelihood`, each point is a solve,
+            and the default is 21 around the chosen λ. Only then may there be `bounds`.
 
     Example:
         >>> from jaxreg import analysis
@@ -177,7 +194,7 @@ def l_curve(A: Any, b: Any, *, params: Any = None, **solve_keywords: Any) -> LCu
         >>> print(f"{curve.residual_norms[1]:.2f} {curve.penalty_norms[1]:.2f}")
         0.80 0.20
     """
-    call = checked("l_curve", A, b, LCurve(), solve_keywords, OF_SOLUTION)
+    call = _checked("l_curve", A, b, LCurve(), solve_keywords)
     return diagnose("l_curve", _l_curve, call, _params(params, call))
 
 
@@ -191,6 +208,16 @@ def rule_curve_of(path: Path, rule: Any, choice: Choice, params: Array | None) -
 
 
 def _rule_curve(task: Task, params: Array | None) -> RuleCurve:
+    if isinstance(task.system, Composite):
+        name = type(task.param).__name__.removeprefix("_Bound")
+        if isinstance(task.param, Discrepancy | PenaltyNorm):
+            raise TypeError(
+                f"rule is {name}, which with this penalty or likelihood reads only a norm. "
+                "analysis.l_curve gives both norms over λ."
+            )
+        task, chosen, params = sweeps.centred(task, params)
+        values = sweeps.criteria(task, jnp.append(params, chosen.param))
+        return RuleCurve(params, values[:-1], chosen.param, values[-1], None, chosen.status, name)
     outcome = decide(task)
     return rule_curve_of(outcome.path, task.param, outcome.choice, params)
 
@@ -212,7 +239,8 @@ def rule_curve(
         b: as in `solve`. For columns, each field gains a last axis.
         rule: from `jaxreg.rules`.
         params: the values of λ, or the counts. The default covers the range that is searched.
-        solve_keywords: those of `solve`, except `bounds`.
+        solve_keywords: those of `solve`. With a `penalty` or a `likelihood`, each point is a solve,
+            and the default is 21 around the chosen λ. Only then may there be `bounds`.
 
     Example:
         >>> from jaxreg import analysis, rules
@@ -220,12 +248,16 @@ def rule_curve(
         RuleCurve(rule=Discrepancy, param=2, value=0.8, status=OK)
     """
     require_rule(rule, "rule")
-    call = checked("rule_curve", A, b, rule, solve_keywords, OF_SOLUTION)
+    call = _checked("rule_curve", A, b, rule, solve_keywords)
     return diagnose("rule_curve", _rule_curve, call, _params(params, call))
 
 
 def _error_split(task: Task, params: Array | None) -> ErrorSplit:
     oracle: Any = task.param
+    if isinstance(task.system, Composite):
+        task, _, params = sweeps.centred(task, params)
+        parts = sweeps.errors(task, params, oracle.x_true)
+        return ErrorSplit(params, *parts, params[jnp.nanargmin(parts[2])])
     if Offers.DIRECT | Offers.FILTER in task.method._offers(task.system.model):
         task = factorized(task, "error_split")  # once, for both sets of data
     system = task.system
@@ -240,11 +272,11 @@ def _error_split(task: Task, params: Array | None) -> ErrorSplit:
     exact = path_of(task._replace(system=exact_data))
     params, p = _grid(noisy, oracle, params)
 
-    def parts(points: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+    def at(points: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         x, ideal = system.restore(noisy.step(points[0])), system.restore(exact.step(points[1]))
         return norm(ideal - x_true), norm(x - ideal), norm(x - x_true)
 
-    found = lax.map(parts, (p, _on_path(exact, params)))
+    found = lax.map(at, (p, _on_path(exact, params)))
     regularization, noise, total = (_within(noisy, params, part) for part in found)
     return ErrorSplit(params, regularization, noise, total, params[jnp.nanargmin(total)])
 
@@ -265,7 +297,8 @@ def error_split(
         b: the noisy data. For columns, each field gains a last axis.
         x_true: the exact solution.
         params: the values of λ, or the counts. The default covers the range that is searched.
-        solve_keywords: those of `solve`, except `bounds`.
+        solve_keywords: those of `solve`. With a `penalty` or a `likelihood`, each point is a solve,
+            and the default is 21 around the chosen λ. Only then may there be `bounds`.
 
     Example:
         >>> from jaxreg import analysis
@@ -273,5 +306,5 @@ def error_split(
         >>> print(f"{split.regularization[0]:.2f} {split.noise[0]:.2f} {split.total[0]:.2f}")
         0.50 0.10 0.40
     """
-    call = checked("error_split", A, b, Oracle(x_true), solve_keywords, OF_SOLUTION)
+    call = _checked("error_split", A, b, Oracle(x_true), solve_keywords)
     return diagnose("error_split", _error_split, call, _params(params, call))

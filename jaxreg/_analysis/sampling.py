@@ -5,58 +5,70 @@ With both, a quadratic problem gives exact samples of its Gaussian posterior.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxreg._analysis.priors import centred
 from jaxreg._analysis.tally import Sampler
 from jaxreg._analysis.variance import leftover
 from jaxreg._core.lapack import in_turn, pinv
 from jaxreg._core.linalg import divide, eps, matmul
-from jaxreg._core.solution import Status
-from jaxreg._engine.run import Outcome, Task, decide
+from jaxreg._core.solution import Solution, Status
+from jaxreg._engine.run import Task, decide
 from jaxreg._iterative.normal import Normal
-from jaxreg._iterative.solver import solve
+from jaxreg._iterative.solver import calibrate, solve
 from jaxreg._methods.iterative.method import Iterative
+from jaxreg._penalties.likelihoods import Poisson
+from jaxreg._problem.composite import Composite
 from jaxreg._problem.objective import System
+
+_MANY = 1e4
+"""From here a count is as good as normal, and JAX's float32 sampler begins to round."""
 
 
 def _errors(system: System, key: Array, size: int) -> Array:
-    """Noise of unit deviation for the whitened data, in rows."""
-    errors = jax.random.normal(key, (size, *system.b.shape), system.b.dtype)
+    """Noise of unit deviation for the whitened data, in rows. Counts are drawn again."""
+    b, errors = system.b, jax.random.normal(key, (size, *system.b.shape), system.b.dtype)
+    if isinstance(system, Composite) and isinstance(system.form.likelihood, Poisson):
+        counts = jax.random.poisson(key, jnp.minimum(b, _MANY), errors.shape).astype(b.dtype)
+        return jnp.where(b < _MANY, counts - b, jnp.sqrt(b) * errors)
     if system.model.learned is not None:
         errors = jax.vmap(leftover(system.model).apply)(errors)
     return errors if system.counted is None else errors * system.counted
 
 
-def _prior_key(key: Array) -> Array:
-    return jax.random.fold_in(key, 1)
-
-
-def _by_iteration(task: Task, outcome: Outcome, prior: bool) -> Sampler:
-    """The change of x for noise of unit deviation. Solving for the change alone makes the tolerance
-    relative to it, and all draws share what the solve has learned of the matrix."""
+def _by_iteration(task: Task, solution: Solution, noise: Array, prior: bool) -> Sampler:
+    """Solving for the change of x alone makes the tolerance relative to that change."""
     assert isinstance(task.method, Iterative)
-    budget, known, x = task.method.budget, outcome.choice.solved.calibration, outcome.solution.x
-    normal = Normal.of(task.system.model, task.factors)
-    normal, zero = normal.at(outcome.solution.param / normal.unit), jnp.zeros(normal.shape, x.dtype)
+    budget, x, normal = task.method.budget, solution.x, Normal.of(task.system.model, task.factors)
+    normal, zero = normal.at(solution.param / normal.unit), jnp.zeros(normal.shape, x.dtype)
+    known = calibrate(normal, x.dtype, budget)
+
+    def one(error: Array, key: Array) -> tuple[Array, Array]:
+        centre = jax.random.normal(key, normal.rough(zero).shape, x.dtype)
+        pull = normal.pull(zero, centre) * divide(1, normal.p) if prior else zero
+        solved = in_turn(solve, normal, known, budget, error, pull, zero)
+        return x + solved.x.reshape(x.shape) * (noise / normal.factors.a), solved.converged
+
+    return _batched(one, task.system)
+
+
+def _batched(one: Callable[[Array, Array], tuple[Array, Array]], system: System) -> Sampler:
+    """From the solution for one row of `_errors`, and a key for the prior."""
 
     def sample(key: Array, size: int) -> tuple[Array, Array]:
-        def one(error: Array, key: Array) -> tuple[Array, Array]:
-            centre = jax.random.normal(key, normal.rough(zero).shape, x.dtype)
-            pull = normal.pull(zero, centre) * divide(1, normal.p) if prior else zero
-            solved = in_turn(solve, normal, known, budget, error, pull, zero)
-            return solved.x.reshape(x.shape) / normal.factors.a, solved.converged
-
-        keys = jax.random.split(_prior_key(key), size)
-        changes, converged = jax.vmap(one)(_errors(task.system, key, size), keys)
-        return changes, jnp.all(converged)
+        keys = jax.random.split(jax.random.fold_in(key, 1), size)
+        samples, converged = jax.vmap(one)(_errors(system, key, size), keys)
+        return samples, jnp.all(converged)
 
     return sample
 
 
-def _recentred(system: System, lam: Array, noise: Array) -> Callable[[System, Array], System]:
+def _with_moved_x0(system: System, lam: Array, noise: Array) -> Callable[[System, Array], System]:
     """Maps a system and a key to that system with x0 moved by a draw from the prior."""
     model, shape = system.model, system.model.forward.in_shape
     inverse = None
@@ -73,29 +85,30 @@ def _recentred(system: System, lam: Array, noise: Array) -> Callable[[System, Ar
     return moved
 
 
-def sampler(task: Task, outcome: Outcome, noise: Array, prior: bool) -> Sampler:
-    """Solutions at the parameter of `outcome`. The task must hold its method's first stage."""
-    system, solution = task.system, outcome.solution
+def _with_centres(lam: Array, noise: Array, system: Composite, key: Array) -> Composite:
+    """The system with each penalty centred on a draw from its prior."""
+    penalties, shape = system.form.penalties, system.model.forward.in_shape
+    variances = divide(noise, jnp.atleast_1d(lam)) ** 2
+    each = zip(penalties, jax.random.split(key, len(penalties)), variances, strict=True)
+    penalties = tuple(centred(*parts, shape, system.b.dtype) for parts in each)
+    return replace(system, form=replace(system.form, penalties=penalties))
+
+
+def sampler(task: Task, solution: Solution, noise: Array, prior: bool) -> Sampler:
+    """Solutions at the parameter of this one. The task must hold its method's first stage."""
     if isinstance(task.method, Iterative):
-        changes = _by_iteration(task, outcome, prior)
-
-        def shifted(key: Array, size: int) -> tuple[Array, Array]:
-            change, converged = changes(key, size)
-            return solution.x + noise * change, converged
-
-        return shifted
-
-    task = task._replace(param=solution.param, rule=None)
-    recentre = _recentred(system, solution.param, noise) if prior else lambda system, key: system
+        return _by_iteration(task, solution, noise, prior)
+    system, lam = task.system, solution.param
+    recentre: Callable[[Any, Array], System] | None = None
+    if prior and isinstance(system, Composite):
+        recentre = partial(_with_centres, lam, noise)
+    elif prior:
+        recentre = _with_moved_x0(system, lam, noise)
 
     def one(error: Array, key: Array) -> tuple[Array, Array]:
-        perturbed = recentre(replace(system, b=system.b + noise * error), key)
-        again = decide(task._replace(system=perturbed)).solution
+        perturbed = replace(system, b=system.b + noise * error)
+        perturbed = perturbed if recentre is None else recentre(perturbed, key)
+        again = decide(task._replace(system=perturbed, param=lam, rule=None)).solution
         return again.x.reshape(solution.x.shape), again.status != Status.NOT_CONVERGED
 
-    def sample(key: Array, size: int) -> tuple[Array, Array]:
-        keys = jax.random.split(_prior_key(key), size)
-        samples, converged = jax.vmap(one)(_errors(system, key, size), keys)
-        return samples, jnp.all(converged)
-
-    return sample
+    return _batched(one, system)

@@ -10,20 +10,23 @@ from jax.scipy.special import ndtri
 
 from jaxreg._analysis.common import checked, constant, describe, factorized, path_of, voided
 from jaxreg._analysis.sampling import sampler
+from jaxreg._analysis.sweeps import robust_deviation, with_threshold
 from jaxreg._analysis.tally import Draws, spread
 from jaxreg._analysis.variance import deviations, learned_deviations
 from jaxreg._core.checks import as_count, per_problem, require
 from jaxreg._core.compile import compiled
 from jaxreg._core.linalg import divide, magnitude, real_dtype
 from jaxreg._core.pytree import is_traced, pytree
-from jaxreg._core.solution import Solution, Status, first_status, warn, warn_about
+from jaxreg._core.solution import Solution, Status, as_listed, first_status, warn, warn_about
 from jaxreg._engine.call import Call
 from jaxreg._engine.routes import route
-from jaxreg._engine.run import Task, decide
+from jaxreg._engine.run import Task, decide, run
 from jaxreg._engine.solve import AUTO
 from jaxreg._methods.base import Offers
+from jaxreg._problem.composite import Composite
 from jaxreg._problem.model import Model
 from jaxreg._rules.models import average_models
+from jaxreg.likelihoods import Huber, Poisson
 from jaxreg.methods import Tikhonov
 from jaxreg.rules import Discrepancy
 
@@ -39,8 +42,8 @@ class Band:
         upper: its upper end. For complex x, the real and imaginary parts each have an interval.
         level: the probability of one interval, not of all at once.
         param: λ or the count. The band takes it as given, even if a rule chose it.
-        noise: the standard deviation of one datum, whitened if `sigma` was given. It is NaN, and
-            so is the band, if it had to be estimated and the data show no noise floor.
+        noise: the standard deviation of one datum, whitened if `sigma` was given, and 1 for
+            counts. It is NaN, and so is the band, if the data show no noise floor to estimate.
         status: as in `Solution`.
     """
 
@@ -62,7 +65,12 @@ def _checked(
 ) -> tuple[Call, Array]:
     """The call, whose `rule` carries the noise norm, and the level."""
     require(level, "level", lambda level: (level > 0) & (level < 1), "between 0 and 1, as 0.95 is")
-    call = checked(name, A, b, param, keywords, (), Discrepancy(noise_norm))
+    if noise_norm is not None and isinstance(keywords.get("likelihood"), Poisson):
+        raise ValueError(
+            "noise_norm was given with likelihoods.Poisson, whose noise follows from the counts. "
+            "Drop noise_norm."
+        )
+    call = checked(name, A, b, param, keywords, (), Discrepancy(noise_norm), any_form=True)
     return call, per_problem(level, "level", real_dtype(call.model.dtype), None)
 
 
@@ -81,6 +89,16 @@ def _reported(band: Band) -> Band:
     return band
 
 
+def _from_residual(system: Composite, solution: Solution) -> Array:
+    """The noise, where there is no spectrum. A fit that leaves too little shows no floor."""
+    likelihood, spare = system.form.likelihood, system.number - solution.dof
+    if isinstance(likelihood, Poisson):
+        return jnp.ones_like(spare)
+    estimate = solution.residual_norm / jnp.sqrt(jnp.maximum(spare, 0.5))
+    estimate = robust_deviation(system, solution) if isinstance(likelihood, Huber) else estimate
+    return voided(estimate, spare > jnp.maximum(0.5, 0.02 * system.number))
+
+
 def _noise(task: Task, solution: Solution) -> Array:
     """The deviation of one whitened datum: as given, else as `sigma` implies, else as estimated."""
     system, noise_norm = task.system, getattr(task.rule, "noise_norm", None)
@@ -89,6 +107,8 @@ def _noise(task: Task, solution: Solution) -> Array:
     if system.model.sigma is not None:
         one, learned = jnp.ones((), real_dtype(system.b.dtype)), system.model.learned
         return one if learned is None else voided(one, learned.visible)
+    if isinstance(system, Composite):
+        return _from_residual(system, solution)
     spectrum = path_of(Task(route(None, system.model, False), system, AUTO)).spectrum
     average = average_models(spectrum.coarse())
 
@@ -108,10 +128,11 @@ def _noise(task: Task, solution: Solution) -> Array:
 
 def _require_linear(name: str, call: Call, model: Model) -> None:
     method = call.given or Tikhonov()
-    if call.data.bounds is not None:
+    if call.form is not None or call.data.bounds is not None:
+        given = "bounds were" if call.form is None else "penalty or likelihood was"
         raise ValueError(
-            f"bounds were given, but {name} needs a solution that is linear in b. Use "
-            "analysis.bootstrap."
+            f"{given} given, but {name} needs a filter of the singular values, which is linear in "
+            "b. Use analysis.bootstrap."
         )
     if Offers.LINEAR | Offers.FILTER not in method._offers(model):
         raise ValueError(
@@ -129,6 +150,10 @@ def _require_linear(name: str, call: Call, model: Model) -> None:
 def _normal_ends(x: Array, std: Array, level: Array) -> tuple[Array, Array]:
     half = ndtri((1 + level) / 2) * std * ((1 + 1j) / 2**0.5 if jnp.iscomplexobj(x) else 1)
     return x - half, x + half
+
+
+def _param(call: Call, solution: Solution) -> Any:
+    return as_listed(solution, solution.param.ndim > 0).param if call.listed else solution.param
 
 
 def _exact(name: str, call: Call, task: Task, level: Array) -> Band:
@@ -151,7 +176,9 @@ def _exact(name: str, call: Call, task: Task, level: Array) -> Band:
 
     noise, x = voided(_noise(task, solution), valid), solution.x.reshape(call.x_shape)
     std = noise * width.reshape(call.x_shape)
-    return Band(x, std, *_normal_ends(x, std, level), level, solution.param, noise, solution.status)
+    return Band(
+        x, std, *_normal_ends(x, std, level), level, _param(call, solution), noise, solution.status
+    )
 
 
 def _sampled(name: str, call: Call, task: Task, level: Array, key: Array, draws: Draws) -> Band:
@@ -160,21 +187,26 @@ def _sampled(name: str, call: Call, task: Task, level: Array, key: Array, draws:
     if Offers.DIRECT in method._offers(model) and model.affordable:
         task = factorized(task, name)
     task = task._replace(factors=method._factorize(task.system.model))
-    outcome = decide(task._replace(rule=None))
-    solution, noise = outcome.solution, voided(_noise(task, outcome.solution), outcome.valid)
+    solution = run(task._replace(rule=None))
+    noise = voided(_noise(task, solution), solution.status != Status.NOT_FINITE)
 
-    x, sample = solution.x, sampler(task, outcome, noise, prior)
+    x, sample = solution.x, sampler(with_threshold(task, solution), solution, noise, prior)
     work = method._workspace(model) * (call.data.b.size // task.system.b.size)
     std, lower, upper, converged = spread(sample, key, draws, level, x, work)
-    if prior and Offers.LINEAR in method._offers(model):
+    if prior and call.data.bounds is None:
         std = jnp.where(solution.status == Status.SINGULAR, jnp.inf, std)
-        lower, upper = _normal_ends(x, std, level)
+        lower, upper = (
+            jnp.where(std == jnp.inf, -jnp.inf, lower),
+            jnp.where(std == jnp.inf, jnp.inf, upper),
+        )
+        if call.form is None or call.form.is_quadratic:
+            lower, upper = _normal_ends(x, std, level)
     status = first_status(
         (solution.status != Status.OK, solution.status),
         (~converged & jnp.isfinite(noise), Status.NOT_CONVERGED),
     )
     fields = (voided(v, jnp.isfinite(noise)).reshape(call.x_shape) for v in (std, lower, upper))
-    return Band(x.reshape(call.x_shape), *fields, level, solution.param, noise, status)  # type: ignore[call-arg]
+    return Band(x.reshape(call.x_shape), *fields, level, _param(call, solution), noise, status)  # type: ignore[call-arg]
 
 
 @compiled(static=1, is_small=lambda name, call, level: call.is_small)
@@ -185,7 +217,8 @@ def _propagated(name: str, call: Call, level: Array) -> Band:
 
 def _has_formula(call: Call, model: Model) -> bool:
     """Whether the posterior is Gaussian, and a decomposition is affordable or was asked for."""
-    return call.data.bounds is None and (model.affordable or call.given is not None)
+    tikhonov = call.data.bounds is None and call.form is None
+    return tikhonov and (model.affordable or call.given is not None)
 
 
 @compiled(
@@ -235,7 +268,7 @@ def propagated_noise(
         level: the probability of each interval.
         noise_norm: ‖e‖, as for `rules.Discrepancy`. By default `sigma` gives the noise, and without
             it the noise is estimated.
-        solve_keywords: those of `solve` except `bounds`. `method` may be any filter.
+        solve_keywords: those of `solve` for a quadratic problem. `method` may be any filter.
 
     Example:
         >>> from jaxreg import analysis
@@ -265,8 +298,8 @@ def posterior(
     narrower than `propagated_noise`. If the null spaces of A and L meet, `std` is infinite.
 
     Without a decomposition it is sampled: each draw solves for b plus fresh noise, with the penalty
-    centred on a draw from the prior. That is exact for Tikhonov's problem. With bounds it is an
-    approximation, which leaves weight on the bounds themselves.
+    centred on a draw from the prior. That is exact for quadratic problems. With bounds, or
+    another penalty or likelihood, it is an approximation.
 
     Args:
         A: as in `solve`.
@@ -301,9 +334,9 @@ def bootstrap(
 ) -> Band:
     """Propagated noise by simulation, for bounds and for any method. It ignores the bias.
 
-    It solves again for b plus fresh Gaussian noise, at the parameter chosen for b. The band runs
-    between quantiles of those solutions, so it keeps within the bounds. A large problem is solved
-    in batches, and keeps only the few most extreme values of each entry.
+    It solves again for b plus fresh Gaussian noise, or for Poisson counts whose means are b, at the
+    parameter chosen for b. The band runs between quantiles of those solutions, so it keeps within
+    the bounds. A large problem is solved in batches, and keeps only the most extreme values.
 
     Args:
         key: a JAX random key.

@@ -185,7 +185,7 @@ def report(
         rules: a list of rules, or a mapping from names to rules. The default is `Auto`, `GCV`,
             `LCurve`, `QuasiOptimality` and `Discrepancy`. Each adds to the time for compiling.
         x_true: the exact solution, to show each rule's error.
-        solve_keywords: those of `solve`, except `bounds`.
+        solve_keywords: those of `solve` for a quadratic problem, without `bounds`.
 
     Example:
         >>> import jax, jaxreg

@@ -1,0 +1,87 @@
+"""Penalties as priors: a draw from exp(−R / t), and the penalty centred on that draw."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import erf, ndtri
+
+from jaxreg._core.linalg import divide, real_dtype
+from jaxreg._core.pytree import pytree
+from jaxreg._operators.base import Shape, is_complex
+from jaxreg._operators.kinds import Gradient
+from jaxreg._operators.partials import Partials
+from jaxreg._penalties.base import Penalty, modulus
+from jaxreg.penalties import L1, TV, Huber, Quadratic
+
+
+@pytree
+class Centred(Penalty):
+    """R(L x − centre)."""
+
+    penalty: Penalty
+    L: Any
+    centre: Array
+    _by_entry = False
+
+    @property
+    def _smooth(self) -> bool:  # type: ignore[override]
+        return self.penalty._smooth
+
+    def _root(self, z: Array) -> Array:
+        return self.penalty._root(z - self.centre.reshape(z.shape))
+
+    def _prox(self, v: Array, t: Array) -> Array:
+        centre = self.centre.reshape(v.shape)
+        return centre + self.penalty._prox(v - centre, t)
+
+    def _curvature(self, typical: Array, like: Array) -> Array:
+        return self.penalty._curvature(typical, like)
+
+
+def _radial(key: Array, normal: Array, grouped: bool) -> Array:
+    """A draw from exp(−‖v‖), in the directions of `normal`. Its first axis may hold the vectors."""
+    lengths = modulus(normal, 0)[None] if grouped else modulus(normal)
+    dimension = (len(normal) if grouped else 1) * (1 + jnp.iscomplexobj(normal))
+    radii = jax.random.exponential(key, (dimension, *lengths.shape), lengths.dtype).sum(0)
+    return normal * divide(radii, lengths)
+
+
+def _huber(key: Array, normal: Array, delta: Array, t: Array) -> Array:
+    """A normal density up to δ, and an exponential one beyond."""
+    choice, u = jax.random.uniform(key, (2, *normal.shape), normal.dtype)
+    edge = delta / jnp.sqrt(t)
+    middle, tails = jnp.sqrt(jnp.pi) * erf(edge), jnp.exp(-(edge**2)) / edge
+    inner = -jnp.sqrt(t / 2) * ndtri((1 - u * erf(edge)) / 2)
+    outer = delta - t / (2 * delta) * jnp.log1p(-u)
+    return jnp.sign(normal) * jnp.where(choice * (middle + tails) < middle, inner, outer)
+
+
+def draw(penalty: Penalty, key: Array, t: Array, shape: Shape, dtype: Any) -> Array:
+    """A z of this shape, with the density exp(−R(z) / t)."""
+    first, second = jax.random.split(key)
+    normal = jax.random.normal(first, shape, dtype)
+    if isinstance(penalty, Quadratic):
+        return normal * jnp.sqrt(t if is_complex(dtype) else t / 2)
+    if isinstance(penalty, L1 | TV):
+        return t * _radial(second, normal, isinstance(penalty, TV) and penalty.isotropic)
+    if isinstance(penalty, Huber) and not is_complex(dtype):
+        return _huber(second, normal, penalty.delta, jnp.maximum(t, jnp.finfo(dtype).tiny))
+    name = type(penalty).__name__.removeprefix("_Bound") + " on a complex x" * is_complex(dtype)
+    raise ValueError(
+        f"penalty is {name}, but posterior draws from the prior of only Quadratic, L1, TV and a "
+        "real Huber. Use analysis.bootstrap, which takes any penalty."
+    )
+
+
+def centred(penalty: Penalty, key: Array, variance: Array, shape: Shape, dtype: Any) -> Centred:
+    """The penalty on an x of this shape, centred on a draw. `variance` is the noise's over λ²."""
+    L = penalty._operator(shape)
+    if isinstance(L, Gradient) and penalty._by_entry:  # in the form that keeps a fast transform
+        L = Partials(L.in_shape, tuple(range(len(L.in_shape))), L.boundary)
+    t = (variance if is_complex(dtype) else 2 * variance).astype(real_dtype(dtype))
+    centre = draw(penalty, key, t, shape if L is None else L.out_shape, dtype)
+    if isinstance(L, Partials) and L.boundary != "periodic":
+        centre = jnp.where(L.inside, centre, 0)
+    return Centred(penalty, L, centre)
