@@ -18,8 +18,8 @@ def draws(n, count):
     return p, jax.vmap(lambda key: problems.add_noise(key, p.b, NOISE))(keys)
 
 
-def floor(p, B):
-    U, _, Vh = jnp.linalg.svd(p.A)
+def floor(A, B):
+    U, _, Vh = jnp.linalg.svd(A)
     product = jax.jit(lambda B, U, Vh: jnp.matmul(jnp.matmul(B, U), Vh))
     return lambda: product(B, U, Vh)
 
@@ -41,17 +41,33 @@ def named_rules(p):
     }
 
 
-def over_the_floor():
+def timed(dtype):
+    """Seconds for each rule and for the floor, and for each rule's first call."""
     p, B = draws(200, 10_000)
-    decomposition = jaxreg.decompose(p.A)
+    A, B = p.A.astype(dtype), B.astype(dtype)
+    decomposition = jaxreg.decompose(A)
     calls = {name: batch(decomposition, B, rule) for name, rule in named_rules(p).items()}
     first = {name: first_call(call) for name, call in calls.items()}
-    times = best_times({"floor": floor(p, B), **calls}, repeats=15)
-    rows = [["floor", f"{1e3 * times['floor']:.1f}", "1", ""]]
-    for name in calls:
-        ratio = times[name] / times["floor"]
-        rows.append([name, f"{1e3 * times[name]:.1f}", f"{ratio:.1f}", f"{first[name]:.2f}"])
-    return Table("batch", ["Rule", "Time (ms)", "Over the floor", "First call (s)"], rows)
+    return best_times({"floor": floor(A, B), **calls}, repeats=15), first
+
+
+def over_the_floor():
+    (double, first), (single, _) = timed(jnp.float64), timed(jnp.float32)
+
+    def cells(times, name):
+        return f"{1e3 * times[name]:.1f}", f"{times[name] / times['floor']:.1f}"
+
+    rows = [
+        [
+            name,
+            *cells(double, name),
+            f"{first[name]:.2f}" if name in first else "",
+            *cells(single, name),
+        ]
+        for name in double
+    ]
+    header = ["Rule", "Time (ms)", "Over the floor", "First call (s)"]
+    return Table("batch", [*header, "float32 (ms)", "Over its floor"], rows)
 
 
 def against_peers():
@@ -83,7 +99,7 @@ def growth():
     rows, base = [], None
     for n, count in (200, 10_000), (200, 100_000), (2000, 10_000):
         p, B = draws(n, count)
-        calls = {"floor": floor(p, B), "GCV": batch(jaxreg.decompose(p.A), B, rules.GCV())}
+        calls = {"floor": floor(p.A, B), "GCV": batch(jaxreg.decompose(p.A), B, rules.GCV())}
         times = best_times(calls, repeats=5)
         base = base or times
         growths = [f"{times[name] / base[name]:.1f}" for name in ("GCV", "floor")]

@@ -19,15 +19,16 @@ def row(label, loss, first, *rest):
     return [label, f"{1e3 * times['forward']:.0f}", f"{ratio:.1f}", f"{memory:.0f}"]
 
 
-def in_b(name):
+def in_b(name, dtype=jnp.float64):
     p, B = draws(200, 10_000)
     rule = named_rules(p)[name]
 
     def loss(B, decomposition):
         x = jax.vmap(lambda b: jaxreg.solve(decomposition, b, rule).x)(B)
-        return jnp.sum((x - p.x) ** 2)
+        return jnp.sum((x - p.x.astype(dtype)) ** 2)
 
-    return row(f"b, 10,000 draws, {name}", loss, B, jaxreg.decompose(p.A))
+    label = f"b, 10,000 draws, {name}" + ", float32" * (dtype is jnp.float32)
+    return row(label, loss, B.astype(dtype), jaxreg.decompose(p.A.astype(dtype)))
 
 
 def in_A(name, order=0):
@@ -42,6 +43,6 @@ def in_A(name, order=0):
 
 def run():
     names = ["fixed λ", "GCV", "discrepancy", "Auto"]
-    rows = [*map(in_b, names), *map(in_A, names), in_A("Auto", order=2)]
+    rows = [*map(in_b, names), in_b("Auto", jnp.float32), *map(in_A, names), in_A("Auto", order=2)]
     header = ["Gradient in", "Forward (ms)", "Value and gradient over forward", "Memory over input"]
     return [Table("gradients", header, rows)]

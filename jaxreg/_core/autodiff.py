@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxreg._core.blocks import in_blocks
 from jaxreg._core.jaxprs import alike
 from jaxreg._core.settings import standard
 
@@ -104,9 +105,12 @@ def attach_chosen(value: T, choose: Callable[..., Callable[..., T]], *args: Any)
 
 
 def _divide_by_slope(condition: Any, root: Array, rhs: Array, *args: Any) -> Any:
-    slope = derivative(lambda t: condition(t, *args))(root)
-    regular = jnp.abs(slope) > jnp.finfo(root.dtype).tiny
-    return rhs * jnp.where(regular, 1 / jnp.where(regular, slope, 1), 0)
+    return rhs * _inverse(derivative(lambda t: condition(t, *args))(root))
+
+
+def _inverse(slope: Array) -> Array:
+    regular = jnp.abs(slope) > jnp.finfo(slope.dtype).tiny
+    return jnp.where(regular, 1 / jnp.where(regular, slope, 1), 0)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -147,7 +151,7 @@ def _gradient(fn: Callable[..., Array], lean: Callable[[Any], Any], args: Any) -
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _lean_gradient(fn: Callable[..., Array], lean: Callable[[Any], Any], args: Any) -> list[Any]:
-    return ruled(_gradient(fn, lean, args), args)
+    return ruled(in_blocks(functools.partial(_gradient, fn, lean), args), args)
 
 
 @functools.partial(_lean_gradient.defjvp, symbolic_zeros=True)
@@ -171,6 +175,26 @@ def by_gradient(fn: Callable[..., Array], lean: Callable[[Any], Any], *args: Any
 @standard
 def _by_gradient_jvp(fn: Any, lean: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
     value = by_gradient(fn, lean, *primals)
-    pairs = zip(_lean_gradient(fn, lean, primals), jax.tree.leaves(tangents), strict=True)
-    terms = [jnp.sum(g * t).astype(value.dtype) for g, t in pairs if has_tangent(t)]
-    return value, functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(value)
+    return value, _inner(_lean_gradient(fn, lean, primals), tangents, value)
+
+
+def _inner(gradient: list[Any], tangents: Any, like: Array) -> Array:
+    pairs = zip(gradient, jax.tree.leaves(tangents), strict=True)
+    terms = [jnp.sum(g * t).astype(like.dtype) for g, t in pairs if has_tangent(t)]
+    return functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(like)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def root_by_gradient(
+    condition: Callable[..., Array], lean: Callable[[Any], Any], root: Array, *args: Any
+) -> Array:
+    """`implicit` for a scalar. One gradient, as in `by_gradient`, gives the slope and the drift."""
+    return root
+
+
+@functools.partial(root_by_gradient.defjvp, symbolic_zeros=True)
+@standard
+def _root_by_gradient_jvp(condition: Any, lean: Any, primals: Any, tangents: Any) -> Any:
+    root = root_by_gradient(condition, lean, *primals)
+    slope, *gradient = _lean_gradient(condition, lean, (root, *primals[1:]))
+    return root, _inner(gradient, tangents[1:], root) * -_inverse(slope)

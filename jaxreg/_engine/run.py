@@ -10,11 +10,12 @@ from jax import Array, lax
 
 from jaxreg._core import loops
 from jaxreg._core.autodiff import attach_chosen
+from jaxreg._core.blocks import in_blocks
 from jaxreg._core.linalg import voided
 from jaxreg._core.solution import Solution, Status, first_status
-from jaxreg._methods.base import Method, Param
+from jaxreg._methods.base import Method, Offers, Param
 from jaxreg._problem.objective import System
-from jaxreg._problem.path import Choice, Path, as_good_as_infinite
+from jaxreg._problem.path import Choice, as_good_as_infinite
 from jaxreg._rules.base import Rule
 from jaxreg._spectral.spectrum import Wrt
 
@@ -93,14 +94,14 @@ def decide(task: Task, prepared: Any = None) -> Outcome:
 
     floats = {
         name: value if name == "x" and known.tikhonov else voided(value, valid)
-        for name, value in _floats(solution, path).items()
+        for name, value in _floats(solution, path.discrete).items()
     }
     solution = replace(solution, status=status, **floats)
     return Outcome(prepared, path, choice._replace(status=status), solution, valid)
 
 
-def _floats(solution: Solution, path: Path) -> dict[str, Array]:
-    names = ["x", "residual_norm", "penalty_norm", "dof"] + ["param"] * (not path.discrete)
+def _floats(solution: Solution, discrete: bool) -> dict[str, Array]:
+    names = ["x", "residual_norm", "penalty_norm", "dof"] + ["param"] * (not discrete)
     return {name: getattr(solution, name) for name in names}
 
 
@@ -116,16 +117,25 @@ def _again(
     solution = path.solution(method._follow(path, param, choice))
     if not isinstance(param, Rule):
         solution = replace(solution, param=jnp.where(param < 0, -param, param))
-    return _floats(solution, path)
+    return _floats(solution, path.discrete)
+
+
+def _decided(task: Task, prepared: Any) -> tuple[Choice, Solution, Array]:
+    return decide(task, prepared)[2:]
 
 
 def run(task: Task) -> Solution:
     """Solve one problem. The value comes from constants, and only a derivative traces `_again`."""
     if task.system.lacks_scale:
         return _with_scale(task)[1]
-    prepared, path, choice, solution, valid = decide(task)
+    prepared = task.prepared()
+    filters = Offers.DIRECT | Offers.FILTER in task.method._offers(task.system.model)
+    if filters and isinstance(task.param, Rule):  # a given parameter makes too few passes to gain
+        choice, solution, valid = in_blocks(_decided, task, prepared)
+    else:
+        choice, solution, valid = _decided(task, prepared)
     floats = attach_chosen(
-        _floats(solution, path),
+        _floats(solution, task.method._discrete),
         lambda _, system, *rest: partial(_again, system.wrt()),
         *task[:3],
         prepared,

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core.autodiff import by_gradient, implicit
+from jaxreg._core.autodiff import implicit, root_by_gradient
 from jaxreg._core.checks import per_problem
 from jaxreg._core.linalg import eps
 from jaxreg._core.pytree import updated
@@ -69,7 +69,7 @@ class Rule:
             t = implicit(start, _condition, path, self)
         else:
             path = with_data(path.coarse().summary(), choice.interior)
-            t = implicit(start, _summed_condition, path, self)
+            t = root_by_gradient(_condition, first_order, start, path, self)
         still = jnp.minimum(choice.param, as_good_as_infinite(t.dtype))
         return jnp.where(choice.interior, jnp.exp(t), still)
 
@@ -107,10 +107,6 @@ class Rule:
 
 def _condition(t: Array, path: Path, rule: Rule) -> Array:
     return rule._condition(path, jnp.exp(t))
-
-
-def _summed_condition(t: Array, path: SummedPath, rule: Rule) -> Array:
-    return by_gradient(_condition, first_order, t, path, rule)
 
 
 class MinimizingRule(Rule):

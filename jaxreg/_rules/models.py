@@ -60,6 +60,7 @@ def _sparse_softmax(scores: Array) -> Array:
     they would swamp the derivative in A.
     """
     weights = jnp.exp(scores - fused_reduce(lax.stop_gradient(scores), lax.max, -np.inf))
+    weights = lax.optimization_barrier(weights)  # or XLA takes every exponential twice
     least = _NEGLIGIBLE * total(weights**8) ** (1 / 8)
     weights *= (1 - least / jnp.maximum(weights, least)) ** 3
     return weights * (1 / total(weights))
