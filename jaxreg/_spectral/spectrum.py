@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxreg._core.autodiff import change, with_slope
 from jaxreg._core.linalg import matmul, total
+from jaxreg._core.platforms import segment_sum
 from jaxreg._core.pytree import pytree, static
 
 T = TypeVar("T")
@@ -144,7 +145,7 @@ class Measure:
                 rows = [r if j == i else r * ((u - i) / (j - i)) for j, r in enumerate(rows)]
             return jnp.stack(rows)
 
-        cells = jax.ops.segment_sum(self.terms(shares).T, first, _COARSE_NODES)
+        cells = segment_sum(self.terms(shares).T, first, _COARSE_NODES)
         mass = jnp.stack([jnp.roll(cells[:, j], j) for j in range(_STENCIL)]).sum(0)
         nodes = jnp.exp(lowest + spacing * jnp.arange(_COARSE_NODES, dtype=floor.dtype))
         return Measure(nodes, mass, self.outside, self.total)
