@@ -73,6 +73,7 @@ class Call:
         listed: the penalties came as a list, and so does λ.
         shows: a search reports its progress.
         insists: a composite problem gets the dense method if that is within `max_dense`.
+        triangular: try a triangular factor before the SVD.
     """
 
     given: Method | None
@@ -87,6 +88,7 @@ class Call:
     listed: bool = static(default=False)
     shows: bool = static(default=False)
     insists: bool = static(default=False)
+    triangular: bool = static(default=False)
 
     @property
     def method(self) -> Method:

@@ -8,6 +8,7 @@ import jax
 from jaxreg._core.settings import standard
 from jaxreg._engine.arguments import Keywords, prepare
 from jaxreg._engine.call import Call
+from jaxreg._engine.fixed import suits
 from jaxreg._engine.routes import Load, is_direct
 from jaxreg._engine.solve import AUTO
 from jaxreg._methods.proximal.method import Proximal
@@ -55,6 +56,8 @@ def explain(A: Any, b: Any, param: Any = AUTO, **solve_keywords: Any) -> str:
         f"Why: A is {m:,} × {n:,}, and {_reason(call)}.",
         f"Memory: about {_in_words(shared)} for the operator, and {_in_words(each)} for each b.",
     ]
+    if suits(call):
+        lines.append("At this one λ, Cholesky or QR takes the place of the SVD if it is accurate.")
     if model.learns_noise:
         lines.append("The noise is learned first, and its weights may change the route.")
     return "\n".join(lines)

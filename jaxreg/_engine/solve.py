@@ -16,6 +16,7 @@ from jaxreg._core.sharding import on_one_device, to_host
 from jaxreg._core.solution import Solution, Status, as_listed, warn_about
 from jaxreg._engine.arguments import NO_DATA, Keywords, prepare
 from jaxreg._engine.call import Call
+from jaxreg._engine.fixed import run_fixed, suits
 from jaxreg._engine.inputs import Decomposition
 from jaxreg._engine.run import Task, evaluate, run
 from jaxreg._methods.base import Method
@@ -86,7 +87,8 @@ def solve(
         True
     """
     call = prepare(A, b, param, Keywords.among(locals())).by_cost()
-    solution = _watched(call) if _searches_long(call) else solve_call(call.padded())
+    first = replace(call, triangular=True) if suits(call) else call.padded()
+    solution = _watched(call) if _searches_long(call) else solve_call(first)
     if not is_traced(solution.status):
         solution = _mended(call, solution, limited=max_steps is not None)
         status = to_host(solution.status)
@@ -143,7 +145,7 @@ def solve_call(call: Call) -> Solution:
     """`solve`, for checked arguments."""
 
     def one(task: Task) -> Solution:
-        solution = run(task)
+        solution = run_fixed(task) if call.triangular else run(task)
         solution = replace(solution, x=solution.x.reshape(call.x_shape))
         return as_listed(solution, solution.param.ndim > 0) if call.listed else solution
 

@@ -1,0 +1,1 @@
+"""Tikhonov at a given λ, from a triangular factor."""
