@@ -123,10 +123,12 @@ _REMEDIES = {
     "limit λ → ∞. Check noise_norm: it is the absolute norm ‖e‖, whitened if sigma is given.",
     Status.PRECISION_LIMIT: "the parameter called for is beyond what {dtype} resolves, so x may be "
     "inaccurate, or that of the nearest safe one. If the columns of A or the rows of L differ "
-    "widely in size, scale them to like sizes. {precision}",
+    "widely in size, scale them to like sizes. If decompose was given a rank, raise it. "
+    "{precision}",
     Status.NOT_CONVERGED: "the step budget ran out, so x is the last iterate. Raise max_steps (or "
-    "the method's own steps), shorten a step that diverges, or regularize more. If A fits in a "
-    "dense matrix, method=methods.Tikhonov() needs no steps.",
+    "the method's own steps), shorten a step that diverges, or regularize more. For a quadratic "
+    "problem without bounds whose A fits in a dense matrix, method=methods.Tikhonov() needs no "
+    "steps.",
     Status.SINGULAR: "the null spaces of A and L meet, so x is the solution of least norm. Use "
     "an L that penalizes what A cannot see, or drop columns from `unpenalized`.",
     Status.NOT_FINITE: "the result is not finite. Check any function that you passed, and rescale "

@@ -177,7 +177,7 @@ class Call:
         model, (m, n) = self.model, self.model.forward.shape
         if self.method._discrete or Offers.DIRECT not in self.method._offers(model):
             return None
-        if max(m, n) * n > model.limit or shared_boundary(*model.outline):
+        if model.truncated or max(m, n) * n > model.limit or shared_boundary(*model.outline):
             return None
         if not _is_uneven(lax.stop_gradient(model.forward), model.dtype):
             return None

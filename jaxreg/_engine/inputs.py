@@ -46,14 +46,15 @@ class Decomposition:
     @standard
     def gamma(self) -> Array:
         """The min(m, n) singular values, falling. With L they are the generalized ones, which are
-        infinite in its null space. Differentiable, in the mean where values repeat."""
+        infinite in its null space. With a `rank` there are that many. Differentiable, in the mean
+        where values repeat."""
         if self._model.diagonalized().modes.scale.ndim:  # it came out of a vmap
             return jax.vmap(lambda one: one.gamma)(self)
         modes = self._model.diagonalized(
             Wrt.OPERATORS if is_traced(self._model) else Wrt.NOTHING
         ).modes
         gamma = -jnp.sort(-jnp.where(modes.free, jnp.inf, modes.gamma * modes.scale))
-        return jnp.pad(gamma, (0, min(self.shape) - gamma.size))
+        return gamma if self._model.truncated else jnp.pad(gamma, (0, min(self.shape) - gamma.size))
 
     def __repr__(self) -> str:
         route = type(self._model.basis).__name__.removesuffix("Basis")

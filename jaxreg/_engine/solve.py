@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxreg._core import progress
+from jaxreg._core.checks import as_count
 from jaxreg._core.compile import compiled, is_eager
 from jaxreg._core.pytree import is_traced
 from jaxreg._core.settings import standard
@@ -210,12 +211,18 @@ def decompose(
     mask: Any = None,
     unpenalized: Any = None,
     max_dense: int | None = None,
+    rank: int | None = None,
 ) -> Decomposition:
     """Factorize once, to solve many times: pass the result to `solve` as `A`.
 
     It takes the SVD, the generalized SVD if there is an L, or an exact fast decomposition of a
     Kronecker product or a convolution. Called inside a differentiated function, it passes on the
-    derivatives in A, L and sigma. The arguments are those of `solve`.
+    derivatives in A, L and sigma. The other arguments are those of `solve`.
+
+    Args:
+        rank: keep only this many leading modes, found from random products with A, which may be
+            an operator of any size. It takes no L. Where the dropped modes could change x by
+            0.1%, a solve ends in `PRECISION_LIMIT`.
 
     Example:
         >>> import jaxreg
@@ -227,10 +234,20 @@ def decompose(
         raise ValueError(
             'sigma is "auto", but decompose has no data to learn from. Pass it to solve.'
         )
+    if rank is not None:
+        rank = as_count(rank, "rank")
+        if call.model.L is not None or call.model.unpenalized is not None:
+            raise ValueError(
+                "rank was given with L or unpenalized, but it needs the standard form. Drop rank, "
+                "or decompose the matrix of jaxreg.standard_form(A, b, L)."
+            )
     call.require_finite()
-    return Decomposition(replace(call.model, basis=_factorize(call)))
+    whole = rank is None or rank >= min(call.model.forward.shape)
+    if whole and call.model.truncated:
+        call = replace(call, model=replace(call.model, basis=None))
+    return Decomposition(replace(call.model, basis=_factorize(None if whole else rank, call)))
 
 
-@compiled(is_small=lambda call: call.is_small)
-def _factorize(call: Call) -> Any:
-    return call.model.factorized("decompose").basis
+@compiled(static=1, is_small=lambda rank, call: call.is_small)
+def _factorize(rank: int | None, call: Call) -> Any:
+    return call.model.factorized("decompose").basis if rank is None else call.model.leading(rank)

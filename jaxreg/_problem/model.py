@@ -17,6 +17,7 @@ from jaxreg._problem.whitening import Whitening, whitening
 from jaxreg._spectral.basis import Basis
 from jaxreg._spectral.factorize import MAX_DENSE, factorize, needed_entries, require_affordable
 from jaxreg._spectral.spectrum import Wrt
+from jaxreg._spectral.truncated import TruncatedBasis, truncated_basis
 
 
 @pytree
@@ -112,6 +113,8 @@ class Model:
         if seen is not None and sigma is not None and not isinstance(sigma, Operator):
             pairs = sigma.ndim and self.deviations is None
             sigma = jnp.where(seen.ravel() & seen.ravel()[:, None] if pairs else seen, sigma, 1)
+        if isinstance(self.basis, TruncatedBasis):  # another look at A would outlast the solve
+            return self.basis.modes.finite & all_finite(sigma)
         return all_finite((self._visible, self.L, sigma, self.unpenalized))
 
     @property
@@ -154,6 +157,17 @@ class Model:
         require_affordable(needed_entries(A, L), A, self.limit, user)
         basis = factorize(A, L, self.dtype, self.spare, self.equilibrate)
         return replace(self, basis=alike(basis))
+
+    def leading(self, rank: int) -> Basis:
+        """A basis of the first `rank` modes, for a model with no penalty."""
+        spare = self.spare
+        rows = None if spare is None else jnp.sum(~self.blank, dtype=jnp.int32) - spare
+        return alike(truncated_basis(self.A, rank, self.dtype, rows))
+
+    @property
+    def truncated(self) -> bool:
+        """Whether the basis is one that `leading` made."""
+        return isinstance(self.basis, TruncatedBasis)
 
     def diagonalized(self, wrt: Wrt = Wrt.NOTHING) -> Basis:
         """The basis, with the derivatives of the operators if they are wanted."""

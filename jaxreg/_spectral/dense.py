@@ -120,6 +120,11 @@ def present_modes(A: Array, spare: Array | None) -> Array | bool:
     return jnp.arange(min(A.shape)) < jnp.sum(jnp.any(A != 0, axis=1)) - spare
 
 
+def is_uneven(Vh: Array, columns: Array, unresolved: Array) -> Array:
+    """`Modes.uneven`. Rounding error in A v is relative to the columns that v lies on."""
+    return jnp.any(unresolved & (GAP**2 * matmul(abs2(Vh), columns**2) < jnp.max(columns) ** 2))
+
+
 def svd_basis(A: Array, spare: Array | None = None, given: bool = False) -> DenseBasis:
     """The constant basis of A.
 
@@ -129,10 +134,8 @@ def svd_basis(A: Array, spare: Array | None = None, given: bool = False) -> Dens
     """
     finite, A, floor = all_finite(A), _finite_part(A), tolerance(A.dtype, min(A.shape))
     U, sigma, Vh = svd(A)
-    present, columns = present_modes(A, spare), column_norms(A)
-    # Rounding error in A v is relative to the columns that v lies on.
-    slight = GAP**2 * matmul(abs2(Vh), columns**2) < jnp.max(columns) ** 2
-    uneven = given and jnp.any(slight & present & (sigma <= floor * sigma[0]))
+    present = present_modes(A, spare)
+    uneven = given and is_uneven(Vh, column_norms(A), present & (sigma <= floor * sigma[0]))
     modes = Modes.standard(sigma, floor, finite, present=present, uneven=uneven)
     return DenseBasis(modes, U, adjoint(Vh) / modes.scale, None)
 

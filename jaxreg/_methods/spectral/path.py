@@ -19,6 +19,7 @@ from jaxreg._problem.objective import System
 from jaxreg._problem.path import Choice, SummedPath, apart
 from jaxreg._spectral.basis import GAP, Basis, Modes, Rows, tolerance
 from jaxreg._spectral.spectrum import Health, Measure, Spectrum, Weight, Wrt, first_order, shares
+from jaxreg._spectral.truncated import TruncatedBasis
 
 
 class SpectralMethod(Method):
@@ -101,7 +102,20 @@ class SpectralPath(SummedPath):
         def gain(modes: Modes) -> Array:
             return self.filter(modes, p) * divide(1, modes.c)
 
-        return self.basis.synthesize(self.basis.apply(gain, self.beta))
+        basis = self.basis
+        z = basis.synthesize(basis.apply(gain, self.beta))
+        if isinstance(basis, TruncatedBasis) and basis.A is not None:
+            z += self._dropped_gain(basis, p) * basis.lifted(self.system.b, self.beta)
+        return z
+
+    def _dropped_gain(self, basis: TruncatedBasis, p: Array) -> Array:
+        """f / γ² for the modes that the basis lacks."""
+        return jnp.zeros_like(basis.following_value)
+
+    def _lacks_modes(self, basis: TruncatedBasis, p: Array) -> Array:
+        """Whether the full decomposition might give a different solution."""
+        kept = jnp.where(self.filter(basis.modes, p) > 0, basis.modes.c, jnp.inf)
+        return basis.unconverged(jnp.min(kept))
 
     def step(self, p: Array) -> Array:
         z = self.coordinates(p)
@@ -126,6 +140,7 @@ class SpectralPath(SummedPath):
         modes, spectrum = self.basis.modes, self.spectrum
         if modes.uneven is False:
             return self.health
+        lacks = isinstance(self.basis, TruncatedBasis) and self._lacks_modes(self.basis, p)
 
         def matter() -> Array:
             """Whether the modes below the floor hold more than noise, or could move x."""
@@ -142,7 +157,7 @@ class SpectralPath(SummedPath):
             return signal | (moves & gap)
 
         lost = loops.cond(modes.uneven, matter, lambda: jnp.bool_(False))
-        return self.health._replace(lost=self.health.lost | lost)
+        return self.health._replace(lost=self.health.lost | lost | lacks)
 
     def steps(self, p: Array) -> Array:
         return jnp.int32(0) if self.lift is None else self.lift.steps
@@ -180,6 +195,16 @@ class FilterPath(SpectralPath):
             return self._factors(modes.c, p)[0]
         free = 1 - p**2 * modes.s2 if self.tikhonov and self._frees_may_lift else 1
         return jnp.where(modes.free & ~jnp.isnan(p), free, self._factors(modes.gamma, p)[0])
+
+    def _dropped_gain(self, basis: TruncatedBasis, p: Array) -> Array:
+        floor = self.spectrum.floor
+        gamma = jnp.maximum(jnp.stack([basis.following_value, floor]), 2 * floor)
+        gain = jnp.max(jnp.abs(self._factors(gamma, p)[0]) / gamma**2)
+        return gain if self.discrete else jnp.where((p < floor) & ~basis.partial, 0, gain)
+
+    def _lacks_modes(self, basis: TruncatedBasis, p: Array) -> Array:
+        b = self.system.b * (1 / self.spectrum.size)
+        return basis.matters(b, self._dropped_gain(basis, p), sqrt(self.penalty(apart(p, 2))))
 
     def _squared_norms(self, p: Array) -> tuple[Array, Array]:
         if self.spectrum.power.slope is None:
