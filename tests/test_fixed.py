@@ -13,12 +13,19 @@ from support import difference, graded, influence, normal, relative, stacked
 
 import jaxreg
 from jaxreg import Status, methods, operators
+from jaxreg._engine import fixed
 from jaxreg._methods.triangular.factor import Stack, factor
 
 M, N, D = 72, 64, difference(64, 2)
 FIELDS = "x", "param", "residual_norm", "penalty_norm", "dof"
 solve = jax.jit(lambda A, b, lam, L=None: jaxreg.solve(A, b, lam, L=L))
 by_svd = jax.jit(lambda A, b, lam, L=None: jaxreg.solve(A, b, lam, L=L, method=methods.Tikhonov()))
+
+
+@pytest.fixture(autouse=True)
+def small_problems_take_the_route(request, monkeypatch):
+    if "as_shipped" not in request.node.name:
+        monkeypatch.setattr(fixed, "_LEAST_WORK", N**3)
 
 
 def problem(m=M, n=N, last=1e-12, complex_=False, seed=0):
@@ -191,6 +198,15 @@ def test_a_matrix_that_many_problems_share_is_decomposed_once():
     assert routines(jax.vmap(solve, (None, 0, None)), A, B, 0.1) == {"gesdd"}
     assert routines(jax.vmap(solve, (None, None, 0)), A, b, lams) == {"gesdd"}
     assert "potrf" in routines(jax.vmap(solve, (0, 0, 0)), np.tile(A, (50, 1, 1)), B, lams)
+
+
+def test_as_shipped_only_enough_work_gets_the_longer_program():
+    def lowered(count, n):
+        shapes = (jax.ShapeDtypeStruct(shape, float) for shape in ((count, n, n), (count, n)))
+        return jax.jit(jax.vmap(lambda A, b: jaxreg.solve(A, b, 0.1))).lower(*shapes).as_text()
+
+    assert "potrf" in lowered(100, 64)
+    assert "potrf" not in lowered(1, 200)
 
 
 def test_fields_that_are_not_read_cost_nothing():

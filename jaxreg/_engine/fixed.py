@@ -20,7 +20,7 @@ from jaxreg._problem.model import Model
 from jaxreg._rules.base import Rule
 from jaxreg._spectral.factorize import decomposition_name
 
-_LEAST_WORK = 64**3
+_LEAST_WORK = 256**3
 """The SVDs of a call are not worth a longer program unless m n min(m, n) adds up to this."""
 
 
