@@ -22,6 +22,10 @@ _HORIZON = 50
 """A warm start is assumed to converge as slowly as a cold one does after this many steps."""
 
 
+Watch = Callable[[Array], tuple[Array, Array]]
+"""From x to a number, and the size against which its change is measured."""
+
+
 class _Progress(NamedTuple):
     state: State
     iterations: Array
@@ -38,9 +42,14 @@ def admm(
     linear: Any,
     start: State,
     budget: Budget,
-    watch: Callable[[Array], Array] | None = None,
+    watch: Watch | None = None,
+    slack: Any = 1,
 ) -> State:
-    """Minimize. With `watch`, only that number has to settle, rather than all of x."""
+    """Minimize. With `watch`, only its number has to settle, rather than all of x.
+
+    `slack` relaxes the test of x, which is slow to settle where the data barely see it, but not
+    those of the defects.
+    """
     splits, stepper = problem.splits, linear.stepper(problem, start.x)
     tiny, floor = eps(start.x.dtype), 1e-3 * start.x.size**0.5
 
@@ -52,15 +61,16 @@ def admm(
         def pushes(v: list[Array]) -> list[Array]:
             return [split.push(*pair) for split, *pair in zip(splits, v, old.rho, strict=True)]
 
-        def iterate(_: Array, carry: tuple[Array, list[Array], Array]) -> Any:
-            x, v, steps = carry
+        def iterate(_: Array, carry: tuple[Array, Any, list[Array], Array]) -> Any:
+            x, memo, v, steps = carry
             u = pushes(v)
-            x, images, used = step(x, [a - 2 * b for a, b in zip(v, u, strict=True)])
+            x, memo, images, used = step(x, memo, [a - 2 * b for a, b in zip(v, u, strict=True)])
             v = [a + _RELAXATION * (Kx - a + b) for a, b, Kx in zip(v, u, images, strict=True)]
-            return x, v, steps + used
+            return x, memo, v, steps + used
 
         before = [z + y / rho for z, y, rho in zip(old.z, old.y, old.rho, strict=True)]
-        x, v, steps = loops.fori_loop(jnp.int32(0), count, iterate, (old.x, before, old.steps))
+        carry = old.x, linear.memo(problem, old.x), before, old.steps
+        x, _, v, steps = loops.fori_loop(jnp.int32(0), count, iterate, carry)
         z = [split.prox(*pair) for split, *pair in zip(splits, v, old.rho, strict=True)]
         y = list(map(jnp.multiply, old.rho, pushes(v)))
         dz, dy = (
@@ -78,11 +88,11 @@ def admm(
         dual = length(*map(jnp.multiply, old.rho, gaps))
         forces = length(*y) + tiny**0.5 * size * length(*old.rho)
         tolerance = jnp.maximum(budget.tolerance, 10 * tiny)
-        met = (moved * ahead <= 5 * tolerance * size) & (primal <= tolerance)
+        met = (moved * ahead <= 5 * slack * tolerance * size) & (primal <= tolerance)
         met &= dual <= 10 * tolerance * forces
         if watch is not None:
-            now = watch(x)
-            met = jnp.abs(now - watch(old.x)) <= 20 * tolerance * (jnp.abs(now) + 1)
+            now, scale = watch(x)
+            met = jnp.abs(now - watch(old.x)[0]) <= 20 * tolerance * scale
         rho = list(map(_adapted, splits, old.rho, dz, dy))
         precise = budget.tolerance >= tiny
         return _Progress(State(x, z, y, rho, steps, met & (done > 0), precise), done + count)

@@ -33,6 +33,11 @@ class Layout(NamedTuple):
     grid: Shape
     boundary: str | None = None
 
+    @property
+    def has_gaps(self) -> bool:
+        """Whether the misfit ignores or weights some of what its operator gives."""
+        return isinstance(self.functions[0], Restricted)
+
     @classmethod
     def of(cls, system: Composite, waves: bool) -> "Layout":
         """With `waves`, the one for a fast transform if there is one."""

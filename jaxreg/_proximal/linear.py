@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -22,16 +22,17 @@ from jaxreg._proximal.terms import Map, Problem
 from jaxreg._spectral.basis import SAFETY
 from jaxreg._spectral.kronecker import along_factors, kronecker_factors
 
-Step = Callable[[Array, list[Array]], tuple[Array, list[Array], Any]]
-"""From the last x and the splits' targets to the new x, the splits' K x, and the products used."""
+Step = Callable[[Array, Any, list[Array]], tuple[Array, Any, list[Array], Any]]
+"""From the last x, a memo of it and the splits' targets, to the new x, its memo, the splits' K x,
+and the number of products."""
 
 _LARGEST_SVD = 4e9
 
 
 def descend(
     H: Callable[[Array], Array], inverse: Callable[[Array], Array], g: Array, share: Any, most: int
-) -> tuple[Array, Array]:
-    """Conjugate gradients on H d = g, until the residual has fallen to `share`, and their count."""
+) -> tuple[Array, Array, Array]:
+    """Conjugate gradients on H d = g, until g − H d has fallen to `share`: d, that, the steps."""
 
     def step(state: Any) -> Any:
         d, r, direction, rho, steps = state
@@ -44,12 +45,12 @@ def descend(
 
     z = inverse(g)
     first = dot(g, z)
-    d, *_, steps = loops.while_loop(
+    d, r, *_, steps = loops.while_loop(
         lambda state: (state[3] > share**2 * first) & (state[4] < most),
         step,
         (jnp.zeros_like(g), g, z, first, jnp.int32(0)),
     )
-    return d, steps
+    return d, r, steps
 
 
 @pytree
@@ -118,6 +119,9 @@ class Waves:
         waves += [self.forward(functools.reduce(jnp.add, rest))] if rest else []
         return functools.reduce(jnp.add, waves) if waves else 0
 
+    def memo(self, problem: Problem, x: Array) -> None:
+        """An exact step needs none."""
+
     def stepper(self, problem: Problem, like: Array) -> Callable[[list[Array]], Step]:
         """The exact step, for given ρ of the splits."""
         squares, splits, force = problem
@@ -129,12 +133,13 @@ class Waves:
         def at(rho: list[Array]) -> Step:
             reciprocal = divide(self.seen, self._total([square.rho for square in squares] + rho))
 
-            def step(_: Array, targets: list[Array]) -> tuple[Array, list[Array], int]:
+            def step(_: Array, memo: None, targets: list[Array]) -> Any:
                 pulls = list(zip(maps, gains, map(jnp.multiply, rho, targets), strict=True))
                 waves = reciprocal * (held + self._pushed(pulls, [], like))
                 x = self.backward(waves)
                 pairs = zip(maps, gains, strict=True)
-                return x, [K(x) if g is None else self.backward(g * waves) for K, g in pairs], 1
+                images = [K(x) if g is None else self.backward(g * waves) for K, g in pairs]
+                return x, None, images, 1
 
             return step
 
@@ -210,29 +215,45 @@ def preconditioner_for(operators: list[Operator], grid: Shape) -> str:
     return "DCT" if reflects else "FFT"
 
 
+class _Memo(NamedTuple):
+    """The pull of the squares at x, and the splits' K x. Updating them saves a product a step."""
+
+    pull: Array
+    images: list[Array]
+
+
 @pytree
 class Inexact:
     """A few steps of conjugate gradients from the last x. Their error fades as x settles."""
 
     preconditioner: Any
 
+    def memo(self, problem: Problem, x: Array) -> _Memo:
+        pull = problem._replace(splits=[]).pull(x, []) + jnp.zeros_like(x)
+        return _Memo(pull, [split.K(x) for split in problem.splits])
+
     def stepper(self, problem: Problem, like: Array) -> Callable[[list[Array]], Step]:
+        maps = [split.K for split in problem.splits]
+
         def at(rho: list[Array]) -> Step:
             every = [square.rho for square in problem.squares] + rho
-            inverse, terms = (
-                self.preconditioner.inverse(every),
-                list(zip(problem.maps, every, strict=True)),
-            )
+            inverse = self.preconditioner.inverse(every)
+
+            def spread(images: Any) -> Any:
+                return sum(K.back(r * v, like) for K, r, v in zip(maps, rho, images, strict=True))
 
             def H(d: Array) -> Array:
-                return functools.reduce(jnp.add, (K.back(r * K(d), d) for K, r in terms))
+                held = (K.back(r * K(d), d) for K, r, _ in problem.squares)
+                return sum(held, spread(K(d) for K in maps))
 
-            def step(x: Array, targets: list[Array]) -> tuple[Array, list[Array], Array]:
-                triples = zip(problem.splits, rho, targets, strict=True)
-                g = problem.pull(x, [r * (split.K(x) - w) for split, r, w in triples])
-                d, steps = descend(H, inverse, g, 0.3, 50)
+            def step(x: Array, memo: _Memo, targets: list[Array]) -> Any:
+                g = memo.pull + spread(map(jnp.subtract, targets, memo.images))
+                d, left, steps = descend(H, inverse, g, 0.5, 50)
                 x += d
-                return x, [split.K(x) for split in problem.splits], jnp.maximum(steps, 1)
+                images, pull = [K(x) for K in maps], memo.pull
+                if problem.squares:
+                    pull = left - spread(map(jnp.subtract, targets, images))
+                return x, _Memo(pull, images), images, jnp.maximum(steps, 1)
 
             return step
 

@@ -1,12 +1,11 @@
 """One interface to both methods, and the derivative of a minimizer."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from jaxreg._core.autodiff import implicit
 from jaxreg._core.jaxprs import alike
@@ -14,7 +13,7 @@ from jaxreg._core.linalg import magnitude, voided
 from jaxreg._core.pytree import pytree
 from jaxreg._iterative.solver import Budget
 from jaxreg._proximal import linear
-from jaxreg._proximal.admm import admm
+from jaxreg._proximal.admm import Watch, admm
 from jaxreg._proximal.layout import Layout
 from jaxreg._proximal.newton import newton
 from jaxreg._proximal.terms import Problem, Square, State, Tangent
@@ -42,18 +41,14 @@ class Solver:
         boundary = "periodic" if kind == "FFT" else "reflect"
         return cls(linear.Inexact(linear.Waves.of(maps, grid, boundary, dtype, False)), budget)
 
-    def loosened(self, factor: float) -> "Solver":
-        """With a multiple of the tolerance."""
-        return replace(self, budget=self.budget._replace(tolerance=factor * self.budget.tolerance))
-
     def solve(
-        self, problem: Problem, start: State, watch: Callable[[Array], Array] | None = None
+        self, problem: Problem, start: State, watch: Watch | None = None, slack: Any = 1
     ) -> State:
         """Minimize, from constants. The steps add to those of `start`."""
         self, problem, start = lax.stop_gradient((self, problem, start))
         if self.step is None:
             return newton(problem.prepared(), start, self.budget)
-        return admm(problem.prepared(), self.step, start, self.budget, watch)
+        return admm(problem.prepared(), self.step, start, self.budget, watch, slack)
 
     def followed(self, problem: Problem, state: State) -> State:
         """The constant minimizer, with derivatives in `problem`. They take one more solve."""
@@ -117,4 +112,8 @@ def _invert(root: Any, rhs: Any, problem: Problem, state: State, solver: Solver)
     def solve(_: Any, parts: Any) -> Any:
         return apart(_tangent(joined(parts), *lax.stop_gradient((problem, state, solver))))
 
-    return joined(lax.custom_linear_solve(multiply, apart(rhs), solve, symmetric=True))
+    # JAX transposes this only if every part has a tangent, so each borrows one from the others.
+    parts = apart(rhs)
+    zero = 0 * sum(v.ravel()[0] for v in jax.tree.leaves(parts))
+    parts = jax.tree.map(lambda v: v + zero, parts)
+    return joined(lax.custom_linear_solve(multiply, parts, solve, symmetric=True))

@@ -28,6 +28,7 @@ class Candidate(Path):
         fit: A z.
         roots: of the misfit, and of each penalty.
         traces: those of the influence matrix H = ∂ fit / ∂b, and of its square.
+        probes: arrays of random signs, and H times each, along a first axis.
         evidence: −log det⁺(I − H), and the number of unpenalized directions.
     """
 
@@ -38,6 +39,7 @@ class Candidate(Path):
     fit: Any
     roots: Any
     traces: Any
+    probes: Any
     evidence: Any
 
     def moved(self, factor: Any) -> "Candidate":
@@ -92,11 +94,12 @@ class Partly(Rule):
 
 class Effort(NamedTuple):
     """How a criterion is searched: see `lattice.lowest`. With `together`, several λ keep their
-    proportion, since the rule has no say in it."""
+    proportion, since the rule has no say in it. One that reads only the fit can give x `slack`."""
 
     halvings: int = 1
     patience: int = 1
     together: bool = False
+    slack: int = 1
 
 
 def effort(rule: Rule, smooth: bool) -> Effort:
@@ -105,8 +108,12 @@ def effort(rule: Rule, smooth: bool) -> Effort:
     if isinstance(rule, LCurve):
         return Effort(1, 4, together=True)
     if isinstance(rule, Whiteness | NCP):
-        return Effort(4 if smooth else 1, 2)
-    return Effort(4 if smooth else 3, 2) if smooth or Needs.SOLUTIONS in rule._reads else Effort()
+        return Effort(4 if smooth else 1, 2, slack=20)
+    return (
+        Effort(4 if smooth else 3, 2)
+        if smooth or Needs.SOLUTIONS in rule._reads
+        else Effort(slack=20)
+    )
 
 
 @functools.singledispatch

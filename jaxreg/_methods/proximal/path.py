@@ -1,11 +1,12 @@
 """The minimizers of a composite objective as a function of λ, each found from the last."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg._core.linalg import abs2, divide, magnitude
 from jaxreg._core.pytree import pytree, static
 from jaxreg._core.solution import Solution, Status, first_status
 from jaxreg._methods.proximal.trial import Trial
@@ -22,6 +23,22 @@ class Solved(NamedTuple):
 
     lam: Array
     state: State
+
+
+def _spread(system: Composite) -> Array:
+    """The best constant, and a weighted mean of the residuals that each unknown touches.
+
+    Only the penalty moves an unknown that the data barely see, and from zero it would take long.
+    """
+    A, b = system.model.A, system.b
+    flat = A.apply(jnp.ones(A.in_shape, b.dtype))
+    size = magnitude(flat)
+    flat, b = flat / size, b / size
+    level = divide(jnp.sum(flat.conj() * b), jnp.sum(abs2(flat)))
+    reach = A.adjoint(flat)
+    if_blur = jnp.min(reach.real) >= -1e-3 * magnitude(reach)
+    rest = A.adjoint(b - level * flat) / (jnp.abs(reach) + 1e-4 * magnitude(reach))
+    return jnp.where(if_blur, level + rest, 0).reshape(system.shape)
 
 
 @pytree
@@ -51,11 +68,16 @@ class ProximalPath(Path):
         return posed(self.layout, self.units, lam)
 
     def cold(self, lam: Array) -> Solved:
-        """A start from nothing."""
-        x = jnp.zeros(self.layout.grid, self.system.b.dtype)
+        """A start from nothing, or from the data spread into any gaps and margins."""
+        layout, x = self.layout, jnp.zeros(self.layout.grid, self.system.b.dtype)
+        if layout.has_gaps:
+            start = _spread(self.system) / self.units.x
+            x = jnp.pad(
+                start, [(0, a - b) for a, b in zip(x.shape, start.shape, strict=True)], "edge"
+            )
         return Solved(lam, self.problem(lam).cold(x))
 
-    def solved(self, lam: Array, last: Solved | None = None) -> Solved:
+    def solved(self, lam: Array, last: Solved | None = None, slack: Any = 1) -> Solved:
         """The minimizer at a vector λ. A multiplier and its ρ start in proportion to λ²."""
         self, lam, last = lax.stop_gradient((self, lam, last))
         problem, state = self.problem(lam), (last or self.cold(lam)).state
@@ -68,7 +90,7 @@ class ProximalPath(Path):
             if self.solver.step is None:  # at a large ρ, each kink would cost Newton a step
                 rho = [5 * new.natural for new, _ in pairs]
             state = state._replace(y=y, rho=rho)
-        return Solved(lam, self.solver.solve(problem, state))
+        return Solved(lam, self.solver.solve(problem, state, slack=slack))
 
     def trial(self, lam: Array, solved: Solved) -> Trial:
         """All that is known of the minimizer at λ."""

@@ -60,10 +60,10 @@ def _effort(path: ProximalPath, rule: Rule) -> Effort:
     return effort(rule, system.form.is_quadratic and system.bounds is None and not path.solver.step)
 
 
-def _solved(path: ProximalPath, lam: Array, last: Solved) -> Solved:
+def _solved(path: ProximalPath, lam: Array, last: Solved, slack: Any = 1) -> Solved:
     if path.shows:
         progress.solved(lam)
-    return path.solved(lam, last)
+    return path.solved(lam, last, slack)
 
 
 def _minimize(path: ProximalPath, param: Rule, rule: Rule) -> Choice:
@@ -71,7 +71,7 @@ def _minimize(path: ProximalPath, param: Rule, rule: Rule) -> Choice:
     axes = _Axes.of(path, param, how.together)
 
     def visit(t: Array, last: Solved, is_last: Array) -> lattice.Visit:
-        solved = _solved(path, axes.at(t), last)
+        solved = _solved(path, axes.at(t), last, jnp.where(is_last, 1, how.slack))
         trial = path.trial(solved.lam, solved)
         value = loops.cond(
             is_last,

@@ -101,7 +101,8 @@ class Trial(Candidate):
     @cached_property
     def traces(self) -> tuple[Array, Array]:
         if self.path.solver.step is not None:
-            return self._by_probes()
+            pushes, changes = self.probes
+            return dot(pushes, changes) / len(pushes), jnp.sum(abs2(changes)) / len(pushes)
         splits = self._problem.splits
         share = self._hessian[0][
             len(self._problem.squares) if splits and not splits[0].place else 0
@@ -136,8 +137,8 @@ class Trial(Candidate):
         ratio = self._hessian[1] - in_own_basis(prior, x)[1]
         return ratio / (1 + jnp.iscomplexobj(x)), jnp.sum(null, dtype=ratio.dtype)
 
-    def _by_probes(self) -> tuple[Array, Array]:
-        """From the response of the fit to data that are moved by random signs."""
+    @cached_property
+    def probes(self) -> tuple[Array, Array]:
         path, system, b = self.path, self.system, self.system.b
         likelihood, count = system.form.likelihood, min(8, -(-4096 // b.size))
         least = 3 * eps(b.dtype) ** 0.5 * self.size
@@ -158,14 +159,21 @@ class Trial(Candidate):
             # To first order the estimate is one inner product with x, which is cheap to watch.
             slope = jax.grad(lambda x: dot(push, response(x)))(start.x).conj()
             slope = lax.stop_gradient(slope)
-            state = path.solver.solve(problem, start, lambda x: dot(slope, x - start.x))
+            rows = lax.stop_gradient(system.number)
+
+            def watch(x: Array) -> tuple[Array, Array]:
+                dof = dot(slope, x - start.x)
+                return dof, jnp.clip(rows - dof, 0.01 * rows, jnp.abs(dof)) + 1
+
+            state = path.solver.solve(problem, start, watch)
             state = path.solver.followed(problem, state) if path.follows else state
-            change = response(state.x)
-            return dot(push, change), jnp.sum(abs2(change))
+            return push, response(state.x)
 
         seeds = jnp.arange(count, dtype=jnp.int32) + 100
-        found = probe(seeds[0]) if count == 1 else jax.vmap(probe)(seeds)
-        return jnp.mean(found[0]), jnp.mean(found[1])
+        if count > 1:
+            return jax.vmap(probe)(seeds)
+        push, change = probe(seeds[0])
+        return push[None], change[None]
 
     def _fitted(self, x: Array) -> Array:
         return self.system.fit(self._unknowns(x))
