@@ -6,8 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core.linalg import abs2, divide, sqrt
+from jaxreg._core.linalg import abs2, divide, norm, sqrt
 from jaxreg._core.pytree import pytree, static
+from jaxreg._iterative.structure import parts
+from jaxreg._operators.kinds import Radon
+from jaxreg._penalties.variation import TV
 from jaxreg._problem.composite import Composite
 from jaxreg._problem.path import Path
 from jaxreg._rules.base import Needs, Rule
@@ -23,6 +26,7 @@ class Candidate(Path):
     """A path that is stopped at one solution, and ignores the parameter that it is given.
 
     Attributes:
+        dense: the traces are exact, and there are no probes.
         size: that of the misfit's root for one datum. Sums of squares are in its units.
         z: x − x0.
         fit: A z.
@@ -33,6 +37,7 @@ class Candidate(Path):
     """
 
     system: Composite
+    dense: bool
     lam: Array
     size: Array
     z: Any
@@ -67,16 +72,29 @@ class Candidate(Path):
         """Σ λⱼ² Rⱼ."""
         return jnp.sum((self.lam * self.roots[1] / self.size) ** 2)
 
+    @property
+    def energy(self) -> Array:
+        return jnp.sum(abs2(self.scores / self.size))
+
+    @property
+    def roughness(self) -> Array:
+        """The norm that white noise would have, for the differences that the scores have."""
+        scores = self.scores
+        return norm(scores - jnp.roll(scores, 1, -1) * (scores.shape[-1] > 1)) / 2**0.5
+
+    def slack(self, dof: Array) -> Array:
+        """The share of the data that is left over by a fit with `dof`."""
+        system = self.system
+        active = system.number - system.form.likelihood._outliers(self.fit, system.b)
+        return jnp.maximum(1 - divide(dof, active), 1e-3)
+
     def inflated(self, power: int) -> Array:
         """The misfit, with the share that the fit has absorbed put back once or twice.
 
         For least squares it is ‖r‖² / (1 − dof / m)^power: an estimate of the noise's energy, or
         of the error in predicting new data.
         """
-        system = self.system
-        active = system.number - system.form.likelihood._outliers(self.fit, system.b)
-        slack = jnp.maximum(1 - divide(self.traces[0], active), 1e-3)
-        return self.misfit + jnp.sum(abs2(self.scores / self.size)) * (slack**-power - 1)
+        return self.misfit + self.energy * (self.slack(self.traces[0]) ** -power - 1)
 
 
 @pytree
@@ -93,27 +111,61 @@ class Partly(Rule):
 
 
 class Effort(NamedTuple):
-    """How a criterion is searched: see `lattice.lowest`. With `together`, several λ keep their
-    proportion, since the rule has no say in it. One that reads only the fit can give x `slack`."""
+    """How a criterion is searched: see `lattice.lowest`.
+
+    Attributes:
+        together: several λ keep their proportion, since the rule has no say in it.
+        slack: for `admm`, if the rule reads only the fit.
+        guarded: the search stops short of a solution that blows up.
+    """
 
     halvings: int = 1
     patience: int = 1
     together: bool = False
     slack: int = 1
+    guarded: bool = False
 
 
-def effort(rule: Rule, smooth: bool) -> Effort:
-    """A criterion that counts modes or kinks is too rough to be searched finely, unless the
-    problem is `smooth`."""
+def effort(rule: Rule, system: Composite, dense: bool) -> Effort:
+    """A criterion that counts modes or kinks is too rough to be searched finely."""
     if isinstance(rule, LCurve):
         return Effort(1, 4, together=True)
+    if dense and _is_linear(system):
+        return Effort(4, 2)
     if isinstance(rule, Whiteness | NCP):
-        return Effort(4 if smooth else 1, 2, slack=20)
-    return (
-        Effort(4 if smooth else 3, 2)
-        if smooth or Needs.SOLUTIONS in rule._reads
-        else Effort(slack=20)
-    )
+        return Effort(1, 2, slack=20)
+    if Needs.SOLUTIONS in rule._reads:
+        return Effort(3, 2)
+    return Effort(1, 1 + dense, slack=20, guarded=isinstance(rule, Auto))
+
+
+def _is_linear(system: Composite) -> bool:
+    return system.form.is_quadratic and system.bounds is None
+
+
+def upheaval(before: Candidate, after: Candidate) -> tuple[Array, Array]:
+    """The relative move of x, and whether it is large and yet the data barely see it.
+
+    While the residual is far smoother than any noise, signal is still being fitted, and no move
+    counts.
+    """
+
+    level = any(p.L is not None or isinstance(p, TV) for p in after.system.form.penalties)
+
+    def share(old: Array, new: Array) -> Array:
+        """Without a constant, if the penalty may leave that free."""
+        return divide(norm(new - old), norm(new - level * jnp.mean(new)))
+
+    moved, noisy = share(before.z, after.z), norm(after.scores) < 4 * after.roughness
+    amplified = (moved > 0.1) & (moved > 5 * share(before.fit, after.fit))
+    return jnp.where(noisy, moved, jnp.inf), noisy & amplified
+
+
+def is_coloured(at: Candidate) -> Array:
+    """Whether the residual is too correlated for white noise and a somewhat large λ."""
+    if at.system.b.size < 4:
+        return jnp.bool_(False)
+    return Whiteness()._surrogate(at, at.size) > 1.5 + 16 / jnp.sqrt(at.system.number)
 
 
 @functools.singledispatch
@@ -167,7 +219,18 @@ def _(rule: MarginalLikelihood, at: Candidate) -> tuple[Array, Any]:
 
 @criterion.register
 def _(rule: Auto, at: Candidate) -> tuple[Array, Any]:
-    return at.inflated(2), at.size**2
+    """REML where it can be had. Otherwise GCV, with a margin for the chance fit of a few modes
+    (Cavalier and Golubev 2006)."""
+    if at.dense and _is_linear(at.system):
+        return _evidence(at), at.size**2
+    dof, energy = jnp.maximum(at.traces[0], 0), at.energy
+    if any(isinstance(part, Radon) for part in parts(at.system.model.forward)):
+        # Detector cells have independent noise. What is smooth across them, such as beam
+        # hardening, is an error of the model that no λ removes.
+        energy = jnp.minimum(energy, (at.roughness / at.size) ** 2)
+    slack = at.slack(dof)
+    margin = jnp.exp(6 * sqrt(dof) / at.system.number)
+    return at.misfit + energy * (margin / slack**2 - 1), at.size**2
 
 
 _HALF_STEP = 2**0.5

@@ -22,6 +22,9 @@ STRIDE = float(np.log(2))
 """The first stride, in log λ."""
 
 
+_UNREST = 1.5
+
+
 def stencil(d: int) -> np.ndarray:
     """The centre, a step down and up each axis, and the trades of one λ for another."""
     axes = np.eye(d, dtype=np.int32)
@@ -52,12 +55,16 @@ class Visit(NamedTuple):
     Attributes:
         dead: the penalties leave nothing, so that larger λ all give this solution.
         failed: the solve did not converge. That ends the search only beside its best point.
+        unrest: how far the solution has moved from that of the best point, for its size.
+        amplified: the move is large, and yet barely changes the fit.
     """
 
     state: Any
     value: Array
     dead: Array
     failed: Array
+    unrest: Any = 0.0
+    amplified: Any = False
 
 
 class Lowest(NamedTuple):
@@ -67,14 +74,21 @@ class Lowest(NamedTuple):
         centre: the best point, in log λ.
         values: on the stencil around it, whose arms are `spacing` long. Zero unless `interior`.
         state: that of the last solve, which is at the vertex.
-        top: the best point is where the penalties leave nothing.
+        guarded: the solution began to blow up, and `centre` is where it moved least.
     """
 
     centre: Array
     values: Array
     state: Any
     interior: Array
-    top: Array
+    guarded: Array
+    failed: Array
+
+
+class _Best(NamedTuple):
+    state: Any
+    value: Array
+    dead: Array
     failed: Array
 
 
@@ -84,7 +98,9 @@ class _Search(NamedTuple):
     visits: Array
     centre: Array
     stride: Array
-    best: Visit
+    best: _Best
+    calmest: tuple[Array, Array]
+    guarded: Array
     over: Array
 
 
@@ -105,7 +121,8 @@ def lowest(
     """Search from the origin, for at most `reach` strides each way.
 
     visit(t, state, last) solves at log λ = t. `last` marks the one solve that is kept. At the
-    first stride the search looks `patience` steps past its best point, to cross small hills.
+    first stride the search looks `patience` steps past its best point, to cross small hills. It
+    does not follow the criterion down into an amplified move of `_UNREST` times the calmest.
     """
     arms, widest = stencil(d), 2**halvings
     ray = np.array(
@@ -128,11 +145,12 @@ def lowest(
 
     def summary(search: _Search) -> tuple[Array, Array, Array]:
         known, values = lookup(search, search.centre[None] + arms)
-        failed = jnp.any(values == jnp.inf) | search.best.failed
+        failed = (jnp.any(values == jnp.inf) & ~search.guarded) | search.best.failed
         values = jnp.where(known & (values < huge), values - values[0], 0)
         # With several penalties, one may rightly be switched off or be all but infinite.
         edge = jnp.abs(search.centre) >= reach * widest
         interior = ~search.best.dead & ~failed & ~jnp.all(edge) & (search.best.value < huge)
+        interior &= ~search.guarded
         return jnp.where(interior, values, 0), interior, failed
 
     def step(search: _Search) -> _Search:
@@ -140,7 +158,7 @@ def lowest(
         stride = jnp.where(jnp.any(wanted(search, stride)), stride, jnp.maximum(stride // 2, 1))
         candidates, best = wanted(search, stride), search.best
         stuck = best.dead & ~jnp.any(candidates & downwards)
-        last = ~jnp.any(candidates) | best.failed | stuck | (search.visits >= room)
+        last = ~jnp.any(candidates) | best.failed | stuck | search.guarded | (search.visits >= room)
         point = search.centre + stride * jnp.asarray(offsets)[jnp.argmax(candidates)]
         t = jnp.where(last, search.centre + vertex(summary(search)[0], d), point).astype(dtype)
         new = visit(t * spacing(halvings), best.state, last)
@@ -148,23 +166,35 @@ def lowest(
         # On the plateau at large λ, the differences are only the solver's errors.
         better = jnp.where(best.dead & new.dead, jnp.all(point < search.centre), value < best.value)
         better = ((better & ~new.failed) | (search.visits == 0)) & ~last
+        strides = jnp.maximum(jnp.max(search.centre - point), 1) / widest
+        descends = better & jnp.all(point < search.centre) & ~best.dead
+        unrest = jnp.where(descends, new.unrest / strides, jnp.inf).astype(dtype)
+        blows = descends & new.amplified & (unrest > _UNREST * search.calmest[0])
+        calm = jax.tree.map(
+            lambda a, b: jnp.where(unrest < search.calmest[0], a, b),
+            (unrest, (point + search.centre) // 2),
+            search.calmest,
+        )
+        better &= ~blows
         kept = jax.tree.map(lambda a, b: jnp.where(better | last, a, b), new.state, best.state)
         least, dead = jnp.where(better, value, best.value), jnp.where(better, new.dead, best.dead)
         return _Search(
             search.points.at[search.visits].set(point),
             search.values.at[search.visits].set(value),
             search.visits + ~last,
-            jnp.where(better, point, search.centre),
+            jnp.where(blows, calm[1], jnp.where(better, point, search.centre)),
             stride,
-            Visit(kept, least, dead, best.failed | (better & new.failed) | (search.visits >= room)),
+            _Best(kept, least, dead, best.failed | (better & new.failed) | (search.visits >= room)),
+            calm,
+            search.guarded | blows,
             last,
         )
 
     no, zero = jnp.bool_(False), jnp.int32(0)
     table = jnp.zeros((room, d), jnp.int32), jnp.zeros(room, dtype)
-    best = Visit(state, jnp.full((), jnp.inf, dtype), no, no)
-    start = _Search(*table, zero, jnp.zeros(d, jnp.int32), zero + widest, best, no)
+    best, origin = _Best(state, jnp.full((), jnp.inf, dtype), no, no), jnp.zeros(d, jnp.int32)
+    start = _Search(*table, zero, origin, zero + widest, best, (best.value, origin), no, no)
     end = loops.while_loop(lambda search: ~search.over, step, start)
     values, interior, failed = summary(end)
     centre = end.centre.astype(dtype) * spacing(halvings)
-    return Lowest(centre, values, end.best.state, interior, end.best.dead, failed)
+    return Lowest(centre, values, end.best.state, interior, end.guarded, failed)

@@ -8,21 +8,39 @@ from jax import Array, lax
 
 from jaxreg._core import loops, progress
 from jaxreg._core.autodiff import change, implicit
-from jaxreg._core.linalg import divide, eps, matmul
+from jaxreg._core.linalg import abs2, divide, eps, magnitude, matmul, sqrt
 from jaxreg._core.solution import Status, first_status
 from jaxreg._methods.proximal.path import ProximalPath, Solved
+from jaxreg._problem.composite import Composite
 from jaxreg._problem.path import Choice
 from jaxreg._proximal.layout import Units
 from jaxreg._rules.base import Rule
 from jaxreg._rules.discrepancy import Discrepancy
 from jaxreg._rules.penalty_norm import PenaltyNorm
 from jaxreg._rules.risk import GCV
-from jaxreg._rules.trials import Effort, Partly, criterion, effort, excess, noise_norm
+from jaxreg._rules.trials import (
+    Effort,
+    Partly,
+    criterion,
+    effort,
+    excess,
+    is_coloured,
+    noise_norm,
+    upheaval,
+)
 from jaxreg._search import lattice
 from jaxreg._search.root import warm_root
 
-_START = 0.5
-"""A search begins at this multiple of `Units.lam`."""
+
+def _start(system: Composite) -> Array:
+    """A multiple of `Units.lam` that is several times too large, by the roughness of the data.
+
+    On images with 1% of noise the best is near 0.5, and it grows like the noise to the power 3/4.
+    """
+    b = system.b / magnitude(system.b)
+    bends = 2 * b - jnp.roll(b, 1, -1) - jnp.roll(b, -1, -1)
+    level = divide(jnp.mean(sqrt(abs2(bends))) / 2, sqrt(jnp.mean(abs2(b))))
+    return 4 * jnp.clip(100 * level, 0.06, 6) ** 0.75
 
 
 class _Axes(NamedTuple):
@@ -34,7 +52,7 @@ class _Axes(NamedTuple):
     @classmethod
     def of(cls, path: ProximalPath, param: Rule, together: bool) -> "_Axes":
         # The lattice moves with the data, and so the origin needs its derivative.
-        origin = _START * (Units.of(path.system) if path.follows else path.units).lam
+        origin = _start(path.system) * (Units.of(path.system) if path.follows else path.units).lam
         free = np.ones(len(origin), bool)
         if isinstance(param, Partly):
             free = np.array(param.free)
@@ -52,12 +70,11 @@ def _rule(param: Rule) -> Rule:
 
 def _reach(path: ProximalPath) -> int:
     """The strides down to where λ² is lost in rounding."""
-    return round(-np.log(eps(path.system.b.dtype)) / 2 / lattice.STRIDE) - 1
+    return round(-np.log(eps(path.system.b.dtype)) / 2 / lattice.STRIDE) + 3
 
 
 def _effort(path: ProximalPath, rule: Rule) -> Effort:
-    system = path.system
-    return effort(rule, system.form.is_quadratic and system.bounds is None and not path.solver.step)
+    return effort(rule, path.system, dense=path.solver.step is None)
 
 
 def _solved(path: ProximalPath, lam: Array, last: Solved, slack: Any = 1) -> Solved:
@@ -78,11 +95,19 @@ def _minimize(path: ProximalPath, param: Rule, rule: Rule) -> Choice:
             lambda: jnp.zeros((), t.dtype),
             lambda: criterion(rule, path.trial(solved.lam, solved))[0].astype(t.dtype),
         )
-        return lattice.Visit(solved, value, trial.dead, ~solved.state.converged)
+        moves = upheaval(path.trial(last.lam, last), trial) if how.guarded else ()
+        return lattice.Visit(solved, value, trial.dead, ~solved.state.converged, *moves)
 
     start, d = path.cold(axes.origin), axes.directions.shape[1]
     best = lattice.lowest(visit, start, d, _reach(path), *how[:2], axes.origin.dtype)
-    status = first_status((best.failed, Status.NOT_CONVERGED), (~best.interior, Status.BOUNDARY))
+    status = first_status(
+        (best.failed, Status.NOT_CONVERGED),
+        (
+            how.guarded and best.guarded & is_coloured(path.trial(best.state.lam, best.state)),
+            Status.SUSPECT,
+        ),
+        (~best.interior & ~best.guarded, Status.BOUNDARY),
+    )
     return Choice(best.state.lam, status, best.interior, best._replace(state=None), best.state)
 
 
@@ -132,7 +157,7 @@ def _meet(path: ProximalPath, param: Rule, rule: Rule) -> Choice:
 
     one, far = jnp.ones_like(goal), float(np.exp(_reach(path) * lattice.STRIDE))
     start = pilot.solved if pilot else path.cold(axes.origin), 0 * one, one
-    root = warm_root(solve, start, one, (one / far, one * far))
+    root = warm_root(solve, start, one / 4, (one / far, one * far))
     solved, status = root.state[0], root.status
     if isinstance(rule, PenaltyNorm):
         missed = (status == Status.NOISE_TOO_SMALL) | (status == Status.NOISE_TOO_LARGE)

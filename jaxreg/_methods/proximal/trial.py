@@ -30,7 +30,7 @@ class Trial(Candidate):
 
     def __init__(self, path: Any, lam: Array, state: State, solved: Any) -> None:
         self.path, self.lam, self.state, self.solved = path, lam, state, solved
-        self.system, units = path.system, path.units
+        self.system, units, self.dense = path.system, path.units, path.solver.step is None
         self.size = units.x * units.gains[0] * jnp.sqrt(units.curvatures[0])
 
     def _unknowns(self, x: Array) -> Array:
@@ -100,7 +100,7 @@ class Trial(Candidate):
 
     @cached_property
     def traces(self) -> tuple[Array, Array]:
-        if self.path.solver.step is not None:
+        if not self.dense:
             pushes, changes = self.probes
             return dot(pushes, changes) / len(pushes), jnp.sum(abs2(changes)) / len(pushes)
         splits = self._problem.splits
@@ -123,7 +123,7 @@ class Trial(Candidate):
 
     @property
     def evidence(self) -> tuple[Array, Array]:
-        if self.path.solver.step is not None or self._problem.splits:
+        if not self.dense or self._problem.splits:
             raise ValueError(
                 "rules.MarginalLikelihood needs least squares, quadratic penalties, no bounds, and "
                 "for several penalties a dense matrix within max_dense. Use rules.Auto() or GCV()."
@@ -142,7 +142,8 @@ class Trial(Candidate):
         path, system, b = self.path, self.system, self.system.b
         likelihood, count = system.form.likelihood, min(8, -(-4096 // b.size))
         least = 3 * eps(b.dtype) ** 0.5 * self.size
-        noise = norm(jnp.append(norm(self.scores) / jnp.sqrt(system.number), least))
+        # By differences, since a smooth residual is an error of the model rather than noise.
+        noise = norm(jnp.append(self.roughness / jnp.sqrt(system.number), least))
         nudge, fit = _NUDGE * (1 if likelihood._calibrated else noise), self._fitted(self.state.x)
 
         def probe(seed: Array) -> tuple[Array, Array]:
