@@ -70,6 +70,28 @@ def test_the_self_test_reports_each_failure_and_goes_on(monkeypatch, capsys):
     assert lines["right"].endswith("ok") and "float64\n" in printed and "1 of 3 passed" in printed
 
 
+@pytest.mark.long
+def test_the_self_test_takes_the_routes_that_it_names():
+    words = [
+        "Cholesky",
+        "the SVD",
+        "generalized SVD",
+        "TSVD",
+        "Tikhonov",
+        "Kronecker",
+        "FFT",
+        "DCT",
+    ]
+    words += ["GolubKahan", "conjugate gradients", "active-set", "the dual", "Newton steps", "ADMM"]
+    for word, case in zip(words, references.cases().values(), strict=True):
+
+        def check(width, word=word, case=case):
+            A, b = case.operator(width), np.ones(len(case.matrix(2.0)))
+            assert word in jaxreg.explain(A, b, **case.keywords)
+
+        jax.eval_shape(check, 2.0)
+
+
 def test_help(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["--help"])

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import ndimage, optimize
 
-from jaxreg import methods, operators, rules
+from jaxreg import methods, operators, penalties, rules
+from jaxreg._engine.solve import decompose
 
 Array = np.ndarray
 LAMBDA, NOISE = 0.05, 0.02
@@ -49,8 +50,14 @@ def _psf(xp: Any, width: Any) -> Any:
     return xp.outer(line, line) / 3
 
 
-def _dense() -> tuple[Any, Any]:
-    return functools.partial(_blur, jnp, 40, *_LINE), functools.partial(_blur, np, 40, *_LINE)
+def _dense(m: int = 40, n: int = _LINE[0]) -> tuple[Any, Any]:
+    return functools.partial(_blur, jnp, m, n), functools.partial(_blur, np, m, n)
+
+
+def _low_rank() -> tuple[Any, Any]:
+    """A blur so wide that 20 modes hold all of it."""
+    operator, matrix = _dense()
+    return lambda width: decompose(operator(3 * width), rank=20), lambda width: matrix(3 * width)
 
 
 def _product() -> tuple[Any, Any]:
@@ -103,6 +110,14 @@ def _nonnegative(A: Array, b: Array, lam: float) -> Array:
     return optimize.nnls(np.vstack([A, lam * np.eye(n)]), np.pad(b, (0, n)), maxiter=30 * n)[0]
 
 
+def _sparse(A: Array, b: Array, lam: float) -> Array:
+    """The lasso, whose dual is a least-squares problem within bounds."""
+    Q, R = np.linalg.qr(A)
+    inverse, half = np.linalg.inv(R), lam**2 / 2
+    pull = optimize.lsq_linear(inverse.T, Q.T @ b, (-half, half), "bvls", 1e-14, max_iter=999).x
+    return inverse @ (Q.T @ b - inverse.T @ pull)
+
+
 def cases() -> dict[str, Case]:
     """By the name of the route."""
     D, (rows, columns) = np.diff(np.eye(*_LINE), axis=0), map(np.eye, _IMAGE)
@@ -112,13 +127,15 @@ def cases() -> dict[str, Case]:
     fixed, smooth = {"param": LAMBDA}, {"param": LAMBDA, "L": operators.gradient(_IMAGE)}
     searched = {"param": rules.Discrepancy(NOISE * 40**0.5, eta=2.0)}
     positive = fixed | {"bounds": (0, None)}
+    sparse = {"param": 4 * LAMBDA, "penalty": penalties.L1()}
     return {
-        "a matrix, λ given": Case(*_dense(), _tikhonov, fixed),
+        "a triangular factor": Case(*_dense(264, 256), _tikhonov, fixed),
         "SVD, Auto": Case(*_dense(), _tikhonov, {"param": rules.Auto()}, differentiable=False),
         "generalized SVD, discrepancy": Case(
             *_dense(), functools.partial(_discrepancy, L=D), searched | {"L": D}
         ),
         "truncated SVD": Case(*_dense(), _truncated, {"param": 9, "method": methods.TSVD()}),
+        "SVD at a given rank": Case(*_low_rank(), _tikhonov, {"param": 4 * LAMBDA}),
         "Kronecker SVD": Case(*_product(), _tikhonov, fixed),
         "FFT": Case(*_convolution("periodic", "wrap"), _tikhonov, fixed),
         "DCT": Case(*_convolution("reflect", "reflect"), functools.partial(_tikhonov, L=G), smooth),
@@ -132,5 +149,9 @@ def cases() -> dict[str, Case]:
         "bounds on a matrix": Case(*_dense(), _nonnegative, positive),
         "bounds on a Kronecker product": Case(
             *_product(), _nonnegative, positive | {"max_dense": 1000}
+        ),
+        "L1 by Newton's method": Case(*_dense(), _sparse, sparse, tolerance=0.01),
+        "L1 by ADMM": Case(
+            *_convolution("periodic", "wrap"), _sparse, sparse | {"max_dense": 0}, tolerance=0.01
         ),
     }
