@@ -12,7 +12,7 @@ import skimage
 
 import jaxreg
 from benchmarks.harness import Table
-from jaxreg import operators
+from jaxreg import operators, penalties
 
 SIDE, WIDTH = 255, 27
 """Of every photograph, and of every PSF once padded, so that one program serves them all."""
@@ -66,15 +66,15 @@ def simulated(error):
 
 
 @jax.jit
-def restored(photo, psf, param):
-    return jaxreg.deconvolve(photo, psf, param).x
+def restored(photo, psf, param, penalty):
+    return jaxreg.deconvolve(photo, psf, param, penalty=penalty).x
 
 
 @jax.jit
-def by_solve(photo, psf):
+def by_solve(photo, psf, penalty):
     A = operators.convolution(psf, (SIDE + WIDTH - 1,) * 2, "valid")
-    x = jaxreg.solve(A, photo, L=operators.gradient(A.in_shape)).x
-    return x[A.window]
+    penalty = penalty or penalties.Quadratic(operators.gradient(A.in_shape))
+    return jaxreg.solve(A, photo, penalty=penalty).x[A.window]
 
 
 def best(score, start):
@@ -87,29 +87,26 @@ def best(score, start):
     return at(k) + slope**2 / (2 * bend)
 
 
-def scores(photo, psf, sharp):
+def scores(photo, psf, sharp, penalty):
     photo, psf = np.float32(photo), np.float32(psf)
-    found = [photo, restored(photo, psf, jaxreg.rules.Auto()), by_solve(photo, psf)]
-    peak = best(lambda lam: psnr(restored(photo, psf, lam), sharp), 0.07)
+    found = photo, restored(photo, psf, jaxreg.rules.Auto(), penalty), by_solve(photo, psf, penalty)
+    peak = best(lambda lam: psnr(restored(photo, psf, lam, penalty), sharp), 0.04)
     return [*(psnr(x, sharp) for x in found), peak]
 
 
-def row(name, cases):
-    given, ours, plain, peak = np.array([scores(*case) for case in cases]).T
+def row(name, cases, penalty):
+    given, ours, plain, peak = np.array([scores(*case, penalty) for case in cases]).T
+    labels = [name, "TV" if penalty else "default", len(given), f"{given.mean():.2f}"]
     chosen = (f"{v.mean():.2f} ({np.max(peak - v):.1f})" for v in (ours, plain))
-    return [
-        name,
-        len(given),
-        f"{given.mean():.2f}",
-        *chosen,
-        f"{peak.mean():.2f}",
-        sum(ours < given),
-    ]
+    return [*labels, *chosen, f"{peak.mean():.2f}", sum(ours < given)]
 
 
 def run():
-    sets = {"simulated, exact PSF": simulated(0), "simulated, PSF 7% off in size": simulated(0.07)}
+    sets = {"exact PSF": list(simulated(0)), "PSF 7% off in size": list(simulated(0.07))}
+    rows = [row(f"simulated, {name}", cases, None) for name, cases in sets.items()]
+    # A search with TV costs more, so it gets every fourth case.
+    rows += [row(f"simulated, {name}", cases[::4], penalties.TV()) for name, cases in sets.items()]
     if folder := os.environ.get("JAXREG_DATA"):
-        sets = {"measured camera shake": measured(folder), **sets}
-    header = ["Photographs", "Count", "Input", "`deconvolve`", "`solve`'s `Auto`", "Best λ"]
-    yield Table("photographs", [*header, "Worse than input"], [row(*item) for item in sets.items()])
+        rows[:0] = [row("camera shake", measured(folder), R) for R in (None, penalties.TV())]
+    header = ["Photographs", "Penalty", "Count", "Input", "`deconvolve`", "`solve`'s `Auto`"]
+    yield Table("photographs", [*header, "Best λ", "Worse than input"], rows)

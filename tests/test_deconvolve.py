@@ -139,9 +139,16 @@ def test_the_gradient_in_the_psf_passes_through_the_default_rule(rng):
 
 
 @pytest.mark.optimized
-def test_shaken_photographs(rng):
+@pytest.mark.parametrize(
+    ("penalty", "least"), [(None, 33.0), (penalties.TV(), 33.8)], ids=["default", "TV"]
+)
+def test_shaken_photographs(penalty, least, rng):
     """Levin, Weiss, Durand and Freeman's if they are at hand, and always a simulated one."""
-    restore = jax.jit(lambda image, psf: (lambda s: (s.x, s.status))(deconvolve(image, psf)))
+
+    @jax.jit
+    def restore(image, psf):
+        solution = deconvolve(image, psf, penalty=penalty)
+        return solution.x, solution.status
 
     def score(image, psf, sharp):
         x, status = restore(np.float32(image), np.float32(np.pad(psf, (27 - len(psf)) // 2)))
@@ -155,7 +162,7 @@ def test_shaken_photographs(rng):
         data = np.load(pathlib.Path(FOLDER, "photographs/levin.npz"))
         cases = [(f"{i}_{j}", data[f"psf_{j}"]) for i in (1, 2) for j in range(1, 9)]
         scores = [score(data[f"photo_{k}"] / 255, psf, data[f"sharp_{k}"]) for k, psf in cases]
-        assert np.mean(scores) >= 33.0
+        assert np.mean(scores) >= least
 
 
 @pytest.mark.parametrize(

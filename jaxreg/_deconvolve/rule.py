@@ -18,12 +18,17 @@ from jaxreg._problem.path import Choice, SummedPath
 from jaxreg._rules.bayes import Auto
 from jaxreg._rules.explicit import Whiteness
 from jaxreg._rules.targets import Target
+from jaxreg._rules.trials import Candidate, criterion
 
 _OCTAVES = np.linspace(0, 2, 5)
 """The candidates, above Auto's λ."""
 
 _SHARPNESS = 50
 """Candidates count by this power of their whiteness, which is a smooth choice of the whitest."""
+
+_PRICE, _MOST_PRICED = 2, 0.65
+"""Without a spectrum: the added cost of dof / m, up to the share at which a residual is coloured
+by the fit itself. Both were tuned on crops of eight photographs and on simulations."""
 
 
 def _factor(path: Any, p: Array) -> Array:
@@ -61,3 +66,15 @@ class ImageAuto(Auto):
 
     def _target(self, path: SummedPath, first: Choice, chosen: Callable[[], Array]) -> Target:
         return super()._target(path, first._replace(found=first.found.found), chosen)
+
+
+@criterion.register
+def _(rule: ImageAuto, at: Candidate) -> tuple[Array, Any]:
+    """Auto's, with each degree of freedom dearer to the extent that the residual is not white."""
+    value, unit = criterion(Auto(), at)
+    if at.dense:
+        return value, unit
+    rows = at.system.number
+    colour = Whiteness()._surrogate(at, at.size) - (1.2 + 8 / jnp.sqrt(rows))
+    fitted = jnp.clip(at.traces[0] / rows, 0, _MOST_PRICED)
+    return value * jnp.exp(_PRICE * fitted * jnp.clip(colour, 0, 1)), unit
