@@ -50,9 +50,23 @@ class Solver:
             return newton(problem.prepared(), start, self.budget)
         return admm(problem.prepared(), self.step, start, self.budget, watch, slack)
 
+    def _with(self, factor: float, steps: Any) -> "Solver":
+        return replace(self, budget=Budget(factor * self.budget.tolerance, steps))
+
+    def polished(self, problem: Problem, state: State) -> State:
+        """The minimizer, closely enough for its derivative, which depends on every kink.
+
+        At the tolerance itself, so many of TV's are still misplaced that a gradient is 10% off.
+        """
+        if self.step is None or not problem.splits:
+            return state
+        steps = jnp.minimum(self.budget.max_steps, 10 * state.steps + 200)
+        finer = self._with(1 / 30, jnp.where(state.converged, steps, 0)).solve(problem, state)
+        return finer._replace(steps=state.steps, converged=state.converged, precise=state.precise)
+
     def followed(self, problem: Problem, state: State) -> State:
         """The constant minimizer, with derivatives in `problem`. They take one more solve."""
-        state = lax.stop_gradient(state)
+        state = lax.stop_gradient(self.polished(problem, state))
         problem = problem._replace(
             splits=[replace(s, natural=lax.stop_gradient(s.natural)) for s in problem.splits]
         )
@@ -91,6 +105,7 @@ def _tangent(rhs: Any, problem: Problem, state: State, solver: Solver) -> Any:
     linearized = Problem([Square(K, rho) for K, rho, _ in problem.squares], splits, force / unit)
     x, z = jax.tree.map(jnp.zeros_like, (force, pushes))
 
+    solver = solver._with(1 if solver.step is None else 3, solver.budget.max_steps)
     end = solver.solve(linearized, state._replace(x=x, z=z, y=z))
     v = [z + y / split.natural for split, z, y in zip(splits, end.z, end.y, strict=True)]
     return jax.tree.map(lambda a: voided(a * unit, end.converged | ~state.converged), (end.x, v))

@@ -136,7 +136,12 @@ def effort(rule: Rule, system: Composite, dense: bool) -> Effort:
         return Effort(1, 2, slack=20)
     if Needs.SOLUTIONS in rule._reads:
         return Effort(3, 2)
-    return Effort(1, 1 + dense, slack=20, guarded=isinstance(rule, Auto))
+    # In a scan, a large move that the data barely see is how missing angles are filled in.
+    return Effort(1, 1 + dense, slack=20, guarded=isinstance(rule, Auto) and not _is_scan(system))
+
+
+def _is_scan(system: Composite) -> bool:
+    return any(isinstance(part, Radon) for part in parts(system.model.forward))
 
 
 def _is_linear(system: Composite) -> bool:
@@ -224,7 +229,7 @@ def _(rule: Auto, at: Candidate) -> tuple[Array, Any]:
     if at.dense and _is_linear(at.system):
         return _evidence(at), at.size**2
     dof, energy = jnp.maximum(at.traces[0], 0), at.energy
-    if any(isinstance(part, Radon) for part in parts(at.system.model.forward)):
+    if _is_scan(at.system):
         # Detector cells have independent noise. What is smooth across them, such as beam
         # hardening, is an error of the model that no λ removes.
         energy = jnp.minimum(energy, (at.roughness / at.size) ** 2)
