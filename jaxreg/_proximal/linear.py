@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.fft import dctn, idctn
 
-from jaxreg._core import loops
 from jaxreg._core.lapack import svd
 from jaxreg._core.linalg import abs2, adjoint, divide, eps, real_dtype
+from jaxreg._core.platforms import inner_loop
 from jaxreg._core.pytree import pytree, static
 from jaxreg._iterative import structure
 from jaxreg._iterative.normal import dot
@@ -45,7 +45,7 @@ def descend(
 
     z = inverse(g)
     first = dot(g, z)
-    d, r, *_, steps = loops.while_loop(
+    d, r, *_, steps = inner_loop(
         lambda state: (state[3] > share**2 * first) & (state[4] < most),
         step,
         (jnp.zeros_like(g), g, z, first, jnp.int32(0)),
@@ -227,6 +227,7 @@ class Inexact:
     """A few steps of conjugate gradients from the last x. Their error fades as x settles."""
 
     preconditioner: Any
+    seen = True  # as far as is known
 
     def memo(self, problem: Problem, x: Array) -> _Memo:
         pull = problem._replace(splits=[]).pull(x, []) + jnp.zeros_like(x)

@@ -24,6 +24,9 @@ STRIDE = float(np.log(2))
 
 _UNREST = 1.5
 
+_EARLY_PATIENCE = 3
+"""Near the start, or the plateau of large λ, the first modes may not pay for themselves."""
+
 
 def stencil(d: int) -> np.ndarray:
     """The centre, a step down and up each axis, and the trades of one λ for another."""
@@ -99,6 +102,7 @@ class _Search(NamedTuple):
     centre: Array
     stride: Array
     best: _Best
+    plateau: Array
     calmest: tuple[Array, Array]
     guarded: Array
     over: Array
@@ -125,13 +129,14 @@ def lowest(
     does not follow the criterion down into an amplified move of `_UNREST` times the calmest.
     """
     arms, widest = stencil(d), 2**halvings
-    ray = np.array(
-        [sign * k * np.ones(d, np.int32) for k in range(1, patience + 1) for sign in (-1, 1)]
-    )
-    offsets = np.concatenate([arms[:1], ray, arms[1:]])
-    far = (np.arange(len(offsets)) > 2) & (np.arange(len(offsets)) <= len(ray))
+    ray = [sign * k for k in range(1, patience + 1) for sign in (-1, 1)]
+    extra = [-k for k in range(patience + 1, _EARLY_PATIENCE + 1)]
+    offsets = np.concatenate([arms[:1], np.outer(ray + extra, np.ones(d, np.int32)), arms[1:]])
+    offsets, index = offsets.astype(np.int32), np.arange(len(offsets))
+    far = (index > 2) & (index <= len(ray + extra))
+    farther = far & (index > len(ray))
     downwards, huge = np.all(offsets < 0, 1), jnp.finfo(dtype).max
-    room = (2 * reach + 4 * halvings + 2 * patience) * (len(arms) // 2 + (d > 1))
+    room = (2 * reach + 4 * halvings + 2 * patience + _EARLY_PATIENCE) * (len(arms) // 2 + (d > 1))
 
     def lookup(search: _Search, points: Array) -> tuple[Array, Array]:
         same = jnp.all(points[:, None] == search.points[None], -1)
@@ -141,7 +146,8 @@ def lowest(
     def wanted(search: _Search, stride: Array) -> Array:
         points = search.centre[None] + stride * offsets
         inside = jnp.all(jnp.abs(points) <= reach * widest, 1)
-        return inside & ~lookup(search, points)[0] & ~(far & (stride < widest))
+        early = jnp.min(search.centre) >= search.plateau - widest
+        return inside & ~lookup(search, points)[0] & ~(far & (stride < widest) | farther & ~early)
 
     def summary(search: _Search) -> tuple[Array, Array, Array]:
         known, values = lookup(search, search.centre[None] + arms)
@@ -185,6 +191,7 @@ def lowest(
             jnp.where(blows, calm[1], jnp.where(better, point, search.centre)),
             stride,
             _Best(kept, least, dead, best.failed | (better & new.failed) | (search.visits >= room)),
+            jnp.where(new.dead, jnp.minimum(search.plateau, jnp.min(point)), search.plateau),
             calm,
             search.guarded | blows,
             last,
@@ -193,7 +200,7 @@ def lowest(
     no, zero = jnp.bool_(False), jnp.int32(0)
     table = jnp.zeros((room, d), jnp.int32), jnp.zeros(room, dtype)
     best, origin = _Best(state, jnp.full((), jnp.inf, dtype), no, no), jnp.zeros(d, jnp.int32)
-    start = _Search(*table, zero, origin, zero + widest, best, (best.value, origin), no, no)
+    start = _Search(*table, zero, origin, zero + widest, best, zero, (best.value, origin), no, no)
     end = loops.while_loop(lambda search: ~search.over, step, start)
     values, interior, failed = summary(end)
     centre = end.centre.astype(dtype) * spacing(halvings)

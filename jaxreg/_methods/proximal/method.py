@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core.lapack import singular_values
-from jaxreg._core.linalg import eps, voided
+from jaxreg._core.lapack import svd
+from jaxreg._core.linalg import adjoint, eps, matmul, voided
 from jaxreg._core.pytree import pytree, static
+from jaxreg._core.settings import standard
 from jaxreg._iterative.solver import Budget
 from jaxreg._methods.base import Method, Offers, Param
 from jaxreg._methods.proximal import search
 from jaxreg._methods.proximal.path import ProximalPath
+from jaxreg._operators.kinds import Dense
 from jaxreg._problem.composite import Composite, Form
 from jaxreg._problem.model import Model
 from jaxreg._problem.objective import System
@@ -32,44 +34,49 @@ _MOST_BESIDE_WAVES = 256
 """For an image with a fast transform, ADMM takes over sooner."""
 
 
-def _layout(model: Model, form: Form) -> Any:
-    """The transform, the preconditioner if there is none, and the most rows of any term."""
-    found = []
+@pytree
+class _Outline:
+    """The boundary of an exact transform, the preconditioner for none, and the longest term."""
 
-    def look(model: Model, form: Form) -> None:
-        b = jnp.zeros(model.forward.out_shape, model.dtype)
-        layout = Layout.of(Composite(model, b, form=form), waves=True)
-        kind = preconditioner_for(layout.operators, layout.grid)
-        found.extend([layout.boundary, kind, max(K.shape[0] for K in layout.operators)])
+    boundary: str | None = static()
+    preconditioner: str = static()
+    rows: int = static()
 
-    jax.eval_shape(look, replace(model, basis=None), form)
-    return found
+
+def _outlined(model: Model, form: Form) -> _Outline:
+    b = jnp.zeros(model.forward.out_shape, model.dtype)
+    operators, _, grid, boundary = Layout.of(Composite(model, b, form=form), waves=True)
+    rows = max(K.shape[0] for K in operators)
+    return _Outline(boundary, preconditioner_for(operators, grid), rows)
+
+
+@standard
+def _outline(model: Model, form: Form) -> _Outline:
+    return jax.eval_shape(_outlined, replace(model, basis=None), form)
 
 
 def fits_dense(model: Model, form: Form) -> bool:
     """Whether the matrices of Newton's method are within `max_dense`."""
     n = model.forward.shape[1]
-    return max(n, _layout(model, form)[2]) * n <= model.limit
+    return n * n <= model.limit and _outline(model, form).rows * n <= model.limit
 
 
 def is_small(model: Model, form: Form) -> bool:
     """Whether Newton's method is the better choice."""
     n, most = model.forward.shape[1], _MOST_FOR_NEWTON
-    if len(model.forward.in_shape) > 1 and _layout(model, form)[0]:
+    if len(model.forward.in_shape) > 1 and _outline(model, form).boundary:
         most = _MOST_BESIDE_WAVES
     return (n <= most or model.max_dense is not None) and fits_dense(model, form)
 
 
-def _is_singular(problem: Problem, solver: Solver, like: Array) -> Array:
-    """Whether some direction changes no term at all."""
-    if solver.step is not None:
-        seen = getattr(solver.step, "seen", None)
-        return jnp.bool_(False) if seen is None else ~jnp.all(seen)
+def _blind_spot(problem: Problem, like: Array) -> Dense | None:
+    """The projector on the directions that change no term at all, if there may be any."""
     if any(isinstance(K.operator, ISOMETRIES) for K in problem.maps):
-        return jnp.bool_(False)
+        return None
     rows = [jnp.nan_to_num(K.operator.to_dense(like.dtype) / K.gain) for K in problem.maps]
-    sigma = singular_values(jnp.vstack(rows))
-    return (sigma[-1] <= SAFETY * eps(like.dtype) * sigma[0]) | (len(sigma) < like.size)
+    rows.append(jnp.zeros((max(like.size - sum(map(len, rows)), 0), like.size), like.dtype))
+    _, sigma, Vh = svd(jnp.vstack(rows))
+    return Dense(matmul(adjoint(Vh) * (sigma <= SAFETY * eps(like.dtype) * sigma[0]), Vh))
 
 
 @pytree
@@ -89,7 +96,8 @@ class Proximal(Method):
     def _described(self, model: Model) -> str:
         if self.dense:
             return "the method of multipliers, with Newton steps on a dense matrix"
-        boundary, kind, _ = _layout(model, self.form)
+        outline = _outline(model, self.form)
+        boundary, kind = outline.boundary, outline.preconditioner
         if boundary is not None:
             return f"ADMM, with its linear step by the {'FFT' if boundary == 'periodic' else 'DCT'}"
         return f"ADMM, with its linear step by conjugate gradients, preconditioned by the {kind}"
@@ -98,7 +106,7 @@ class Proximal(Method):
         return Offers.MINIMIZER
 
     def _workspace(self, model: Model) -> int:
-        n, rows = model.forward.shape[1], _layout(model, self.form)[2]
+        n, rows = model.forward.shape[1], _outline(model, self.form).rows
         return (
             4 * n * (n + rows) if self.dense else 12 * (len(self.form.penalties) + 1) * max(n, rows)
         )
@@ -107,15 +115,16 @@ class Proximal(Method):
         assert isinstance(system, Composite)
         units, layout = Units.of(system), Layout.of(system, waves=not self.dense)
         problem, dtype = posed(layout, units, units.lam), system.b.dtype
-        solver = Solver(None, self.budget)
-        if not self.dense:
+        singular, no, blind = jnp.bool_(False), jnp.bool_(False), None
+        if self.dense:
+            solver, like = Solver(None, self.budget), jnp.zeros(layout.grid, dtype)
+            if (blind := _blind_spot(problem, like)) is not None:
+                singular = jnp.any(blind.matrix != 0)
+        else:
             solver = Solver.by_admm(layout, problem, dtype, self.budget)
-        singular, no = (
-            _is_singular(problem, solver, jnp.zeros(layout.grid, dtype)),
-            jnp.bool_(False),
-        )
+            singular = ~jnp.all(solver.step.seen)
         health = Health(system.model.finite, singular, no, no)
-        return ProximalPath(system, units, solver, health, shows=self.shows)
+        return ProximalPath(system, units, solver, health, blind, shows=self.shows)
 
     def _path(self, prepared: ProximalPath, system: Any, wrt: Wrt) -> ProximalPath:
         return prepared if wrt is Wrt.NOTHING else replace(prepared, system=system, follows=True)

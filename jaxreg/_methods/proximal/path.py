@@ -10,11 +10,12 @@ from jaxreg._core.linalg import abs2, divide, magnitude
 from jaxreg._core.pytree import pytree, static
 from jaxreg._core.solution import Solution, Status, first_status
 from jaxreg._methods.proximal.trial import Trial
+from jaxreg._operators.base import Operator
 from jaxreg._problem.composite import Composite
 from jaxreg._problem.path import Choice, Path
 from jaxreg._proximal.layout import Layout, Units, posed
 from jaxreg._proximal.solver import Solver
-from jaxreg._proximal.terms import Problem, State
+from jaxreg._proximal.terms import Map, Problem, Square, State
 from jaxreg._spectral.spectrum import Health
 
 
@@ -46,6 +47,7 @@ class ProximalPath(Path):
     """Its parameter is λ itself: a number, or a vector for several penalties.
 
     Attributes:
+        blind: projects on what no term sees. Penalizing that gives the solution of least norm.
         known: the solution at the only λ that will be asked for, if it has been found.
         follows: solutions carry derivatives.
         shows: a search reports its progress.
@@ -55,6 +57,7 @@ class ProximalPath(Path):
     units: Units
     solver: Solver
     health: Health
+    blind: Operator | None = None
     known: Solved | None = None
     follows: bool = static(default=False)
     shows: bool = static(default=False)
@@ -65,7 +68,10 @@ class ProximalPath(Path):
 
     def problem(self, lam: Array) -> Problem:
         """The terms at a vector λ."""
-        return posed(self.layout, self.units, lam)
+        problem, one = posed(self.layout, self.units, lam), jnp.ones_like(self.units.x)
+        if self.blind is not None:
+            problem.squares.append(Square(Map(self.blind, one), one))
+        return problem
 
     def cold(self, lam: Array) -> Solved:
         """A start from nothing, or from the data spread into any gaps and margins."""

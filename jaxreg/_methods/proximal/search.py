@@ -112,7 +112,7 @@ def _minimize(path: ProximalPath, param: Rule, rule: Rule) -> Choice:
 
 
 def _follow_minimum(path: ProximalPath, param: Rule, rule: Rule, choice: Choice) -> Array:
-    """The criterion once more on the last stencil, now with derivatives, and then its vertex."""
+    """The criterion once more on the last stencil, more precisely and with derivatives."""
     how, best = _effort(path, rule), choice.found
     axes, spacing = _Axes.of(path, param, how.together), lattice.spacing(how.halvings)
     d = axes.directions.shape[1]
@@ -123,8 +123,8 @@ def _follow_minimum(path: ProximalPath, param: Rule, rule: Rule, choice: Choice)
         return None, criterion(rule, trial)[0].astype(lam.dtype)
 
     values = loops.scan(judged, None, jnp.asarray(lattice.stencil(d), best.centre.dtype))[1]
-    values = best.values + jnp.where(choice.interior, change(jnp.nan_to_num(values)), 0)
-    return axes.at(best.centre + spacing * lattice.vertex(values, d))
+    offset = lattice.vertex(jnp.where(choice.interior, jnp.nan_to_num(values), 0), d)
+    return axes.at(best.centre + spacing * (lattice.vertex(best.values, d) + change(offset)))
 
 
 def _goal(path: ProximalPath, rule: Any) -> Array | None:
