@@ -8,15 +8,19 @@ import textwrap
 
 import jaxreg
 
+BASES = {
+    "Method": jaxreg.methods.Method,
+    "Rule": jaxreg.rules.Rule,
+    "Penalty": jaxreg.penalties.Penalty,
+    "Likelihood": jaxreg.likelihoods.Likelihood,
+}
 PAGE = pathlib.Path(__file__).with_name("api.md")
 
 
 def signature(member):
     """The parameters and their defaults. Results are not for users to construct, so have none."""
-    is_result = inspect.isclass(member) and not issubclass(
-        member, (jaxreg.methods.Method, jaxreg.rules.Rule)
-    )
-    if is_result or isinstance(member, enum.EnumType) or member.__name__ in ("Method", "Rule"):
+    is_result = inspect.isclass(member) and not issubclass(member, tuple(BASES.values()))
+    if is_result or isinstance(member, enum.EnumType) or member.__name__ in BASES:
         return ""
     parameters = inspect.signature(member).parameters.values()
     return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))

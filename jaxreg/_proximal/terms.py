@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg._core.jaxprs import alike
 from jaxreg._core.linalg import abs2, divide
 from jaxreg._core.pytree import pytree, static
 from jaxreg._operators.base import Operator
@@ -130,7 +131,7 @@ class Split:
 
     def bend(self, z: Array, y: Array, rho: Array, dv: Array) -> Array:
         """(I − J) dv, for the Jacobian J of `prox` where z has the multiplier y."""
-        v = self.function._preimage(z, y / rho)
+        v, dv = alike((self.function._preimage(z, y / rho), dv))
         return jax.jvp(lambda v: self.push(v, rho), (v,), (dv,))[1]
 
 

@@ -38,7 +38,7 @@ def tilted(array, t):
 # Each maps one more number to the keywords.
 SMALL = {
     "L1, x0": lambda t: {"penalty": penalties.L1(), "x0": tilted(0.1 * X, t)},
-    "TV, bounds": lambda t: {"penalty": TV, "bounds": (0.05 + t, 1.0)},
+    "TV, bounds": lambda t: {"penalty": TV, "bounds": (0.05 + t, None)},
     "Huber": lambda t: {"penalty": penalties.Huber(0.05 + t, tilted(D, t))},
     "Entropy": lambda t: {"penalty": penalties.Entropy(0.3 + t)},
     "Custom": lambda t: {
@@ -114,9 +114,9 @@ def test_complex_and_second_derivatives():
 
     with jax.numpy_dtype_promotion("standard"):
         value, slope = jax.jit(loss), jax.jit(jax.grad(loss))
-        assert slope(0.0) == pytest.approx((value(1e-6) - value(-1e-6)) / 2e-6, rel=1e-4)
+        assert relative(slope(0.0), (value(1e-6) - value(-1e-6)) / 2e-6) < 1e-4
         bend = jax.jit(jax.hessian(loss))(0.0)
-        assert bend == pytest.approx((slope(1e-5) - slope(-1e-5)) / 2e-5, rel=1e-3)
+        assert relative(bend, (slope(1e-5) - slope(-1e-5)) / 2e-5) < 1e-3
 
 
 def test_gradients_are_finite_where_all_is_flat_and_need_no_memory_for_steps():

@@ -16,7 +16,7 @@ from jaxreg._operators.kinds import Dense, Product
 from jaxreg._penalties.base import Penalty
 from jaxreg._penalties.entropy import Entropy
 from jaxreg._proximal.newton import Bend, bends, in_own_basis
-from jaxreg._proximal.terms import Map, Problem, State
+from jaxreg._proximal.terms import Map, Problem, Split, State
 from jaxreg._rules.trials import Candidate
 from jaxreg._spectral.basis import tolerance
 
@@ -113,12 +113,14 @@ class Trial(Candidate):
     @cached_property
     def _hessian(self) -> tuple[list[Array], Array]:
         """With a ρ so large that what sits at a kink stays there."""
-        problem, state, stiff = self._problem, self.state, eps(self.lam.dtype) ** -0.5
-        sizes = [lax.stop_gradient(s.natural) for s in problem.splits]
-        rho = [
-            stiff * (size if s.function._smooth else jnp.maximum(size, 1))
-            for s, size in zip(problem.splits, sizes, strict=True)
-        ]
+        problem, state, tiny = self._problem, self.state, eps(self.lam.dtype)
+
+        def stiff(split: Split) -> Array:
+            size = lax.stop_gradient(split.natural)
+            size = size if split.function._smooth else jnp.maximum(size, 1)
+            return size * tiny ** (-1 / 3 if split.function._loses_digits else -1 / 2)
+
+        rho = list(map(stiff, problem.splits))
         return in_own_basis(bends(problem, state.z, state.y, rho), state.x)
 
     @property
