@@ -134,7 +134,9 @@ def speed():
     def gap(x):
         return objective(x, psf, b) / least - 1
 
-    tolerance = next(t for t in (1e-3, 5e-4, 3e-4, 2e-4, 1e-4) if gap(solve(A, b, LAM, t).x) <= GAP)
+    tolerance = next(
+        t for t in (1e-3, 7e-4, 5e-4, 3e-4, 2e-4, 1e-4) if gap(solve(A, b, LAM, t).x) <= GAP
+    )
     auto, alone = jaxreg.rules.Auto(), jax.jit(lambda *args: solve(*args).x)
     times = best_times(
         {

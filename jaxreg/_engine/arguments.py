@@ -292,5 +292,5 @@ def prepare(A: Any, b: Any, param: Any, keywords: Keywords, rule: Rule | None = 
         )
         axes = tuple(found)
     call = Call(method and method._bind(model), model, data, axes, x_shape, budget)
-    call = replace(call, form=form, listed=listed)
+    call = replace(call, form=form, listed=listed, limited="max_steps" in limits)
     return call.by_cost() if limits else call

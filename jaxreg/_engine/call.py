@@ -18,7 +18,7 @@ from jaxreg._core.sharding import on_one_device, to_host
 from jaxreg._engine.deviations import seen_on_host
 from jaxreg._engine.inputs import require_finite
 from jaxreg._engine.noise.learn import learn
-from jaxreg._engine.routes import Load, is_direct, route
+from jaxreg._engine.routes import NEWTON_STEPS, Load, is_direct, route
 from jaxreg._engine.run import Task
 from jaxreg._iterative.solver import Budget
 from jaxreg._methods.base import Method, Offers
@@ -71,6 +71,7 @@ class Call:
         factors: the first stage of the method, if it has been done.
         form: the penalties and the likelihood, unless they are Tikhonov's.
         listed: the penalties came as a list, and so does λ.
+        limited: `max_steps` was given.
         shows: a search reports its progress.
         insists: a composite problem gets the dense method if that is within `max_dense`.
         triangular: try a triangular factor before the SVD.
@@ -86,6 +87,7 @@ class Call:
     factors: Any = None
     form: Form | None = None
     listed: bool = static(default=False)
+    limited: bool = static(default=False)
     shows: bool = static(default=False)
     insists: bool = static(default=False)
     triangular: bool = static(default=False)
@@ -95,9 +97,12 @@ class Call:
         """The route."""
         bounded = self.data.bounds is not None
         method = route(self.given, self.model, bounded, self.load, self.budget, self.form)
-        if isinstance(method, Proximal):
-            return replace(method, dense=method.dense or self.insists, shows=self.shows)
-        return method
+        if not isinstance(method, Proximal):
+            return method
+        dense, budget = method.dense or self.insists, method.budget
+        if dense and not self.limited:
+            budget = budget._replace(max_steps=NEWTON_STEPS)
+        return replace(method, budget=budget, dense=dense, shows=self.shows)
 
     @property
     def shares_model(self) -> bool:

@@ -1,5 +1,6 @@
 """The keywords `penalty` and `likelihood`, and a `param` with an entry for each penalty."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 
 from jaxreg._core.arrays import result_type
 from jaxreg._core.pytree import is_traced
+from jaxreg._core.settings import standard
 from jaxreg._core.sharding import to_host
 from jaxreg._engine.inputs import cast
 from jaxreg._penalties.base import Penalty
@@ -105,6 +107,24 @@ def require_counts(b: Any, seen: Any) -> None:
         raise ValueError(
             f"b is negative in {count} of {values.size} entries, but likelihoods.Poisson needs "
             "counts. Pass them raw, with what you subtracted as Poisson(background=...)."
+        )
+
+
+@standard
+def require_reachable(form: Form, model: Model, b: Any) -> None:
+    """Raise if there are counts where no x can make the mean positive."""
+    if not isinstance(form.likelihood, Poisson):
+        return
+    blank = to_host(replace(model, mask=None).blank & (form.likelihood.background == 0))
+    m, seen = (
+        blank.size,
+        True if model.mask is None else to_host(model.mask).reshape(blank.size, -1),
+    )
+    rows = np.flatnonzero((blank.reshape(m, 1) & seen & (to_host(b).reshape(m, -1) > 0)).any(1))
+    if rows.size:
+        raise ValueError(
+            f"b has counts in {rows.size} rows where A is zero, first in row {rows[0]}, so that "
+            "the deviance is infinite. Give Poisson a background, or mask those rows."
         )
 
 

@@ -24,6 +24,7 @@ from jaxreg._spectral.factorize import dense_entries, needed_entries
 
 TOLERANCE = 1e-3
 MAX_STEPS = 10_000
+NEWTON_STEPS = np.int32(500)
 
 _BRIEF = 0.1
 """Seconds that are worth spending on an exact answer."""

@@ -18,6 +18,7 @@ from jaxreg._core.solution import Solution, Status, as_listed, warn_about
 from jaxreg._engine.arguments import NO_DATA, Keywords, prepare
 from jaxreg._engine.call import Call
 from jaxreg._engine.fixed import run_fixed, suits
+from jaxreg._engine.forms import require_reachable
 from jaxreg._engine.inputs import Decomposition
 from jaxreg._engine.run import Task, evaluate, run
 from jaxreg._methods.base import Method
@@ -70,7 +71,8 @@ def solve(
         max_dense: the most entries that a dense matrix made from an operator may have.
             The default is 10,000,000. If it is given, a matrix within it is always decomposed.
         tolerance: the relative accuracy that an iteration aims for; 1e-3 by default.
-        max_steps: its budget for one solve; 10,000 by default. Both replace a method's own.
+        max_steps: its budget for one solve; 10,000 by default, or 500 Newton steps.
+            Both replace a method's own.
         penalty: an R from `jaxreg.penalties`, for λ² R(x − x0) in place of the second term, or a
             list of them. For a list, `param` is one rule, or a tuple with an entry for each.
         likelihood: a misfit from `jaxreg.likelihoods`, in place of the first term.
@@ -91,7 +93,7 @@ def solve(
     first = replace(call, triangular=True) if suits(call) else call.padded()
     solution = _watched(call) if _searches_long(call) else solve_call(first)
     if not is_traced(solution.status):
-        solution = _mended(call, solution, limited=max_steps is not None)
+        solution = _mended(call, solution)
         status = to_host(solution.status)
         if np.any(status == Status.NOT_FINITE):
             call.require_finite()
@@ -110,18 +112,20 @@ def _watched(call: Call) -> Solution:
         return jax.block_until_ready(solve_call(replace(call, shows=True)))
 
 
-def _mended(call: Call, solution: Solution, limited: bool) -> Solution:
+def _mended(call: Call, solution: Solution) -> Solution:
     """Where the status is known, a costlier route can be tried without compiling it for all."""
-    failures = [Status.PRECISION_LIMIT] + [Status.NOT_CONVERGED] * (not limited)
+    failures = [Status.PRECISION_LIMIT] + [Status.NOT_CONVERGED] * (not call.limited)
     if (
         call.load is not None
         and np.isin(to_host(solution.status), [*failures, Status.SINGULAR]).any()
     ):
         call = replace(call, load=None)
         solution = solve_call(call)
-    stalled = not limited and np.any(to_host(solution.status) == Status.NOT_CONVERGED)
+    stalled = np.any(to_host(solution.status) == Status.NOT_CONVERGED)
+    if stalled and call.form is not None:
+        require_reachable(call.form, replace(call.model, **call.data.noise), call.data.b)
     method = call.method
-    if stalled and isinstance(method, Proximal) and not method.dense:
+    if stalled and not call.limited and isinstance(method, Proximal) and not method.dense:
         affordable = fits_dense(call.model, method.form)
         return solve_call(replace(call, insists=True)) if affordable else solution
     failed = to_host(solution.status) == Status.PRECISION_LIMIT

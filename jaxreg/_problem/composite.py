@@ -85,6 +85,16 @@ class Composite(System):
         valid = super().valid & all_finite((self.form, self.x0))
         return valid & jnp.all(self.b >= 0) if isinstance(self.form.likelihood, Poisson) else valid
 
+    @property
+    def tame(self) -> Array:
+        """b, to take sizes from. Where it may hold outliers, they are clipped."""
+        if not isinstance(self.form.likelihood, Huber):
+            return self.b
+        sizes = jnp.abs(jnp.nan_to_num(self.b))
+        logs = jnp.log(jnp.where(sizes > 0, sizes, 1))
+        most = 30 * jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(sizes > 0), 1))
+        return jnp.nan_to_num(self.b) * (most / jnp.maximum(sizes, most))
+
     def fit(self, z: Array) -> Array:
         """A z, whitened."""
         return self.model.A.apply(z.reshape(self.model.forward.in_shape))
@@ -127,5 +137,5 @@ class Composite(System):
         median = jnp.sum(jnp.where(central, sizes[order], 0)) / jnp.maximum(jnp.sum(central), 1)
         gaussian = 0.8326 if jnp.iscomplexobj(residual) else 0.6745
         slack = jnp.maximum(1 - dof / self.number, 0.05)
-        least = eps(sizes.dtype) ** 0.5 * magnitude(jnp.nan_to_num(self.b))
+        least = 30 * eps(sizes.dtype) * magnitude(self.tame)
         return jnp.maximum(median / gaussian / sqrt(slack), least).astype(sizes.dtype)

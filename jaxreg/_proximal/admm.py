@@ -88,7 +88,7 @@ def admm(
         dual = length(*map(jnp.multiply, old.rho, gaps))
         forces = length(*y) + tiny**0.5 * size * length(*old.rho)
         tolerance = jnp.maximum(budget.tolerance, 10 * tiny)
-        met = (moved * ahead <= 5 * slack * tolerance * size) & (primal <= tolerance)
+        met = (moved * ahead <= 3 * slack * tolerance * size) & (primal <= tolerance)
         met &= dual <= 10 * tolerance * forces
         if watch is not None:
             now, scale = watch(x)

@@ -133,7 +133,7 @@ class Units(NamedTuple):
 
     @classmethod
     def of(cls, system: Composite) -> "Units":
-        A, b, dtype = system.model.A, system.b, system.model.dtype
+        A, b, dtype = system.model.A, system.tame, system.model.dtype
         one = jnp.ones((), real_dtype(dtype))
 
         def gain(K: Operator) -> Array:
@@ -159,6 +159,11 @@ class Units(NamedTuple):
         a, *rest = (k * jnp.sqrt(c) for k, c in zip(self.gains, self.curvatures, strict=False))
         return a / jnp.stack(rest)
 
+    def limited(self, lam: Array) -> Array:
+        """λ, but none so large that rounding would swamp the data."""
+        high = self.lam * eps(lam.dtype) ** -0.5
+        return jnp.where(lam < high, lam, high)
+
 
 def _is_square(function: Convex) -> bool:
     squares = isinstance(function, Fit) and isinstance(function.likelihood, LeastSquares)
@@ -168,8 +173,7 @@ def _is_square(function: Convex) -> bool:
 def posed(layout: Layout, units: Units, lam: Array) -> Problem:
     """The terms, for the unknown x / units.x."""
     tiny = eps(lam.dtype)
-    high = units.lam * tiny ** (-1 / 3)  # beyond it, rounding would swamp the data
-    p = jnp.where(lam < high, lam, high) / units.lam
+    p = units.limited(lam) / units.lam
     strengths = [jnp.ones_like(p[0]), *(p**2)]
     problem = Problem([], [])
     for i, (operator, function) in enumerate(zip(*layout[:2], strict=True)):

@@ -108,7 +108,6 @@ def newton(problem: Problem, start: State, budget: Budget) -> State:
     fixed = bends(problem._replace(splits=[]), [], [], [])
     gram, count = _matrix(fixed, like), like.size**0.5
     aim = jnp.maximum(1e-3 * budget.tolerance, jnp.minimum(tiny**0.6, budget.tolerance))
-    most = jnp.minimum(budget.max_steps, jnp.maximum(budget.max_steps // 20, 500))
 
     def step(progress: _Progress) -> _Progress:
         (x, _, _, rho, steps, *_), multipliers, calm, caution = progress
@@ -168,7 +167,8 @@ def newton(problem: Problem, start: State, budget: Budget) -> State:
 
     def go_on(progress: _Progress) -> Array:
         state = progress.state
-        return ~state.converged & (state.steps - start.steps < most) & jnp.isfinite(length(state.x))
+        spent = state.steps - start.steps >= budget.max_steps
+        return ~state.converged & ~spent & jnp.isfinite(length(state.x))
 
     first = _Progress(
         start._replace(converged=jnp.bool_(False)), start.y, jnp.int32(0), jnp.ones_like(aim)

@@ -50,18 +50,19 @@ class Solver:
             return newton(problem.prepared(), start, self.budget)
         return admm(problem.prepared(), self.step, start, self.budget, watch, slack)
 
-    def _with(self, factor: float, steps: Any) -> "Solver":
+    def within(self, factor: float, steps: Any) -> "Solver":
+        """With this multiple of the tolerance, and these steps."""
         return replace(self, budget=Budget(factor * self.budget.tolerance, steps))
 
     def polished(self, problem: Problem, state: State) -> State:
         """The minimizer, closely enough for its derivative, which depends on every kink.
 
-        At the tolerance itself, so many of TV's are still misplaced that a gradient is 10% off.
+        At the tolerance itself, so many of TV's are misplaced that a gradient can be 60% off.
         """
         if self.step is None or not problem.splits:
             return state
         steps = jnp.minimum(self.budget.max_steps, 10 * state.steps + 200)
-        finer = self._with(1 / 30, jnp.where(state.converged, steps, 0)).solve(problem, state)
+        finer = self.within(1 / 20, jnp.where(state.converged, steps, 0)).solve(problem, state)
         return finer._replace(steps=state.steps, converged=state.converged, precise=state.precise)
 
     def followed(self, problem: Problem, state: State) -> State:
@@ -105,7 +106,7 @@ def _tangent(rhs: Any, problem: Problem, state: State, solver: Solver) -> Any:
     linearized = Problem([Square(K, rho) for K, rho, _ in problem.squares], splits, force / unit)
     x, z = jax.tree.map(jnp.zeros_like, (force, pushes))
 
-    solver = solver._with(1 if solver.step is None else 3, solver.budget.max_steps)
+    solver = solver.within(1 if solver.step is None else 10, solver.budget.max_steps)
     end = solver.solve(linearized, state._replace(x=x, z=z, y=z))
     v = [z + y / split.natural for split, z, y in zip(splits, end.z, end.y, strict=True)]
     return jax.tree.map(lambda a: voided(a * unit, end.converged | ~state.converged), (end.x, v))

@@ -26,6 +26,7 @@ class Candidate(Path):
     """A path that is stopped at one solution, and ignores the parameter that it is given.
 
     Attributes:
+        weights: each λ, as far as the solver can apply it.
         dense: the traces are exact, and there are no probes.
         size: that of the misfit's root for one datum. Sums of squares are in its units.
         z: x − x0.
@@ -38,7 +39,7 @@ class Candidate(Path):
 
     system: Composite
     dense: bool
-    lam: Array
+    weights: Array
     size: Array
     z: Any
     fit: Any
@@ -70,7 +71,7 @@ class Candidate(Path):
     @property
     def penalty(self) -> Array:
         """Σ λⱼ² Rⱼ."""
-        return jnp.sum((self.lam * self.roots[1] / self.size) ** 2)
+        return jnp.sum((self.weights * self.roots[1] / self.size) ** 2)
 
     @property
     def energy(self) -> Array:
@@ -133,11 +134,11 @@ def effort(rule: Rule, system: Composite, dense: bool) -> Effort:
     if dense and _is_linear(system):
         return Effort(4, 2)
     if isinstance(rule, Whiteness | NCP):
-        return Effort(1, 2, slack=20)
+        return Effort(1, 2, slack=30)
     if Needs.SOLUTIONS in rule._reads:
         return Effort(3, 2)
     # In a scan, a large move that the data barely see is how missing angles are filled in.
-    return Effort(1, 1 + dense, slack=20, guarded=isinstance(rule, Auto) and not _is_scan(system))
+    return Effort(1, 1 + dense, slack=30, guarded=isinstance(rule, Auto) and not _is_scan(system))
 
 
 def _is_scan(system: Composite) -> bool:
@@ -151,8 +152,8 @@ def _is_linear(system: Composite) -> bool:
 def upheaval(before: Candidate, after: Candidate) -> tuple[Array, Array]:
     """The relative move of x, and whether it is large and yet the data barely see it.
 
-    While the residual is far smoother than any noise, signal is still being fitted, and no move
-    counts.
+    No move counts while signal is still being fitted: while the residual is far smoother or larger
+    than noise, or falls faster than fitting noise would make it.
     """
 
     level = any(p.L is not None or isinstance(p, TV) for p in after.system.form.penalties)
@@ -162,6 +163,9 @@ def upheaval(before: Candidate, after: Candidate) -> tuple[Array, Array]:
         return divide(norm(new - old), norm(new - level * jnp.mean(new)))
 
     moved, noisy = share(before.z, after.z), norm(after.scores) < 4 * after.roughness
+    noisy &= 2 * after.misfit > before.misfit
+    if (noise := noise_norm(None, after.system)) is not None:
+        noisy &= after.roots[0] < 1.5 * noise
     amplified = (moved > 0.1) & (moved > 5 * share(before.fit, after.fit))
     return jnp.where(noisy, moved, jnp.inf), noisy & amplified
 

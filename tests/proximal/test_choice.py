@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.ndimage
 import scipy.signal
 from convex import BELL, partials, picture
@@ -106,6 +107,15 @@ def test_auto_with_hubers_likelihood_ignores_outliers():
     assert found.status == Status.OK and relative(found.x, x) < 0.1
 
 
+def test_the_guard_lets_a_spike_sharpen_when_counts_are_many():
+    t, x = np.arange(40), np.zeros(40)
+    K, x[8], x[25:30] = np.exp(-0.5 * ((t[:, None] - t) / 2) ** 2), 1, 0.5
+    for gain, error in (1e4, 0.2), (1e6, 0.05):
+        counts = np.random.default_rng(0).poisson(K @ (gain * x))
+        found = jaxreg.solve(K, counts, penalty=TV, likelihood=likelihoods.Poisson())
+        assert relative(np.asarray(found.x) / gain, x) < error
+
+
 def test_auto_finds_the_support_of_a_lasso():
     rng = np.random.default_rng(0)
     K, x = normal(rng, (80, 120)), np.r_[3, -2, 2, 1.5, -1, np.zeros(115)]
@@ -125,7 +135,7 @@ def test_two_quadratic_penalties_get_the_minimum_of_a_dense_grid(rule):
         rest = np.eye(70) - K @ np.linalg.solve(K.T @ K + S, K.T)
         if isinstance(rule, rules.GCV):
             return np.sum((rest @ b) ** 2) / np.trace(rest) ** 2
-        return b @ rest @ b / np.exp(np.mean(np.log(np.linalg.eigvalsh(rest)[1:])))
+        return b @ rest @ b / np.exp(np.mean(np.log(scipy.linalg.eigvalsh(rest)[1:])))
 
     both = [penalties.Quadratic(down), penalties.Quadratic(across)]
     found = jaxreg.solve(K, b, rule, penalty=both)

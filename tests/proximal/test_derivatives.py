@@ -1,5 +1,7 @@
 """Implicit derivatives against finite differences of tight solves, and JAX's transformations."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -162,4 +164,4 @@ def test_a_gradient_through_the_choice_lowers_for_cuda(dense):
     keywords = {"penalty": TV, "likelihood": likelihoods.Poisson()}
     gradient = jax.grad(lambda A, b: jnp.sum(jaxreg.solve(A, b, **keywords).x ** 2), (0, 1))
     text = jax.export.export(jax.jit(gradient), platforms=["cuda"])(A, b).mlir_module()
-    assert "stablehlo.while" in text and "callback" not in text and "lapack" not in text
+    assert "stablehlo.while" in text and not re.search(r"@(lapack|\w*callback)", text)

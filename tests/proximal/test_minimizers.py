@@ -6,7 +6,7 @@ import pytest
 import scipy.optimize
 from convex import BELL, SHAPE, images, minimizer, picture, series
 from sklearn.linear_model import Lasso
-from support import add_noise, classic, difference, normal, relative
+from support import add_noise, classic, difference, normal, relative, stacked
 
 import jaxreg
 from jaxreg import Status, likelihoods, methods, operators, penalties, rules
@@ -151,6 +151,33 @@ def test_hubers_threshold_comes_from_the_data():
     found = jaxreg.solve(X, y, 0.0, likelihood=likelihoods.Huber())
     assert np.abs(np.linalg.lstsq(X, y)[0] - truth).max() > 5
     assert np.abs(np.asarray(found.x) - truth).max() < 0.04
+    for fill in 1e3, 1e9, 1e20:
+        y[3] = fill
+        found = jaxreg.solve(np.float32(X), np.float32(y), 0.0, likelihood=likelihoods.Huber())
+        assert np.abs(np.asarray(found.x) - truth).max() < 0.04
+
+
+@pytest.mark.long
+def test_a_large_lambda_is_applied_or_says_so():
+    D, b = np.float32(difference(100, 2)), add_noise(np.sin(np.linspace(0, 6, 100)), 0.1)[0]
+    squares = likelihoods.Huber(100.0)
+    solve = jax.jit(
+        lambda lam: jaxreg.solve(
+            operators.identity(100), np.float32(b), lam, L=D, likelihood=squares
+        )
+    )
+    for lam in 50.0, 1e3, 1e5:
+        found = solve(lam)
+        assert (
+            found.status != Status.OK or relative(found.x, stacked(np.eye(100), b, lam, D)) < 1e-2
+        )
+    assert solve(200.0).status == Status.OK and solve(1e5).status != Status.OK
+
+
+@pytest.mark.long
+def test_counts_that_nothing_can_explain_are_named():
+    with pytest.raises(ValueError, match="first in row 2"):
+        jaxreg.solve(np.diag([1.0, 2, 0]), [3, 4, 5], 0.1, likelihood=likelihoods.Poisson())
 
 
 def test_a_lone_quadratic_penalty_is_tikhonovs():

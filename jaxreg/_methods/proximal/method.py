@@ -11,6 +11,7 @@ from jaxreg._core.lapack import svd
 from jaxreg._core.linalg import adjoint, eps, matmul, voided
 from jaxreg._core.pytree import pytree, static
 from jaxreg._core.settings import standard
+from jaxreg._core.solution import Status, first_status
 from jaxreg._iterative.solver import Budget
 from jaxreg._methods.base import Method, Offers, Param
 from jaxreg._methods.proximal import search
@@ -137,7 +138,13 @@ class Proximal(Method):
             choice = search.choose(path, param)
             return choice._replace(param=self._shaped(choice.param))
         choice = path.fixed(param)
-        return choice._replace(solved=path.solved(jnp.atleast_1d(choice.param)))
+        lam = jnp.atleast_1d(choice.param)
+        solved = path.solved(lam)
+        beyond = jnp.any((path.units.limited(lam) < lam) & (lam < jnp.inf))
+        status = first_status(
+            (beyond & ~path.trial(lam, solved).dead, Status.PRECISION_LIMIT), (True, choice.status)
+        )
+        return choice._replace(status=status, solved=solved)
 
     def _follow(self, path: ProximalPath, param: Param, choice: Choice) -> Array:
         if isinstance(param, Rule):

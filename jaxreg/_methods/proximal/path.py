@@ -31,7 +31,7 @@ def _spread(system: Composite) -> Array:
 
     Only the penalty moves an unknown that the data barely see, and from zero it would take long.
     """
-    A, b = system.model.A, system.b
+    A, b = system.model.A, system.tame
     flat = A.apply(jnp.ones(A.in_shape, b.dtype))
     size = magnitude(flat)
     flat, b = flat / size, b / size

@@ -1,5 +1,6 @@
 """A rule's choice of λ by a warm-started search, and the derivative of that choice."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -37,7 +38,7 @@ def _start(system: Composite) -> Array:
 
     On images with 1% of noise the best is near 0.5, and it grows like the noise to the power 3/4.
     """
-    b = system.b / magnitude(system.b)
+    b = system.tame / magnitude(system.tame)
     bends = 2 * b - jnp.roll(b, 1, -1) - jnp.roll(b, -1, -1)
     level = divide(jnp.mean(sqrt(abs2(bends))) / 2, sqrt(jnp.mean(abs2(b))))
     return 4 * jnp.clip(100 * level, 0.06, 6) ** 0.75
@@ -89,12 +90,10 @@ def _minimize(path: ProximalPath, param: Rule, rule: Rule) -> Choice:
 
     def visit(t: Array, last: Solved, is_last: Array) -> lattice.Visit:
         solved = _solved(path, axes.at(t), last, jnp.where(is_last, 1, how.slack))
-        trial = path.trial(solved.lam, solved)
-        value = loops.cond(
-            is_last,
-            lambda: jnp.zeros((), t.dtype),
-            lambda: criterion(rule, path.trial(solved.lam, solved))[0].astype(t.dtype),
-        )
+        # Nobody reads the last value, so the solves that it would need get no steps.
+        steps = jnp.where(is_last, 0, path.solver.budget.max_steps)
+        trial = replace(path, solver=path.solver.within(1, steps)).trial(solved.lam, solved)
+        value = criterion(rule, trial)[0].astype(t.dtype)
         moves = upheaval(path.trial(last.lam, last), trial) if how.guarded else ()
         return lattice.Visit(solved, value, trial.dead, ~solved.state.converged, *moves)
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg._core.autodiff import derivative
 from jaxreg._core.lapack import svd
 from jaxreg._core.linalg import abs2, adjoint, eps, matmul, norm, signs
 from jaxreg._core.solution import Solution, Status, as_listed
@@ -31,6 +32,7 @@ class Trial(Candidate):
     def __init__(self, path: Any, lam: Array, state: State, solved: Any) -> None:
         self.path, self.lam, self.state, self.solved = path, lam, state, solved
         self.system, units, self.dense = path.system, path.units, path.solver.step is None
+        self.weights = units.limited(lam)
         self.size = units.x * units.gains[0] * jnp.sqrt(units.curvatures[0])
 
     def _unknowns(self, x: Array) -> Array:
@@ -160,12 +162,13 @@ class Trial(Candidate):
                 return likelihood._response(fit, self._fitted(x), b) / nudge
 
             # To first order the estimate is one inner product with x, which is cheap to watch.
-            slope = jax.grad(lambda x: dot(push, response(x)))(start.x).conj()
-            slope = lax.stop_gradient(slope)
+            rate = derivative(lambda u: likelihood._response(fit, u, b))(fit) / nudge
+            back = system.model.A.adjoint(push * rate.real).reshape(system.shape)
+            slope = lax.stop_gradient(back)
             rows = lax.stop_gradient(system.number)
 
             def watch(x: Array) -> tuple[Array, Array]:
-                dof = dot(slope, x - start.x)
+                dof = dot(slope, self._unknowns(x - start.x))
                 return dof, jnp.clip(rows - dof, 0.01 * rows, jnp.abs(dof)) + 1
 
             state = path.solver.solve(problem, start, watch)
