@@ -122,7 +122,7 @@ def _mended(call: Call, solution: Solution) -> Solution:
         call = replace(call, load=None)
         solution = solve_call(call)
     stalled = np.any(to_host(solution.status) == Status.NOT_CONVERGED)
-    if stalled and call.form is not None:
+    if call.form is not None and call.model.gaps:
         require_reachable(call.form, replace(call.model, **call.data.noise), call.data.b)
     method = call.method
     if stalled and not call.limited and isinstance(method, Proximal) and not method.dense:

@@ -171,3 +171,19 @@ class Poisson(Likelihood):
     def _response(self, u: Array, moved: Array, b: Array) -> Array:
         before, after = self._mean(u, b), self._mean(moved, b)
         return 2 * jnp.maximum(sqrt(b), b > 0) * divide(after - before, after + before)
+
+
+@pytree
+class Counts(Poisson):
+    """`Poisson` in one problem.
+
+    Attributes:
+        assured: the bounds keep every mean from being negative. Where there is no count, the misfit
+            then does not insist on that too, since two constraints for one leave no derivative.
+    """
+
+    assured: Any = False
+
+    def _push(self, v: Array, t: Array, b: Array) -> Array:
+        empty = self.assured & (b == 0) & (v + self.background <= 2 * t)
+        return jnp.where(empty, 2 * t, super()._push(v, t, b))

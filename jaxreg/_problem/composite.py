@@ -3,19 +3,39 @@
 from dataclasses import fields, replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._core.linalg import all_finite, eps, magnitude, sqrt
 from jaxreg._core.pytree import pytree, updated
+from jaxreg._operators import kinds
 from jaxreg._operators.base import Operator, Shape
-from jaxreg._operators.kinds import Identity, Product
 from jaxreg._penalties.base import Penalty
-from jaxreg._penalties.likelihoods import EFFICIENT, Huber, LeastSquares, Likelihood, Poisson
+from jaxreg._penalties.likelihoods import (
+    EFFICIENT,
+    Counts,
+    Huber,
+    LeastSquares,
+    Likelihood,
+    Poisson,
+)
 from jaxreg._penalties.norms import Quadratic
 from jaxreg._problem.model import Model
 from jaxreg._problem.objective import Bounds, System
 from jaxreg._problem.subspace import Complement
+
+_SIGNED_BY_PARTS = (
+    *(
+        kinds.Dense,
+        kinds.Diagonal,
+        kinds.Identity,
+        kinds.Sparse,
+        kinds.Scattered,
+        kinds.Convolution,
+    ),
+    *(kinds.ValidConvolution, kinds.Scaled, kinds.Sum, kinds.Product, kinds.Kron, kinds.Stack),
+)
 
 
 @pytree
@@ -36,6 +56,17 @@ class Form:
         return squares and isinstance(self.likelihood, LeastSquares)
 
 
+def _is_positive(A: Any) -> Array:
+    """Whether the structure of an operator, or the values of an array, show no negative entry
+    beyond rounding error."""
+    if not isinstance(A, Operator):
+        return jnp.min(A) >= -1e-5 * jnp.max(A)
+    if isinstance(A, kinds.Radon):
+        return jnp.bool_(True)
+    parts = jax.tree.leaves(A, is_leaf=lambda part: isinstance(part, Operator) and part is not A)
+    return jnp.all(jnp.array([isinstance(A, _SIGNED_BY_PARTS), *map(_is_positive, parts)]))
+
+
 @pytree
 class Composite(System):
     """likelihood(A z, b) + Σ λⱼ² Rⱼ(z). The model's own L plays no part."""
@@ -52,7 +83,8 @@ class Composite(System):
             system = replace(System.of(model, b, None, bounds), x0=x0)
             mean = likelihood.background + (0 if x0 is None else model.forward.apply(x0))
             mean = mean if model.seen is None else jnp.where(model.seen, mean, 0)
-            likelihood = updated(likelihood, {"background": mean})
+            assured = bounds is not None and _is_positive(model.forward) & jnp.all(bounds[0] >= 0)
+            likelihood = updated(Counts(), {"background": mean, "assured": jnp.asarray(assured)})
         else:
             system = System.of(model, b, x0, bounds)
         if isinstance(likelihood, Huber) and likelihood.delta is None and model.sigma is not None:
@@ -70,8 +102,10 @@ class Composite(System):
     def operators(self) -> list[Operator]:
         """What each penalty looks at."""
         shape, W = self.model.forward.in_shape, self.model.unpenalized
-        found = [penalty._operator(shape) or Identity(shape) for penalty in self.form.penalties]
-        return found if W is None else [Product(L, Complement.of(W, shape)) for L in found]
+        found = [
+            penalty._operator(shape) or kinds.Identity(shape) for penalty in self.form.penalties
+        ]
+        return found if W is None else [kinds.Product(L, Complement.of(W, shape)) for L in found]
 
     @property
     def limits(self) -> tuple[Array, ...]:

@@ -85,7 +85,8 @@ def in_own_basis(terms: list[Bend], like: Array) -> tuple[list[Array], Array]:
 
 class _Progress(NamedTuple):
     """`multipliers` define the function being minimized, and `calm` counts the steps in a row
-    that were as small as they need be, or as small as rounding lets them be."""
+    that were as small as they need be, or as small as rounding lets them be. `caution` damps
+    the next."""
 
     state: State
     multipliers: list[Array]

@@ -38,6 +38,10 @@ class Within(Convex):
     def _prox(self, v: Array, t: Array) -> Array:
         return jnp.where(v <= self.lower, self.lower, jnp.where(v >= self.upper, self.upper, v))
 
+    def _push(self, v: Array, t: Array) -> Array:
+        """Exactly zero inside, however the compiler rounds v for each use."""
+        return jnp.where((v <= self.lower) | (v >= self.upper), v - self._prox(v, t), 0)
+
     def _preimage(self, z: Array, push: Array) -> Array:
         return z + push + jnp.sign(push) * jnp.abs(z)  # a small push would be rounded away
 

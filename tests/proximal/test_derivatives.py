@@ -105,6 +105,22 @@ def test_admm_through_the_choice(rule):
     compare(loss, 1, 3e-3, {1e-3: 0.05})
 
 
+def test_zero_counts_in_float32():
+    t, x = np.arange(40), np.zeros(40)
+    A, x[8], x[25:30] = np.exp(-0.5 * ((t[:, None] - t) / 2) ** 2), 10, 5
+    A[A < 1e-3] = 0
+    counts = np.random.default_rng(0).poisson(A @ x)
+
+    @jax.jit
+    def loss(lam):
+        args = A.astype(lam.dtype), counts.astype(lam.dtype), lam
+        found = jaxreg.solve(*args, penalty=TV, likelihood=likelihoods.Poisson())
+        return jnp.sum(found.x**2) + found.residual_norm
+
+    slope = (loss(np.float64(0.1001)) - loss(np.float64(0.0999))) / 2e-4
+    assert np.sum(counts == 0) > 10 and relative(jax.grad(loss)(np.float32(0.1)), slope) < 0.05
+
+
 def test_complex_and_second_derivatives():
     Z, c = series()["complex L1"][:2]
 

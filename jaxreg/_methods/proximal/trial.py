@@ -129,8 +129,9 @@ class Trial(Candidate):
     def evidence(self) -> tuple[Array, Array]:
         if not self.dense or self._problem.splits:
             raise ValueError(
-                "rules.MarginalLikelihood needs least squares, quadratic penalties, no bounds, and "
-                "for several penalties a dense matrix within max_dense. Use rules.Auto() or GCV()."
+                "rules.MarginalLikelihood needs least squares and quadratic penalties, and with "
+                "bounds or several penalties a problem small enough for a dense matrix. Use "
+                "rules.Auto() or rules.GCV()."
             )
         (fit, *penalties), x = self._problem.squares, self.state.x
         rows = [lax.stop_gradient(K.operator.to_dense(x.dtype) / K.gain) for K, *_ in penalties]
