@@ -115,7 +115,7 @@ def test_concrete_arrays_stay_concrete_in_a_trace():
         (x, "2-D matrix"),
         (jnp.cumsum, "from_function"),
         (scipy.sparse.csr_array((0, 3)), "empty"),
-        ([np.eye(3), difference(3)], "one penalty.*stack.* one λ"),
+        ([np.eye(3), difference(3)], "penalty=.*one λ.*stack"),
         ((M, M), "one penalty"),
         ([M.tolist(), M.tolist()], "one penalty"),
         ([scipy.sparse.eye_array(3)], "one penalty"),
