@@ -66,15 +66,14 @@ def simulated(error):
 
 
 @jax.jit
-def restored(photo, psf, param, penalty):
+def restored(photo, psf, param, penalty=None):
     return jaxreg.deconvolve(photo, psf, param, penalty=penalty).x
 
 
 @jax.jit
-def by_solve(photo, psf, penalty):
+def by_solve(photo, psf):
     A = operators.convolution(psf, (SIDE + WIDTH - 1,) * 2, "valid")
-    penalty = penalty or penalties.Quadratic(operators.gradient(A.in_shape))
-    return jaxreg.solve(A, photo, penalty=penalty).x[A.window]
+    return jaxreg.solve(A, photo, L=operators.gradient(A.in_shape)).x[A.window]
 
 
 def best(score, start):
@@ -87,26 +86,43 @@ def best(score, start):
     return at(k) + slope**2 / (2 * bend)
 
 
-def scores(photo, psf, sharp, penalty):
+def scores(photo, psf, sharp):
     photo, psf = np.float32(photo), np.float32(psf)
-    found = photo, restored(photo, psf, jaxreg.rules.Auto(), penalty), by_solve(photo, psf, penalty)
-    peak = best(lambda lam: psnr(restored(photo, psf, lam, penalty), sharp), 0.04)
+    found = photo, restored(photo, psf, jaxreg.rules.Auto()), by_solve(photo, psf)
+    peak = best(lambda lam: psnr(restored(photo, psf, lam), sharp), 0.04)
     return [*(psnr(x, sharp) for x in found), peak]
 
 
-def row(name, cases, penalty):
-    given, ours, plain, peak = np.array([scores(*case, penalty) for case in cases]).T
-    labels = [name, "TV" if penalty else "default", len(given), f"{given.mean():.2f}"]
+def row(name, cases):
+    given, ours, plain, peak = np.array([scores(*case) for case in cases]).T
     chosen = (f"{v.mean():.2f} ({np.max(peak - v):.1f})" for v in (ours, plain))
-    return [*labels, *chosen, f"{peak.mean():.2f}", sum(ours < given)]
+    return [
+        name,
+        len(given),
+        f"{given.mean():.2f}",
+        *chosen,
+        f"{peak.mean():.2f}",
+        sum(ours < given),
+    ]
+
+
+def with_tv():
+    """A sweep of λ for each photograph would take half an hour, so this is the default rule alone."""
+    found, auto = [], jaxreg.rules.Auto()
+    for photo, psf, sharp in measured(os.environ["JAXREG_DATA"]):
+        x = restored(np.float32(photo), np.float32(psf), auto, penalties.TV())
+        found.append([psnr(x, sharp), psnr(x, sharp) - psnr(photo, sharp)])
+    ours, gains = np.transpose(found)
+    header = ["Photographs", "Count", "`deconvolve` with `TV`", "Least gain over the input"]
+    figures = len(ours), f"{ours.mean():.2f}", f"{gains.min():.1f}"
+    return Table("photographs-tv", header, [["measured camera shake", *figures]])
 
 
 def run():
-    sets = {"exact PSF": list(simulated(0)), "PSF 7% off in size": list(simulated(0.07))}
-    rows = [row(f"simulated, {name}", cases, None) for name, cases in sets.items()]
-    # A search with TV costs more, so it gets every fourth case.
-    rows += [row(f"simulated, {name}", cases[::4], penalties.TV()) for name, cases in sets.items()]
+    errors = {"exact PSF": 0, "PSF 7% off in size": 0.07}
+    rows = [row(f"simulated, {name}", simulated(error)) for name, error in errors.items()]
     if folder := os.environ.get("JAXREG_DATA"):
-        rows[:0] = [row("camera shake", measured(folder), R) for R in (None, penalties.TV())]
-    header = ["Photographs", "Penalty", "Count", "Input", "`deconvolve`", "`solve`'s `Auto`"]
-    yield Table("photographs", [*header, "Best λ", "Worse than input"], rows)
+        rows.insert(0, row("measured camera shake", measured(folder)))
+        yield with_tv()
+    header = ["Photographs", "Count", "Input", "`deconvolve`", "`solve`'s `Auto`", "Best λ"]
+    yield Table("photographs", [*header, "Worse than input"], rows)

@@ -143,7 +143,6 @@ def speed():
             "floor": floor(psf, b),
             "solve": lambda: solve(A, b, LAM, tolerance),
             "x alone": lambda: alone(A, b, LAM, tolerance),
-            "default": lambda: solve(A, b, LAM),
             "gradient": lambda: gradient(A, b, LAM, x),
             "Auto": lambda: solve(A, b, auto),
         },
@@ -151,15 +150,10 @@ def speed():
     )
     first_call(lambda: gradient(A, b, auto, x))
     times["both"] = first_call(lambda: gradient(A, b, auto, x))
-    found, plain = solve(A, b, LAM, tolerance), solve(A, b, LAM)
+    found = solve(A, b, LAM, tolerance)
     rows = [
         (f"jaxreg, `tolerance={tolerance:g}`, all fields", times["solve"], found.steps),
         ("the same, x alone", times["x alone"], found.steps),
-        (
-            f"at the default tolerance, whose gap is {gap(plain.x):.1e}",
-            times["default"],
-            plain.steps,
-        ),
         ("value and gradient in the PSF and b", times["gradient"], ""),
         ("with `Auto`", times["Auto"], solve(A, b, auto).steps),
         ("value and gradient through `Auto`", times["both"], ""),
