@@ -107,7 +107,7 @@ def row(name, cases):
 
 
 def with_tv():
-    """A sweep of λ for each photograph would take half an hour, so this is the default rule alone."""
+    """A sweep of λ for each photograph would take too long, so this is the default rule alone."""
     found, auto = [], jaxreg.rules.Auto()
     for photo, psf, sharp in measured(os.environ["JAXREG_DATA"]):
         x = restored(np.float32(photo), np.float32(psf), auto, penalties.TV())

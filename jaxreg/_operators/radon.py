@@ -125,9 +125,10 @@ def radon(
 
     Example:
         >>> from jaxreg import operators
-        >>> print((operators.radon((2, 2), [0, 90], 2) @ [[1, 2], [3, 4]]).round(3))
-        [[4. 6.]
-         [7. 3.]]
+        >>> for view in operators.radon((2, 2), [0, 90], 2) @ [[1, 2], [3, 4]]:
+        ...     print(*(f"{cell:.2f}" for cell in view))
+        4.00 6.00
+        7.00 3.00
     """
     shape, detectors = as_shape(shape, "shape"), as_count(detectors, "detectors")
     if len(shape) != 2:

@@ -47,8 +47,9 @@ class Custom(Penalty):
         >>> positive_part = jaxreg.penalties.Custom(
         ...     lambda z: jnp.sum(jnp.maximum(z, 0)), lambda v, t: v - jnp.clip(v, 0, t)
         ... )
-        >>> print(jaxreg.solve(jnp.eye(2), [2, -2], 1.0, penalty=positive_part).x.round(3))
-        [ 1.5 -2. ]
+        >>> x = jaxreg.solve(jnp.eye(2), [2, -2], 1.0, penalty=positive_part).x
+        >>> print(*(f"{v:.2f}" for v in x))
+        1.50 -2.00
     """
 
     value: Callable[[Array], Array] = static()

@@ -43,8 +43,8 @@ class Entropy(Penalty):
     Example:
         >>> import jaxreg
         >>> x = jaxreg.solve([[1.0]], [-1.0], 2.0, penalty=jaxreg.penalties.Entropy(1.0)).x
-        >>> print(x.round(2))
-        [0.48]
+        >>> print(*(f"{v:.2f}" for v in x))
+        0.48
     """
 
     prior: Any

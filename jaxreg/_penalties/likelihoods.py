@@ -82,8 +82,9 @@ class Huber(Likelihood):
     Example:
         >>> import jaxreg
         >>> robust = jaxreg.likelihoods.Huber(0.3)
-        >>> print(jaxreg.solve([[1]] * 4, [1, 1, 1, 99], 0.0, likelihood=robust).x.round(3))
-        [1.1]
+        >>> x = jaxreg.solve([[1]] * 4, [1, 1, 1, 99], 0.0, likelihood=robust).x
+        >>> print(*(f"{v:.2f}" for v in x))
+        1.10
     """
 
     delta: Any = None
@@ -122,8 +123,9 @@ class Poisson(Likelihood):
     Example:
         >>> import jaxreg
         >>> counts = jaxreg.likelihoods.Poisson(background=1)
-        >>> print(jaxreg.solve([[1], [1]], [3, 7], 0.0, likelihood=counts).x.round(3))
-        [4.]
+        >>> x = jaxreg.solve([[1], [1]], [3, 7], 0.0, likelihood=counts).x
+        >>> print(*(f"{v:.2f}" for v in x))
+        4.00
     """
 
     background: Any = 0

@@ -45,8 +45,8 @@ class L1(Penalty):
     Example:
         >>> import jaxreg
         >>> x = jaxreg.solve([[1, 0], [0, 1]], [2, 0.3], 1.0, penalty=jaxreg.penalties.L1()).x
-        >>> print(x.round(3))
-        [1.5 0. ]
+        >>> print(*(f"{v:.2f}" for v in x))
+        1.50 0.00
     """
 
     L: Any = None

@@ -28,8 +28,9 @@ class TV(Penalty):
     Example:
         >>> import jaxreg
         >>> A, tv = jaxreg.operators.identity(4), jaxreg.penalties.TV()
-        >>> print(jaxreg.solve(A, [0.1, -0.1, 2.1, 1.9], 1.0, penalty=tv).x.round(3))
-        [0.25 0.25 1.75 1.75]
+        >>> x = jaxreg.solve(A, [0.1, -0.1, 2.1, 1.9], 1.0, penalty=tv).x
+        >>> print(*(f"{v:.2f}" for v in x))
+        0.25 0.25 1.75 1.75
     """
 
     isotropic: bool = static(default=True)
