@@ -24,6 +24,8 @@ from jaxreg._released import keep_old_paths as _keep_old_paths
 from jaxreg._spectral.gsvd import GSVD
 from jaxreg._tuning import Tuned, tune
 
+__version__ = "0.1.0"
+
 __all__ = [
     "GSVD",
     "Bidiagonalization",
