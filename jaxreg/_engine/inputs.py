@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxreg._core.arrays import as_array, to_device
 from jaxreg._core.checks import as_count
-from jaxreg._core.linalg import eps, real_dtype
+from jaxreg._core.compile import compiled
+from jaxreg._core.linalg import eps, real_dtype, voided
 from jaxreg._core.pytree import is_traced, pytree
 from jaxreg._core.settings import standard
 from jaxreg._core.sharding import count_not_finite, on_one_device, to_host
@@ -20,9 +21,12 @@ from jaxreg._operators.base import WEAKEST
 from jaxreg._operators.kinds import Dense, Identity
 from jaxreg._problem.model import Model
 from jaxreg._problem.objective import FAINT
+from jaxreg._spectral.dense import DenseBasis
 from jaxreg._spectral.fourier import shared_boundary
 from jaxreg._spectral.kronecker import kronecker_factors
+from jaxreg._spectral.refusal import without_derivative
 from jaxreg._spectral.spectrum import Wrt
+from jaxreg._spectral.vectors import falling, singular_vectors
 from jaxreg.operators import Operator, as_operator
 
 _SMALL = 2**18
@@ -33,6 +37,17 @@ class Decomposition:
     """A factorized operator. Pass it as `A` to any function here to reuse the factorization.
 
     It is a pytree, so it can be an argument of a jitted function. `decompose` makes one.
+
+    A dense one has the singular vectors `U` and `V`, with ``A @ V == U * gamma``. If `sigma` or
+    `mask` was given, that A is the whitened one: its rows are divided by their deviations, or by
+    the lower Cholesky factor of a covariance, and those that are masked are zero.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxreg
+        >>> A = jnp.array([[1.0, 2, 0], [0, 1, 3]])
+        >>> d = jaxreg.decompose(A)
+        >>> d.U.shape, d.V.shape, bool(jnp.allclose(d.U * d.gamma @ d.V.T, A, atol=1e-5))
+        ((2, 2), (3, 2), True)
     """
 
     _model: Model
@@ -48,17 +63,66 @@ class Decomposition:
         """The min(m, n) singular values, falling. With L they are the generalized ones, which are
         infinite in its null space. With a `rank` there are that many. Differentiable, in the mean
         where values repeat."""
-        if self._model.diagonalized().modes.scale.ndim:  # it came out of a vmap
+        if self._is_batch:
             return jax.vmap(lambda one: one.gamma)(self)
-        modes = self._model.diagonalized(
-            Wrt.OPERATORS if is_traced(self._model) else Wrt.NOTHING
-        ).modes
-        gamma = -jnp.sort(-jnp.where(modes.free, jnp.inf, modes.gamma * modes.scale))
-        return gamma if self._model.truncated else jnp.pad(gamma, (0, min(self.shape) - gamma.size))
+        model = self._model
+        modes = model.diagonalized(Wrt.OPERATORS if is_traced(model) else Wrt.NOTHING).modes
+        gamma = voided(falling(modes)[1], modes.finite & model.finite)
+        return gamma if model.truncated else jnp.pad(gamma, (0, min(self.shape) - gamma.size))
+
+    @property
+    def U(self) -> Array:
+        """The left singular vectors: orthonormal columns of length m, one for each `gamma`.
+
+        With a `rank` they span the computed subspace, so that U diag(γ) Vᴴ is U Uᴴ A, and the last
+        are the least accurate. They have no derivative, and asking for one is an error.
+        """
+        return self._vectors("U")
+
+    @property
+    def V(self) -> Array:
+        """The right singular vectors: columns of length n, one for each `gamma`. NumPy's Vh is Vᴴ.
+
+        Without L or `unpenalized` they are orthonormal. With those they are the generalized ones:
+        the columns of L V are orthonormal where 0 < γ < ∞, and where γ is infinite, L vᵢ = 0 and
+        A vᵢ = uᵢ. The first large entry of each is positive. Like `U`, they have no derivative.
+        """
+        return self._vectors("V")
+
+    @property
+    def _is_batch(self) -> bool:
+        """Whether it came out of a `vmap`."""
+        assert self._model.basis is not None
+        return self._model.basis.modes.scale.ndim > 0
+
+    def _vectors(self, name: str) -> Array:
+        if not isinstance(self._model.basis, DenseBasis):
+            raise ValueError(
+                f"{self!r} is applied by fast transforms, and holds no matrix {name}. Call "
+                "jaxreg.analysis.singular_functions(decomposition, count) for the leading vectors, "
+                "or decompose A.to_dense() for all of them."
+            )
+        if self._is_batch:
+            return jax.vmap(lambda one: one._vectors(name))(self)
+        return _vectors(name, self._model)
 
     def __repr__(self) -> str:
         route = type(self._model.basis).__name__.removesuffix("Basis")
         return f"Decomposition({route}, dtype={self._model.dtype})"
+
+
+@compiled(static=1, is_small=lambda name, model: math.prod(model.forward.shape) <= _SMALL)
+def _vectors(name: str, model: Model) -> Array:
+    model = without_derivative(
+        f"Decomposition.{name} has no derivative, since singular vectors jump where their values "
+        "meet. Differentiate jaxreg.solve, with methods.TSVD() or methods.Filter for a function of "
+        f"the SVD, or Decomposition.gamma; or read jax.lax.stop_gradient(decomposition).{name}.",
+        model,
+    )
+    basis = model.diagonalized()
+    U, V = singular_vectors(basis, falling(basis.modes)[0], model.forward, model.dtype)
+    vectors = U if name == "U" else V
+    return voided(vectors.reshape(-1, vectors.shape[-1]), basis.modes.finite & model.finite)
 
 
 def cast(tree: Any, dtype: Any) -> Any:

@@ -1,18 +1,18 @@
 """The generalized SVD, by a QR factorization of the stacked pair and a CS decomposition."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._core import loops
-from jaxreg._core.autodiff import attach
 from jaxreg._core.lapack import invert_triangular, qr, svd
 from jaxreg._core.linalg import abs2, adjoint, magnitude, matmul, norm
 from jaxreg._core.pytree import pytree
 from jaxreg._spectral.basis import tolerance
+from jaxreg._spectral.refusal import without_derivative
 
 _SMALL_SINE = 0.5
 
@@ -151,15 +151,13 @@ class GSVD:
         return jnp.where(self.c == 0, 0, jnp.divide(self.c, self.s))
 
 
-def _no_derivative(A: Array, L: Array) -> Any:
-    raise NotImplementedError(
-        "The factors of gsvd have no derivative where generalized singular values repeat or "
-        "vanish. Differentiate jaxreg.solve, or jaxreg.decompose(A, L).gamma, instead."
-    )
-
-
 def full_gsvd(A: Array, L: Array) -> GSVD:
     """All the factors, which a solve does not need."""
+    A, L = without_derivative(
+        "The factors of gsvd have no derivative where generalized singular values repeat or "
+        "vanish. Differentiate jaxreg.solve, or jaxreg.decompose(A, L).gamma, instead.",
+        (A, L),
+    )
     U, c, s, W, Q_L, R, inverse, alive, a, l, _ = pencil(*lax.stop_gradient((A, L)))
     n, limit = c.size, tolerance(c.dtype, c.size)
 
@@ -181,4 +179,4 @@ def full_gsvd(A: Array, L: Array) -> GSVD:
 
     length = jnp.where(alive, jnp.hypot(a * c, l * s), 1)
     Y = length[:, None] * matmul(adjoint(W), R)
-    return attach(GSVD(U, V, a * c / length, l * s / length, X / length, Y), _no_derivative, A, L)
+    return GSVD(U, V, a * c / length, l * s / length, X / length, Y)
