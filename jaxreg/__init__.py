@@ -1,5 +1,8 @@
 """Regularized solutions of linear ill-posed problems, in JAX."""
 
+import importlib as _importlib
+import typing as _typing
+
 from jaxreg import (
     analysis,
     discretize,
@@ -60,3 +63,13 @@ __all__ = [
 ]
 
 _keep_old_paths()
+
+if _typing.TYPE_CHECKING:
+    from jaxreg import sklearn as sklearn
+else:
+
+    def __getattr__(name: str) -> _typing.Any:
+        """scikit-learn is optional and slow to import, so `sklearn` waits until it is asked for."""
+        if name == "sklearn":
+            return _importlib.import_module("jaxreg.sklearn")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
