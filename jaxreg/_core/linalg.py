@@ -41,6 +41,16 @@ def sqrt(x: Array) -> Array:
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
 
 
+def floored_log(x: Array) -> Array:
+    """log x, finite at zero."""
+    return jnp.log(jnp.maximum(x, jnp.finfo(x.dtype).tiny ** 0.5))
+
+
+def dot(a: Array, b: Array) -> Array:
+    """Re ⟨a, b⟩."""
+    return jnp.sum((a.conj() * b).real)
+
+
 def divide(a: Any, b: Array) -> Array:
     """a / b, with value and derivative zero where b = 0."""
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))

@@ -14,11 +14,11 @@ from jax import Array, lax
 
 from jaxreg._core.linalg import eps, total
 from jaxreg._core.pytree import pytree
+from jaxreg._problem.candidate import Candidate
 from jaxreg._problem.path import Choice, SummedPath
 from jaxreg._rules.bayes import Auto
 from jaxreg._rules.explicit import Whiteness
 from jaxreg._rules.targets import Target
-from jaxreg._rules.trials import Candidate, criterion
 
 _OCTAVES = np.linspace(0, 2, 5)
 """The candidates, above Auto's λ."""
@@ -67,14 +67,11 @@ class ImageAuto(Auto):
     def _target(self, path: SummedPath, first: Choice, chosen: Callable[[], Array]) -> Target:
         return super()._target(path, first._replace(found=first.found.found), chosen)
 
-
-@criterion.register
-def _(rule: ImageAuto, at: Candidate) -> tuple[Array, Any]:
-    """Auto's, with each degree of freedom dearer to the extent that the residual is not white."""
-    value, unit = criterion(Auto(), at)
-    if at.dense:
-        return value, unit
-    rows = at.system.number
-    colour = Whiteness()._surrogate(at, at.size) - (1.2 + 8 / jnp.sqrt(rows))
-    fitted = jnp.clip(at.traces[0] / rows, 0, _MOST_PRICED)
-    return value * jnp.exp(_PRICE * fitted * jnp.clip(colour, 0, 1)), unit
+    def _judge(self, at: Candidate) -> tuple[Array, Any]:
+        """Auto's, with each degree of freedom dearer as far as the residual is not white."""
+        value, unit = super()._judge(at)
+        if at.dense:
+            return value, unit
+        colour = Whiteness()._surrogate(at, at.size) - (1.2 + 8 / jnp.sqrt(at.rows))
+        fitted = jnp.clip(at.traces[0] / at.rows, 0, _MOST_PRICED)
+        return value * jnp.exp(_PRICE * fitted * jnp.clip(colour, 0, 1)), unit

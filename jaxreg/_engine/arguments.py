@@ -33,8 +33,7 @@ from jaxreg._methods.base import Method
 from jaxreg._operators.base import Operator, Shape, is_complex
 from jaxreg._penalties.likelihoods import Poisson
 from jaxreg._problem.model import Model
-from jaxreg._rules.base import Rule
-from jaxreg._rules.trials import Partly
+from jaxreg._rules.base import Partly, Rule
 
 NO_DATA = object()
 """In place of b, where the result does not depend on it."""

@@ -19,6 +19,7 @@ from jaxreg._core.sharding import count_not_finite, on_one_device, to_host
 from jaxreg._engine.deviations import is_covariance, is_regular
 from jaxreg._operators.base import WEAKEST
 from jaxreg._operators.kinds import Dense, Identity
+from jaxreg._penalties.base import checked_operator
 from jaxreg._problem.model import Model
 from jaxreg._problem.objective import FAINT
 from jaxreg._spectral.dense import DenseBasis
@@ -145,19 +146,8 @@ def cast(tree: Any, dtype: Any) -> Any:
 
 
 def _penalty(L: Any, A: Operator) -> Operator | None:
-    if L is None:
-        return None
-    L = as_operator(L, "L")
-    if L.shape[1] != A.shape[1]:
-        raise ValueError(
-            f"L takes {L.shape[1]} unknowns, but A takes {A.shape[1]}. Give L one column for each "
-            f"unknown, as operators.difference({A.shape[1]}) has."
-        )
-    if isinstance(L, Identity):
-        return None
-    if L.in_shape != A.in_shape and min(len(L.in_shape), len(A.in_shape)) > 1:
-        raise ValueError(f"L takes images of shape {L.in_shape}, but A takes {A.in_shape}.")
-    return L
+    L = None if L is None else checked_operator(L, A.in_shape)
+    return None if isinstance(L, Identity) else L
 
 
 def _subspace(W: Any, A: Operator) -> Array | None:

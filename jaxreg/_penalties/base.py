@@ -11,6 +11,7 @@ from jaxreg._core.linalg import abs2, magnitude, real_dtype, signs, sqrt
 from jaxreg._core.pytree import updated
 from jaxreg._operators.base import Operator, Shape
 from jaxreg._operators.convert import as_operator
+from jaxreg._operators.kinds import Identity
 
 
 class Convex:
@@ -47,7 +48,8 @@ def checked_operator(L: Any, shape: Shape) -> Operator:
             f"L takes {L.shape[1]} unknowns, but A takes {n}. Give L one column for each "
             f"unknown, as operators.difference({n}) has."
         )
-    if L.in_shape != shape and min(len(L.in_shape), len(shape)) > 1:
+    images = min(len(L.in_shape), len(shape)) > 1 and not isinstance(L, Identity)
+    if images and L.in_shape != shape:
         raise ValueError(f"L takes images of shape {L.in_shape}, but A takes {shape}.")
     return L
 

@@ -109,10 +109,17 @@ class Composite(System):
 
     @property
     def limits(self) -> tuple[Array, ...]:
-        """The bounds on z."""
-        assert self.bounds is not None
-        ends = (end if self.x0 is None else end - self.x0 for end in self.bounds)
-        return tuple(end.reshape(self.shape) for end in ends)
+        """`room`, in that shape."""
+        return tuple(end.reshape(self.shape) for end in self.room)
+
+    @property
+    def knows_noise(self) -> bool:
+        return super().knows_noise or self.form.likelihood._calibrated
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether x is linear in b, at given λ."""
+        return self.form.is_quadratic and self.bounds is None
 
     @property
     def valid(self) -> Array:

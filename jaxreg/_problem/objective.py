@@ -132,6 +132,28 @@ class System(Objective):
         return jnp.asarray(self.b.size if number is None else number, self.b.real.dtype)
 
     @property
+    def knows_noise(self) -> bool:
+        """Whether the misfit of the true x is about `number`."""
+        return self.model.sigma is not None
+
+    def noise_norm(self, given: Array | None = None) -> Array | None:
+        """The root of that misfit, if it is given or known."""
+        return jnp.sqrt(self.number) if given is None and self.knows_noise else given
+
+    @property
+    def room(self) -> tuple[Array, ...]:
+        """The bounds on z."""
+        assert self.bounds is not None
+        return tuple(end if self.x0 is None else end - self.x0 for end in self.bounds)
+
+    def snapped(self, x: Array, side: Array) -> Array:
+        """x at its lower bound where side < 0 and its upper where side > 0, and nowhere outside."""
+        assert self.bounds is not None
+        (lower, upper), side = self.bounds, side.reshape(x.shape)
+        x = jnp.where((side < 0) | (x < lower), lower, x)
+        return jnp.where((side > 0) | (x > upper), upper, x)
+
+    @property
     def valid(self) -> Array:
         valid = self.model.finite & jnp.isfinite(total(jnp.abs(self.b)))
         if self.bounds is None:

@@ -154,6 +154,11 @@ class SummedPath(Path):
     def scales(self) -> Scales:
         return self.spectrum
 
+    @property
+    def rows(self) -> Array:
+        """m, the number of data that count."""
+        return self.spectrum.rows
+
     def residual(self, p: Array) -> Array:
         """‖A x − b‖²."""
         raise NotImplementedError
@@ -169,6 +174,17 @@ class SummedPath(Path):
     def slack(self, p: Array) -> Array:
         """m − dof, the residual's degrees of freedom."""
         return self.spectrum.rows - self.spectrum.nullity - self.trace(lambda f, g: f, p)
+
+    def dof_of_square(self, p: Array) -> Array:
+        """tr H², for the influence matrix H."""
+        return self.spectrum.nullity + self.trace(lambda f, g: f * f, p)
+
+    def cross_validated(self, p: Array) -> Array:
+        """‖A x − b‖² / (m − dof)²."""
+        slack = self.slack(p)
+        value = self.residual(p) * (1 / slack**2)
+        # A count can use up every degree of freedom.
+        return jnp.where(slack > 0, value, jnp.inf) if self.discrete else value
 
     def change(self, p: Array) -> Array:
         """‖L λ dx/dλ‖², or ‖L (xₚ − xₚ₋₁)‖² for a count."""

@@ -11,12 +11,15 @@ from jax import Array
 from jaxreg._core.autodiff import implicit, root_by_gradient
 from jaxreg._core.checks import per_problem
 from jaxreg._core.linalg import eps
-from jaxreg._core.pytree import updated
+from jaxreg._core.pytree import pytree, static, updated
 from jaxreg._core.solution import Solution, Status, first_status
+from jaxreg._problem.candidate import Candidate
+from jaxreg._problem.composite import Composite
 from jaxreg._problem.objective import System
 from jaxreg._problem.path import Choice, Path, SummedPath, as_good_as_infinite
 from jaxreg._rules.targets import Target
 from jaxreg._search.grid import Criterion, Minimum, minimize, minimize_count
+from jaxreg._search.lattice import Effort
 from jaxreg._spectral.spectrum import Scales, first_order
 
 
@@ -95,6 +98,18 @@ class Rule:
             "differentiate jaxreg.solve itself."
         )
 
+    def _judge(self, at: Candidate) -> tuple[Array, Any]:
+        """The criterion where there is no spectrum, and the factor to the user's units."""
+        raise TypeError(
+            f"rules.{type(self).__name__} needs the spectrum of a quadratic problem, and this one "
+            "has another penalty or likelihood, several penalties, or bounds at a large size. Use "
+            "rules.Auto(), GCV(), UPRE(), Discrepancy(), Whiteness() or LCurve()."
+        )
+
+    def _effort(self, system: Composite, dense: bool) -> Effort:
+        """How to search it. One that counts modes or kinks is too rough to be searched finely."""
+        return Effort(1, 1 + dense, slack=30)
+
     def _curve(self, path: Any, p: Array) -> tuple[Array, Array | None]:
         """What the rule looks at for a vector of p, and the value that it aims for, if any."""
         return self._surrogate(path, p), None
@@ -107,6 +122,38 @@ class Rule:
 
 def _condition(t: Array, path: Path, rule: Rule) -> Array:
     return rule._condition(path, jnp.exp(t))
+
+
+@pytree
+class Partly(Rule):
+    """A rule for some of several λ.
+
+    Attributes:
+        given: all of them, with anything where the rule is `free` to choose.
+    """
+
+    rule: Rule
+    given: Array
+    free: tuple[bool, ...] = static()
+
+
+class SolvingRule(Rule):
+    """A rule that makes a norm of the solution meet a goal."""
+
+    def _judge(self, at: Candidate) -> tuple[Array, Any]:
+        return self._surrogate(at, at.size), 1  # which says that there is none
+
+    def _wanted(self, system: System, fitted: Candidate | None = None) -> Array | None:
+        """The goal. If the noise is not known it comes from a good fit, and is None without."""
+        raise NotImplementedError
+
+    def _excess(self, at: Candidate, goal: Array) -> Array:
+        """A logarithm that rises with λ through zero."""
+        raise NotImplementedError
+
+    def _reported(self, status: Array) -> Array:
+        """The rule's status, for that of a search for the goal."""
+        return status
 
 
 class MinimizingRule(Rule):

@@ -1,20 +1,26 @@
 """Rules that treat the solution as random."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._core.autodiff import implicit
-from jaxreg._core.linalg import eps
+from jaxreg._core.linalg import eps, sqrt
 from jaxreg._core.pytree import pytree
 from jaxreg._core.solution import Status, first_status
+from jaxreg._iterative.structure import parts
+from jaxreg._operators.kinds import Radon
+from jaxreg._problem.candidate import Candidate
+from jaxreg._problem.composite import Composite
 from jaxreg._problem.path import Choice, SummedPath
 from jaxreg._rules.base import MinimizingRule, Needs
 from jaxreg._rules.guard import Verdict, confirms_sigma, examine
 from jaxreg._rules.models import Average, average_models
 from jaxreg._rules.targets import Correction, Target
 from jaxreg._search.grid import Criterion, minimize
+from jaxreg._search.lattice import Effort
 from jaxreg._spectral.spectrum import Scales, Spectrum, shares
 
 _MISMATCH = 2.0
@@ -62,6 +68,21 @@ def _decide(path: SummedPath) -> tuple[_Decided, Average, Verdict]:
     return decided, decided.applied(average, spectrum), verdict
 
 
+def _is_scan(system: Composite) -> bool:
+    return any(isinstance(part, Radon) for part in parts(system.model.forward))
+
+
+def _cautious_risk(at: Candidate) -> Array:
+    """GCV, with a margin for the chance fit of a few modes (Cavalier and Golubev 2006)."""
+    dof, energy = jnp.maximum(at.traces[0], 0), at.energy
+    if _is_scan(at.system):
+        # Detector cells have independent noise. What is smooth across them, such as beam
+        # hardening, is an error of the model that no λ removes.
+        energy = jnp.minimum(energy, (at.roughness / at.size) ** 2)
+    margin = jnp.exp(6 * sqrt(dof) / at.rows)
+    return at.misfit + energy * (margin / at.unused(dof) ** 2 - 1)
+
+
 @pytree
 class Auto(MinimizingRule):
     """The default rule. It needs no noise level, and seldom lands far from the best parameter.
@@ -86,6 +107,15 @@ class Auto(MinimizingRule):
 
     def _criterion(self, path: SummedPath) -> Criterion:
         return _distance(path, _decide(path.coarse())[1])
+
+    def _judge(self, at: Candidate) -> tuple[Array, Any]:
+        if at.dense and at.system.is_linear:
+            return MarginalLikelihood()._judge(at)
+        return _cautious_risk(at), at.size**2
+
+    def _effort(self, system: Composite, dense: bool) -> Effort:
+        # In a scan, a large move that the data barely see is how missing angles are filled in.
+        return super()._effort(system, dense)._replace(guarded=not _is_scan(system))
 
     def _range(self, spectrum: Scales) -> tuple[Array, Array]:
         # Unlike the other criteria this one keeps its accuracy until the filter stops acting.
@@ -146,8 +176,12 @@ def _wiener(gamma: Array, p: Array) -> Array:
     return (gamma * (1 / p[..., None])) ** 2
 
 
+def _profiled(misfit: Array, log_determinant: Array, rows: Array) -> Array:
+    """exp(−2 log likelihood per datum) up to a factor, with the noise variance profiled out."""
+    return misfit * jnp.exp(log_determinant / jnp.maximum(rows, 1))
+
+
 def _evidence(spectrum: Spectrum) -> Criterion:
-    """−2 log likelihood per datum, up to a constant, with the noise variance profiled out."""
     power, rows = spectrum.power, spectrum.rows - spectrum.nullity
 
     def sums(p: Array) -> tuple[Array]:
@@ -156,7 +190,7 @@ def _evidence(spectrum: Spectrum) -> Criterion:
             lambda: power.sum(lambda gamma: shares(_wiener(gamma, p))[0]),
         )
         log_determinant = spectrum.count.sum(lambda gamma: jnp.log1p(_wiener(gamma, p)))
-        return (misfit * jnp.exp(log_determinant / jnp.maximum(rows, 1)),)
+        return (_profiled(misfit, log_determinant, rows),)
 
     return Criterion(sums)
 
@@ -178,6 +212,10 @@ class MarginalLikelihood(MinimizingRule):
             return _evidence(path.spectrum)
         lam = self._followed(path.spectrum.coarse())
         return Criterion(lambda p: (path.distance(lambda gamma: _wiener(gamma, lam), p),))
+
+    def _judge(self, at: Candidate) -> tuple[Array, Any]:
+        log_determinant, free = at.evidence
+        return _profiled(at.misfit + at.penalty, log_determinant, at.rows - free), at.size**2
 
     def _followed(self, spectrum: Spectrum) -> Array:
         """Tikhonov's most likely λ, with its derivative."""

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core.checks import require
-from jaxreg._core.linalg import eps, sqrt
+from jaxreg._core.linalg import eps, floored_log, sqrt
 from jaxreg._core.pytree import pytree
 from jaxreg._core.solution import Status, first_status
+from jaxreg._problem.candidate import Candidate
 from jaxreg._problem.objective import System
 from jaxreg._problem.path import Choice, SummedPath
-from jaxreg._rules.base import Needs, Rule
+from jaxreg._rules.base import Needs, SolvingRule
 from jaxreg._rules.crossing import crossing
 from jaxreg._rules.models import average_models
 from jaxreg._rules.noise import noise_energy
@@ -23,7 +24,7 @@ _ROUNDING = 64
 
 
 @pytree
-class Discrepancy(Rule):
+class Discrepancy(SolvingRule):
     """Morozov's discrepancy principle: fit the data only as well as the noise allows.
 
     Solves ‖A x − b‖ = eta · noise_norm by Newton's method on φ(ν), the squared residual at
@@ -52,10 +53,18 @@ class Discrepancy(Rule):
         estimates = self.noise_norm is None and not whitened
         return Needs.SUMS | Needs.TRACES if estimates else Needs.SUMS
 
+    def _wanted(self, system: System, fitted: Candidate | None = None) -> Array | None:
+        noise = system.noise_norm(self.noise_norm)
+        if noise is None and fitted is not None:
+            noise = jnp.sqrt(fitted.inflated(1)) * fitted.size
+        return None if noise is None else self.eta * noise
+
+    def _excess(self, at: Candidate, goal: Array) -> Array:
+        return floored_log(at.misfit) - floored_log((goal / at.size) ** 2)
+
     def _enough(self, system: System) -> Array | float:
-        if Needs.TRACES in self._needs(system.model.sigma is not None):
-            return 0.0
-        return self.eta * (system.number**0.5 if self.noise_norm is None else self.noise_norm)
+        goal = self._wanted(system)
+        return 0.0 if goal is None else goal
 
     def _goal(self, path: SummedPath) -> Array:
         """The squared residual to reach, in the spectrum's units."""

@@ -13,9 +13,12 @@ from jaxreg._core.closure import hoist
 from jaxreg._core.linalg import abs2, divide, eps, magnitude, sqrt
 from jaxreg._core.pytree import pytree, static, updated
 from jaxreg._core.solution import Solution
+from jaxreg._problem.candidate import Candidate
+from jaxreg._problem.composite import Composite
 from jaxreg._problem.path import Path
 from jaxreg._rules.base import MinimizingRule, Needs
 from jaxreg._search.grid import Criterion
+from jaxreg._search.lattice import Effort
 
 
 def _each(fn: Callable[[Array], Array]) -> Criterion:
@@ -25,6 +28,17 @@ def _each(fn: Callable[[Array], Array]) -> Criterion:
 
 class _OnSolutions(MinimizingRule):
     _reads = Needs.SOLUTIONS
+
+    def _judge(self, at: Candidate) -> tuple[Array, Any]:
+        return self._surrogate(at, at.size), 1
+
+    def _effort(self, system: Composite, dense: bool) -> Effort:
+        return Effort(3, 2)
+
+
+class _OnResiduals(_OnSolutions):
+    def _effort(self, system: Composite, dense: bool) -> Effort:
+        return Effort(1, 2, slack=30)
 
 
 @pytree
@@ -94,7 +108,7 @@ def _cumulative_periodogram(residual: Array) -> Array:
 
 
 @pytree
-class NCP(_OnSolutions):
+class NCP(_OnResiduals):
     """Makes the residual look most like white noise. It needs no noise level.
 
     Minimizes the squared distance between the residual's normalized cumulative periodogram and a
@@ -113,7 +127,7 @@ def _autocorrelation(residual: Array) -> Array:
 
 
 @pytree
-class Whiteness(_OnSolutions):
+class Whiteness(_OnResiduals):
     """Makes the residual least correlated with itself. It needs no noise level.
 
     Minimizes ‖r ⋆ r‖² / ‖r‖⁴ − 1, the sum of the residual's squared autocorrelations at every

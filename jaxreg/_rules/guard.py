@@ -14,7 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core.linalg import eps, total
+from jaxreg._core.linalg import divide, eps, norm, total
+from jaxreg._penalties.variation import TV
+from jaxreg._problem.candidate import Candidate
+from jaxreg._rules.explicit import Whiteness
 from jaxreg._rules.models import Average
 from jaxreg._search.grid import lowest_index
 from jaxreg._spectral.spectrum import Measure, Spectrum, shares
@@ -100,10 +103,10 @@ def _risk(spectrum: Spectrum) -> tuple[Array, Array]:
     """
     power, cutoffs = spectrum.error_power or spectrum.power, np.exp(-_SPACING * _steps(spectrum))
     # f / γ² = (1 − f) / λ², so no small γ is ever inverted. The powers of λ come last.
-    growth, norm = _moment(spectrum, power, 1, 2), _moment(spectrum, power, 1, 1)
+    growth, energy = _moment(spectrum, power, 1, 2), _moment(spectrum, power, 1, 1)
     modes = jnp.maximum(_moment(spectrum, spectrum.count, 1, 1), _FEWEST)
-    norm = jnp.maximum(norm, jnp.finfo(norm.dtype).tiny)
-    risk = growth * lax.rsqrt(norm) * jnp.sqrt(_residual_variance(spectrum)[0] / modes)
+    energy = jnp.maximum(energy, jnp.finfo(energy.dtype).tiny)
+    risk = growth * lax.rsqrt(energy) * jnp.sqrt(_residual_variance(spectrum)[0] / modes)
     return risk * cutoffs ** (_RELUCTANCE - 1), modes
 
 
@@ -135,3 +138,33 @@ def examine(spectrum: Spectrum, average: Average, trusted: Array | None = None) 
         contested=least < own_risk,
         suspect=replaces & doubtful,
     )
+
+
+# Without a spectrum, the same growth shows between one solution and the next.
+
+
+def upheaval(before: Candidate, after: Candidate) -> tuple[Array, Array]:
+    """The relative move of x, and whether it is large and yet the data barely see it.
+
+    No move counts while signal is still being fitted: while the residual is far smoother or larger
+    than noise, or falls faster than fitting noise would make it.
+    """
+    level = any(p.L is not None or isinstance(p, TV) for p in after.system.form.penalties)
+
+    def share(old: Array, new: Array) -> Array:
+        """Without a constant, if the penalty may leave that free."""
+        return divide(norm(new - old), norm(new - level * jnp.mean(new)))
+
+    moved, noisy = share(before.z, after.z), norm(after.scores) < 4 * after.roughness
+    noisy &= 2 * after.misfit > before.misfit
+    if (noise := after.system.noise_norm()) is not None:
+        noisy &= after.roots[0] < 1.5 * noise
+    amplified = (moved > 0.1) & (moved > 5 * share(before.fit, after.fit))
+    return jnp.where(noisy, moved, jnp.inf), noisy & amplified
+
+
+def is_coloured(at: Candidate) -> Array:
+    """Whether the residual is too correlated for white noise and a somewhat large λ."""
+    if at.system.b.size < 4:
+        return jnp.bool_(False)
+    return Whiteness()._surrogate(at, at.size) > 1.5 + 16 / jnp.sqrt(at.system.number)

@@ -1,18 +1,26 @@
 """The corner of the L-curve."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._core.autodiff import derivative
+from jaxreg._core.linalg import divide, floored_log, sqrt
 from jaxreg._core.pytree import pytree
 from jaxreg._core.solution import Status, first_status
+from jaxreg._problem.candidate import Candidate
+from jaxreg._problem.composite import Composite
 from jaxreg._problem.path import Choice, SummedPath
 from jaxreg._rules.base import MinimizingRule
 from jaxreg._search.grid import Criterion, Minimum, lowest_index
+from jaxreg._search.lattice import Effort
 from jaxreg._spectral.spectrum import Scales
 
 _LEAST_DEPTH = 0.02
 """A discrete corner must lower the product of the two norms by this share on both sides."""
+
+_HALF_STEP = 2**0.5
 
 
 def _tikhonov_curvature(path: SummedPath) -> Criterion:
@@ -52,6 +60,15 @@ def _curvature(path: SummedPath) -> Criterion:
     return Criterion(sums, combine)
 
 
+def _turning(at: Candidate) -> Array:
+    """At a minimizer the curve's slope is known, so the curvature is the turn between two."""
+    low, high = at.moved(1 / _HALF_STEP), at.moved(_HALF_STEP)
+    before, after = (jnp.arctan(divide(end.penalty, end.misfit)) for end in (low, high))
+    across = floored_log(high.misfit) - floored_log(low.misfit)
+    down = floored_log(high.penalty / _HALF_STEP**4) - floored_log(low.penalty)
+    return -2 * (after - before) / sqrt(across**2 + down**2 + 1e-4)
+
+
 @pytree
 class LCurve(MinimizingRule):
     """The corner of the curve (log ‖A x − b‖, log ‖L x‖). It needs no noise level.
@@ -68,6 +85,12 @@ class LCurve(MinimizingRule):
         if path.discrete:
             return Criterion(lambda p: (jnp.sqrt(path.residual(p)) * jnp.sqrt(path.penalty(p)),))
         return _tikhonov_curvature(path) if path.tikhonov else _curvature(path)
+
+    def _judge(self, at: Candidate) -> tuple[Array, Any]:
+        return _turning(at), 1
+
+    def _effort(self, system: Composite, dense: bool) -> Effort:
+        return Effort(1, 4, together=True)
 
     def _surrogate(self, path: SummedPath, p: Array) -> Array:
         size, scale = path.spectrum.size, path.spectrum.scale

@@ -1,14 +1,16 @@
 """The noise level that a rule works with."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._rules.models import average_models
-from jaxreg._spectral.spectrum import Spectrum
 
 
-def noise_energy(noise_norm: Array | None, spectrum: Spectrum) -> Array:
-    """‖e‖² in the spectrum's units: as given, else as `sigma` implies, else as estimated."""
+def noise_energy(noise_norm: Array | None, spectrum: Any) -> Array:
+    """‖e‖² in the units of a `Spectrum` or a `Candidate`: as given, else as `sigma` implies, else
+    as a spectrum shows it."""
     if noise_norm is not None:
         return (noise_norm / spectrum.size) ** 2
     if spectrum.whitened:

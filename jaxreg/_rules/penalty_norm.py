@@ -7,13 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core.checks import require
-from jaxreg._core.linalg import sqrt
+from jaxreg._core.linalg import divide, floored_log, sqrt
 from jaxreg._core.pytree import pytree
 from jaxreg._core.solution import Status, first_status
+from jaxreg._problem.candidate import Candidate
+from jaxreg._problem.objective import System
 from jaxreg._problem.path import Choice, SummedPath
-from jaxreg._rules.base import Rule
+from jaxreg._rules.base import SolvingRule
 from jaxreg._rules.crossing import crossing
-from jaxreg._rules.targets import Budget, Target
+from jaxreg._rules.targets import Budget, Target, without_noise
 
 
 def _rising(path: SummedPath, p: Array) -> Array:
@@ -21,7 +23,7 @@ def _rising(path: SummedPath, p: Array) -> Array:
 
 
 @pytree
-class PenaltyNorm(Rule):
+class PenaltyNorm(SolvingRule):
     """The λ at which `penalty_norm` is `value`: the best fit with ‖L (x − x0)‖ ≤ value.
 
     For a count, takes the last one before the norm exceeds the value. If even the least regularized
@@ -44,6 +46,15 @@ class PenaltyNorm(Rule):
         if self.value is None:
             raise TypeError("value is None. Give rules.PenaltyNorm the norm that L x should have.")
         require(self.value, "value", lambda value: value >= 0, "at least zero")
+
+    def _wanted(self, system: System, fitted: Candidate | None = None) -> Array:
+        return self.value
+
+    def _excess(self, at: Candidate, goal: Array) -> Array:
+        return -floored_log(divide(at.roots[1][0], goal) ** 2)
+
+    def _reported(self, status: Array) -> Array:
+        return without_noise(status)
 
     def _goal(self, path: SummedPath) -> Array:
         """The value, in the spectrum's units."""

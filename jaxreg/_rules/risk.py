@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core.checks import require
 from jaxreg._core.pytree import pytree
+from jaxreg._problem.candidate import Candidate
 from jaxreg._problem.path import SummedPath
 from jaxreg._rules.base import MinimizingRule, Needs
 from jaxreg._rules.noise import noise_energy
@@ -14,8 +14,20 @@ from jaxreg._search.grid import Criterion
 from jaxreg._spectral.spectrum import Spectrum
 
 
+class _Predictive(MinimizingRule):
+    """Its criterion needs only the residual and the traces, which one solution has too."""
+
+    _reads = Needs.SUMS | Needs.TRACES
+
+    def _judge(self, at: Candidate) -> tuple[Array, Any]:
+        return self._criterion(at)(at.size), at.size**2
+
+    def _units(self, value: Array, spectrum: Spectrum) -> Array:
+        return value * spectrum.size**2
+
+
 @pytree
-class GCV(MinimizingRule):
+class GCV(_Predictive):
     """Generalized cross-validation, and its robust form. It needs no noise level.
 
     Minimizes (γ + (1 − γ) tr(H²) / m) · ‖A x − b‖² / (m − tr H)², where H is the influence matrix.
@@ -33,30 +45,20 @@ class GCV(MinimizingRule):
     """
 
     gamma: Any = 1.0
-    _reads = Needs.SUMS | Needs.TRACES
 
     def __post_init__(self) -> None:
         require(self.gamma, "gamma", lambda g: (g > 0) & (g <= 1), "in (0, 1]")
 
-    def _criterion(self, path: SummedPath) -> Criterion:
-        spectrum = path.spectrum
-
+    def _criterion(self, path: SummedPath | Candidate) -> Criterion:
         def sums(p: Array) -> tuple[Array]:
-            squares = (spectrum.nullity + path.trace(lambda f, g: f * f, p)) / spectrum.rows
-            slack = path.slack(p)
-            weight = (self.gamma + (1 - self.gamma) * squares) / slack**2
-            if path.discrete:  # a count can use up every degree of freedom
-                return (jnp.where(slack > 0, weight * path.residual(p), jnp.inf),)
-            return (weight * path.residual(p),)
+            robust = self.gamma + (1 - self.gamma) * path.dof_of_square(p) / path.rows
+            return (robust * path.cross_validated(p),)
 
         return Criterion(sums)
 
-    def _units(self, value: Array, spectrum: Spectrum) -> Array:
-        return value * spectrum.size**2
-
 
 @pytree
-class UPRE(MinimizingRule):
+class UPRE(_Predictive):
     """The unbiased predictive risk estimator, also called Mallows' Cp.
 
     Minimizes ‖A x − b‖² + s² (2 tr H − m), where s² = noise_norm² / m is the noise variance.
@@ -66,15 +68,16 @@ class UPRE(MinimizingRule):
     """
 
     noise_norm: Any = None
-    _reads = Needs.SUMS | Needs.TRACES
 
     def __post_init__(self) -> None:
         require(self.noise_norm, "noise_norm", lambda norm: norm >= 0, "at least zero")
 
-    def _criterion(self, path: SummedPath) -> Criterion:
-        rows = path.spectrum.rows
-        variance = noise_energy(self.noise_norm, path.spectrum) / rows
+    def _criterion(self, path: SummedPath | Candidate) -> Criterion:
+        rows = path.rows
+        variance = noise_energy(self.noise_norm, path.scales) / rows
         return Criterion(lambda p: (path.residual(p) + variance * (rows - 2 * path.slack(p)),))
 
-    def _units(self, value: Array, spectrum: Spectrum) -> Array:
-        return value * spectrum.size**2
+    def _judge(self, at: Candidate) -> tuple[Array, Any]:
+        if at.system.noise_norm(self.noise_norm) is None:  # estimated at each λ, it gives GCV's
+            return at.inflated(2), at.size**2
+        return super()._judge(at)

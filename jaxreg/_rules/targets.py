@@ -100,9 +100,13 @@ class Budget(Target):
         return _reciprocal(penalty)
 
     def concluded(self, first: Choice, found: Choice) -> Choice:
-        missed = (found.status == Status.NOISE_TOO_LARGE) | (found.status == Status.NOISE_TOO_SMALL)
-        status = first_status((missed, Status.BOUNDARY), (True, found.status))
-        return super().concluded(first, found)._replace(status=status)
+        return super().concluded(first, found)._replace(status=without_noise(found.status))
+
+
+def without_noise(status: Array) -> Array:
+    """The status of a search, for a goal that is no noise level."""
+    missed = (status == Status.NOISE_TOO_LARGE) | (status == Status.NOISE_TOO_SMALL)
+    return first_status((missed, Status.BOUNDARY), (True, status))
 
 
 def _reciprocal(penalty: Array) -> Array:

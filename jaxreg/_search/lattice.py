@@ -52,6 +52,22 @@ def vertex(values: Array, d: int) -> Array:
     return jnp.clip(jnp.where(convex, joint, offset), -2, 2)
 
 
+class Effort(NamedTuple):
+    """How a criterion is searched: see `lowest`.
+
+    Attributes:
+        together: several λ keep their proportion, since the rule has no say in it.
+        slack: for `admm`, if the rule reads only the fit.
+        guarded: the search stops short of a solution that blows up.
+    """
+
+    halvings: int = 1
+    patience: int = 1
+    together: bool = False
+    slack: int = 1
+    guarded: bool = False
+
+
 class Visit(NamedTuple):
     """What a solve found.
 

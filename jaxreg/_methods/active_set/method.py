@@ -135,22 +135,9 @@ class ActiveSet(Method):
         return super()._workspace(model) + box
 
     def _factorize(self, model: Model) -> Any:
-        m, n = model.forward.shape
-        entries = _entries(model)
-        if exact_for_bounds(model) is None:
-            raise ValueError(
-                f"A is {m:,} × {n:,}, and bounds would need a dense matrix of {entries:,} entries, "
-                f"above max_dense = {model.limit:,}. Use fewer unknowns, raise max_dense, or drop "
-                "bounds: the iterative routes and the fast transforms cannot take them."
-            )
         return Tikhonov()._factorize(model)
 
     def _prepare(self, factors: Any, system: System, param: Param, rule: Rule | None) -> Any:
-        if jnp.iscomplexobj(system.b):
-            raise TypeError(
-                "bounds were given, but the problem is complex. For a real x, stack the real and "
-                "the imaginary parts of A, and of b, as rows."
-            )
         reduction = KroneckerPath if _compresses(system.model) else DensePath
         return reduction.of(Tikhonov()._path(factors, system, Wrt.NOTHING))
 

@@ -24,9 +24,8 @@ Fields = tuple[Array, Array, Array, Array]
 
 
 def offsets(system: System) -> tuple[Array, ...]:
-    """The bounds on the step x − x0, flat."""
-    assert system.bounds is not None
-    return tuple((end if system.x0 is None else end - system.x0).ravel() for end in system.bounds)
+    """`System.room`, flat."""
+    return tuple(end.ravel() for end in system.room)
 
 
 def size_of(system: System, gain: Array) -> Array:
@@ -112,14 +111,6 @@ class BoundedPath(Path):
         box, p = lax.stop_gradient((self.box, self.limited(p)))
         return in_turn(type(box).solve, box, p, box.guess(p))
 
-    def _x(self, z: Array, side: Array) -> Array:
-        """Variables at a bound equal it exactly, and rounding puts none outside."""
-        assert self.system.bounds is not None
-        x, (lower, upper) = self.system.restore(z), self.system.bounds
-        side = side.reshape(x.shape)
-        x = jnp.where((side < 0) | (x < lower), lower, x)
-        return jnp.where((side > 0) | (x > upper), upper, x)
-
     def influence(self, p: Array, point: Point) -> Array:
         """The degrees of freedom of a solution."""
         return in_turn(type(self.box).influence, self.box, self.limited(p), point.side)
@@ -133,7 +124,7 @@ class BoundedPath(Path):
         z = z * (self.size / self.gain)
         penalty = norm(z if L is None else L.apply(z.reshape(L.in_shape)))
         dof = self.influence(p, point) if found.dof is None else found.dof
-        return self._x(z, point.side), residual, penalty, dof
+        return self.system.snapped(self.system.restore(z), point.side), residual, penalty, dof
 
     def on_face(self, point: Point) -> Array:
         """z, with the derivatives of the bounds that it is at."""

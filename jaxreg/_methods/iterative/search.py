@@ -76,7 +76,7 @@ def _above_the_noise(path: SpectralPath, p: Array) -> Array:
 def _is_precise(path: SpectralPath, p: Array, probes: Array) -> Array:
     """A probe's variance is at most 2 Σ f² over the modes that the data's space has missed."""
     own = path.basis.trace(lambda modes: path.filter(modes, p) ** 2)
-    missed = path.spectrum.nullity + path.trace(lambda f, g: f * f, p) - own
+    missed = path.dof_of_square(p) - own
     variance, dof = (
         2 * jnp.minimum(missed, path.slack(p)) / probes,
         path.spectrum.rows - path.slack(p),

@@ -26,7 +26,6 @@ from jaxreg._proximal.linear import preconditioner_for
 from jaxreg._proximal.solver import Solver
 from jaxreg._proximal.terms import Problem
 from jaxreg._rules.base import Rule
-from jaxreg._rules.trials import criterion
 from jaxreg._spectral.basis import SAFETY
 from jaxreg._spectral.spectrum import Health, Wrt
 
@@ -154,5 +153,5 @@ class Proximal(Method):
     def _surrogate(self, path: ProximalPath, param: Array, rule: Rule, valid: Array) -> Array:
         lam = jnp.atleast_1d(jnp.maximum(param, 0))
         solved = path.solved(lam)
-        value, unit = criterion(rule, path.trial(lam, solved))
+        value, unit = rule._judge(path.trial(lam, solved))
         return voided(value * unit, solved.state.converged)

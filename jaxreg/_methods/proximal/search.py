@@ -15,20 +15,9 @@ from jaxreg._methods.proximal.path import ProximalPath, Solved
 from jaxreg._problem.composite import Composite
 from jaxreg._problem.path import Choice
 from jaxreg._proximal.layout import Units
-from jaxreg._rules.base import Rule
-from jaxreg._rules.discrepancy import Discrepancy
-from jaxreg._rules.penalty_norm import PenaltyNorm
+from jaxreg._rules.base import Partly, Rule, SolvingRule
+from jaxreg._rules.guard import is_coloured, upheaval
 from jaxreg._rules.risk import GCV
-from jaxreg._rules.trials import (
-    Effort,
-    Partly,
-    criterion,
-    effort,
-    excess,
-    is_coloured,
-    noise_norm,
-    upheaval,
-)
 from jaxreg._search import lattice
 from jaxreg._search.root import warm_root
 
@@ -65,7 +54,7 @@ class _Axes(NamedTuple):
         return self.origin * jnp.exp(matmul(self.directions, t))
 
 
-def _rule(param: Rule) -> Rule:
+def _rule(param: Rule) -> Any:
     return param.rule if isinstance(param, Partly) else param
 
 
@@ -74,8 +63,11 @@ def _reach(path: ProximalPath) -> int:
     return round(-np.log(eps(path.system.b.dtype)) / 2 / lattice.STRIDE) + 3
 
 
-def _effort(path: ProximalPath, rule: Rule) -> Effort:
-    return effort(rule, path.system, dense=path.solver.step is None)
+def _effort(path: ProximalPath, rule: Rule) -> lattice.Effort:
+    dense = path.solver.step is None
+    how = rule._effort(path.system, dense)
+    smooth = dense and path.system.is_linear and not how.together
+    return lattice.Effort(4, 2) if smooth else how
 
 
 def _solved(path: ProximalPath, lam: Array, last: Solved, slack: Any = 1) -> Solved:
@@ -93,7 +85,7 @@ def _minimize(path: ProximalPath, param: Rule, rule: Rule) -> Choice:
         # Nobody reads the last value, so the solves that it would need get no steps.
         steps = jnp.where(is_last, 0, path.solver.budget.max_steps)
         trial = replace(path, solver=path.solver.within(1, steps)).trial(solved.lam, solved)
-        value = criterion(rule, trial)[0].astype(t.dtype)
+        value = rule._judge(trial)[0].astype(t.dtype)
         moves = upheaval(path.trial(last.lam, last), trial) if how.guarded else ()
         return lattice.Visit(solved, value, trial.dead, ~solved.state.converged, *moves)
 
@@ -119,48 +111,33 @@ def _follow_minimum(path: ProximalPath, param: Rule, rule: Rule, choice: Choice)
     def judged(_: None, offset: Array) -> tuple[None, Array]:
         lam = axes.at(best.centre + spacing * offset)
         trial = path.trial(lam, path.solved(lam, choice.solved))
-        return None, criterion(rule, trial)[0].astype(lam.dtype)
+        return None, rule._judge(trial)[0].astype(lam.dtype)
 
     values = loops.scan(judged, None, jnp.asarray(lattice.stencil(d), best.centre.dtype))[1]
     offset = lattice.vertex(jnp.where(choice.interior, jnp.nan_to_num(values), 0), d)
     return axes.at(best.centre + spacing * (lattice.vertex(best.values, d) + change(offset)))
 
 
-def _goal(path: ProximalPath, rule: Any) -> Array | None:
-    """The norm that the rule asks for, or None if the noise has to be estimated first."""
-    if isinstance(rule, PenaltyNorm):
-        return rule.value
-    noise = noise_norm(rule.noise_norm, path.system)
-    return None if noise is None else rule.eta * noise
-
-
-def _estimated(path: ProximalPath, rule: Any, lam: Array, solved: Solved) -> Array:
-    trial = path.trial(lam, solved)
-    return rule.eta * jnp.sqrt(trial.inflated(1)) * trial.size
-
-
-def _meet(path: ProximalPath, param: Rule, rule: Rule) -> Choice:
+def _meet(path: ProximalPath, param: Rule, rule: SolvingRule) -> Choice:
     """The secant method in log λ. An unknown noise level comes from the fit that GCV picks."""
-    axes, goal, pilot = _Axes.of(path, param, together=True), _goal(path, rule), None
+    axes, goal, pilot = _Axes.of(path, param, together=True), rule._wanted(path.system), None
     if goal is None:
         pilot = _minimize(path, param, GCV())
-        goal = _estimated(path, rule, pilot.param, pilot.solved)
+        goal = rule._wanted(path.system, path.trial(pilot.param, pilot.solved))
+    assert goal is not None
     close = path.solver.budget.tolerance * (1 if path.solver.step else 1e-3)
     close = jnp.maximum(close, 30 * eps(close.dtype))
 
     def solve(p: Array, last: Any) -> tuple[Any, Array, Array, Array]:
         solved = _solved(path, axes.at(jnp.log(p)[None]), last[0])
-        miss = excess(rule, path.trial(solved.lam, solved), goal)
+        miss = rule._excess(path.trial(solved.lam, solved), goal)
         slope = jnp.where(last[1] > 0, divide(miss - last[2], jnp.log(p / last[1])), 1)
         return (solved, p, miss), solved.state.converged, miss * (jnp.abs(miss) > close), slope
 
     one, far = jnp.ones_like(goal), float(np.exp(_reach(path) * lattice.STRIDE))
     start = pilot.solved if pilot else path.cold(axes.origin), 0 * one, one
     root = warm_root(solve, start, one / 4, (one / far, one * far))
-    solved, status = root.state[0], root.status
-    if isinstance(rule, PenaltyNorm):
-        missed = (status == Status.NOISE_TOO_SMALL) | (status == Status.NOISE_TOO_LARGE)
-        status = first_status((missed, Status.BOUNDARY), (True, status))
+    solved, status = root.state[0], rule._reported(root.status)
     if pilot is not None:
         status = first_status((pilot.status != Status.OK, pilot.status), (True, status))
     return Choice(solved.lam, status, status == Status.OK, (root.p, pilot), solved)
@@ -168,13 +145,14 @@ def _meet(path: ProximalPath, param: Rule, rule: Rule) -> Choice:
 
 def _miss(t: Array, path: ProximalPath, param: Rule, goal: Array, solved: Solved) -> Array:
     lam = _Axes.of(path, param, together=True).at(t[None])
-    return excess(_rule(param), path.trial(lam, solved), goal)
+    return _rule(param)._excess(path.trial(lam, solved), goal)
 
 
-def _follow_root(path: ProximalPath, param: Rule, rule: Rule, choice: Choice) -> Array:
-    (p, pilot), goal = choice.found, _goal(path, rule)
+def _follow_root(path: ProximalPath, param: Rule, rule: SolvingRule, choice: Choice) -> Array:
+    (p, pilot), goal = choice.found, rule._wanted(path.system)
     if goal is None:
-        goal = _estimated(path, rule, _follow_minimum(path, param, GCV(), pilot), pilot.solved)
+        lam = _follow_minimum(path, param, GCV(), pilot)
+        goal = rule._wanted(path.system, path.trial(lam, pilot.solved))
     t = implicit(jnp.log(p), _miss, path, param, goal, choice.solved)
     t = jnp.where(choice.interior, t, lax.stop_gradient(t))
     return _Axes.of(path, param, together=True).at(t[None])
@@ -183,11 +161,11 @@ def _follow_root(path: ProximalPath, param: Rule, rule: Rule, choice: Choice) ->
 def choose(path: ProximalPath, param: Rule) -> Choice:
     """The rule's choice, as a vector."""
     rule = _rule(param)
-    return (_meet if isinstance(rule, Discrepancy | PenaltyNorm) else _minimize)(path, param, rule)
+    return (_meet if isinstance(rule, SolvingRule) else _minimize)(path, param, rule)
 
 
 def follow(path: ProximalPath, param: Rule, choice: Choice) -> Array:
     """That vector on a differentiable path, with its derivative."""
     rule = _rule(param)
-    way = _follow_root if isinstance(rule, Discrepancy | PenaltyNorm) else _follow_minimum
+    way = _follow_root if isinstance(rule, SolvingRule) else _follow_minimum
     return way(path, param, rule, choice)

@@ -16,9 +16,9 @@ from jaxreg._iterative.normal import dot
 from jaxreg._operators.kinds import Dense, Product
 from jaxreg._penalties.base import Penalty
 from jaxreg._penalties.entropy import Entropy
+from jaxreg._problem.candidate import Candidate
 from jaxreg._proximal.newton import Bend, bends, in_own_basis
 from jaxreg._proximal.terms import Map, Problem, Split, State
-from jaxreg._rules.trials import Candidate
 from jaxreg._spectral.basis import tolerance
 
 _NUDGE = 0.3
@@ -60,11 +60,7 @@ class Trial(Candidate):
         x = system.restore(z)
         if system.bounds is None:
             return x
-        push, (lower, upper) = self.state.y[-1][tuple(map(slice, z.shape))], system.bounds
-        push = push.reshape(x.shape)
-        return jnp.where(
-            (push < 0) | (x < lower), lower, jnp.where((push > 0) | (x > upper), upper, x)
-        )
+        return system.snapped(x, self.state.y[-1][tuple(map(slice, z.shape))])
 
     @cached_property
     def z(self) -> Array:
