@@ -112,7 +112,7 @@ def value_and_gradient(name, dtype):
 @pytest.mark.long
 def test_a_route_and_its_gradient_in_float32(name):
     fn, args = value_and_gradient(name, np.float32)
-    text = "".join(jax.export.export(fn, platforms=[p])(*args).mlir_module() for p in PLATFORMS)
+    text = jax.export.export(fn, platforms=PLATFORMS)(*args).mlir_module()
     assert not re.search(r"custom_call @\w*callback", text)
     assert "gesvdj" not in text
     products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
@@ -126,7 +126,7 @@ def test_a_route_and_its_gradient_in_float32(name):
 
     if name not in ONLY_THE_RULE_IS_NEW:  # a batch of operators lowers too, and cannot hang a CPU
         batch = jax.jit(jax.vmap(fn)).trace(*[np.stack([arg, arg]) for arg in args])
-        text = "".join(batch.lower(lowering_platforms=(p,)).as_text() for p in PLATFORMS)
+        text = batch.lower(lowering_platforms=PLATFORMS).as_text()
         assert not re.search(r"custom_call @\w*callback", text)
         assert not (BATCHES_CAN_HANG and batched_lapack_calls(batch.lower().as_text()))
 
@@ -164,6 +164,18 @@ def test_cuda_gets_no_jacobi_method():
     for fn in lapack.svd, lapack.singular_values, lambda A: lapack.pinv(A, 1e-9):
         assert "cusolver_gesvd_ffi" in lowered(fn) and "gesvdj" not in lowered(fn)
     assert "algorithm = 1" in lowered(lapack.eigh)
+
+
+def test_one_export_serves_every_platform():
+    def fn(A):
+        return lapack.singular_values(A), lapack.eigh(A.T @ A)[0]
+
+    stack = np.stack([MATRIX[:8, :8], MATRIX[8:16, 8:16]])
+    exported = jax.export.export(jax.jit(jax.vmap(fn)), platforms=("cpu", *PLATFORMS))(stack)
+    assert "cusolver_gesvd_ffi" in exported.mlir_module()
+    sigma, squares = exported.call(stack)
+    assert relative(sigma, np.linalg.svd(stack, compute_uv=False)) < 1e-12
+    assert relative(squares, np.asarray(sigma)[:, ::-1] ** 2) < 1e-12
 
 
 @pytest.mark.parametrize("size", [1, 64, 1000])

@@ -20,6 +20,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxreg._core.jaxprs import alike
 from jaxreg._core.linalg import adjoint, matmul
+from jaxreg._core.platforms import factorized
 from jaxreg._core.settings import standard
 
 Result = TypeVar("Result")
@@ -70,23 +71,25 @@ def _singly(fn: Callable[..., Any], *args: Array) -> Any:
     return _with_rule(fn, lambda size, batched, *args: _over_batch(fn, again, batched, args))(*args)
 
 
-def _svd(A: Array, **options: bool) -> Any:
+def _svd(A: Array, **options: Any) -> Any:
     """Our floor for rounding error is that of a reduction to bidiagonal form. CUDA's default up to
     order 1,024 is Jacobi's method, which stops at a tolerance of its own."""
-    run = functools.partial(lax.linalg.svd, A, **options)
-    return lax.platform_dependent(
-        cuda=lambda: run(algorithm=lax.linalg.SvdAlgorithm.QR), default=run
-    )
+
+    def fn(A: Array, on_cuda: bool) -> Any:
+        algorithm = lax.linalg.SvdAlgorithm.QR if on_cuda else None
+        return jax.tree.leaves(lax.linalg.svd(A, algorithm=algorithm, **options))
+
+    return _singly(functools.partial(factorized, fn), A)
 
 
 def svd(A: Array, full_matrices: bool = False) -> tuple[Array, Array, Array]:
     """(U, σ, Vᴴ)."""
-    return _singly(lambda A: tuple(_svd(A, full_matrices=full_matrices)), A)
+    return _svd(A, full_matrices=full_matrices)
 
 
 def singular_values(A: Array) -> Array:
     """σ, falling."""
-    return _singly(lambda A: _svd(A, full_matrices=False, compute_uv=False), A)
+    return _svd(A, full_matrices=False, compute_uv=False)[0]
 
 
 def qr(A: Array, mode: str = "reduced") -> tuple[Array, Array]:
@@ -108,14 +111,11 @@ def pivoted_qr(A: Array) -> tuple[Array, Array, Array]:
 def eigh(A: Array) -> tuple[Array, Array]:
     """The rising eigenvalues of a Hermitian matrix, and its eigenvectors."""
 
-    def fn(A: Array) -> tuple[Array, Array]:
-        run = functools.partial(lax.linalg.eigh, A)
-        vectors, values = lax.platform_dependent(  # not Jacobi's method, as for the SVD
-            cuda=lambda: run(implementation=lax.linalg.EighImplementation.QR), default=run
-        )
-        return values, vectors
+    def fn(A: Array, on_cuda: bool) -> Any:  # not Jacobi's method, as for the SVD
+        implementation = lax.linalg.EighImplementation.QR if on_cuda else None
+        return lax.linalg.eigh(A, implementation=implementation)[::-1]
 
-    return _singly(fn, A)
+    return _singly(functools.partial(factorized, fn), A)
 
 
 def _substitute(T: Array, B: Array, lower: bool, transpose: bool) -> Array:

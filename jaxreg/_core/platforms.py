@@ -1,4 +1,4 @@
-"""Sums and loops whose plain form suits a CPU, and would be erratic or slow on a GPU.
+"""Sums, loops and factorizations whose plain form suits a CPU, and would be erratic or slow on a GPU.
 
 The form is chosen when the program is lowered, so an exported program has that of its platform.
 """
@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from jaxreg._core import loops
 from jaxreg._core.settings import standard
@@ -68,4 +70,39 @@ def inner_loop(go_on: Callable[[T], Any], step: Callable[[T], T], start: T) -> T
     return lax.platform_dependent(
         cpu=lambda: loops.while_loop(go_on, step, start),
         default=lambda: loops.while_loop(go_on, group, start),
+    )
+
+
+Factorization = Callable[[Array, bool], Any]
+"""From a stack of matrices, and whether it is lowered for CUDA, to a sequence of arrays."""
+
+# An export for several platforms lowers each branch of `platform_dependent` for all of them, and
+# the others refuse CUDA's algorithms. Only a primitive has a lowering for one platform alone.
+_cuda_only = Primitive("jaxreg_cuda_only")
+_cuda_only.multiple_results = True
+
+
+def _lowering(on_cuda: bool) -> Any:
+    return mlir.lower_fun(lambda A, fn: list(fn(A, on_cuda)))
+
+
+def _stacked(args: Any, axes: Any, fn: Factorization) -> Any:
+    results = _cuda_only.bind(jnp.moveaxis(args[0], axes[0], 0), fn=fn)
+    return results, [0] * len(results)
+
+
+_cuda_only.def_impl(lambda A, fn: jax.jit(functools.partial(_cuda_only.bind, fn=fn))(A))
+_cuda_only.def_abstract_eval(lambda A, fn: jax.make_jaxpr(lambda A: fn(A, False))(A).out_avals)
+mlir.register_lowering(_cuda_only, _lowering(False))
+mlir.register_lowering(_cuda_only, _lowering(True), platform="cuda")
+batching.primitive_batchers[_cuda_only] = _stacked
+ad.primitive_jvps[_cuda_only] = lambda A, change, fn: jax.jvp(
+    lambda A: list(fn(A, False)), tuple(A), tuple(change)
+)
+
+
+def factorized(fn: Factorization, A: Array) -> tuple[Any, ...]:
+    """fn(A, whether the program runs on CUDA)."""
+    return lax.platform_dependent(
+        cuda=lambda: tuple(_cuda_only.bind(A, fn=fn)), default=lambda: tuple(fn(A, False))
     )
