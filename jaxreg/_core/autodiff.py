@@ -138,6 +138,35 @@ def implicit(
     return _root(condition, invert, jax.lax.stop_gradient(root), args)
 
 
+def symmetric_solve(multiply: Callable[[T], T], rhs: T, solve: Callable[[T], T]) -> T:
+    """solve(rhs), differentiable as the inverse of `multiply`, a linear map of pytrees that is
+    symmetric on their real and imaginary parts."""
+    leaves, structure = jax.tree.flatten(rhs)
+    is_complex = jnp.iscomplexobj(leaves[0])
+
+    def apart(tree: T) -> list[Any]:
+        return [(v.real, v.imag) if is_complex else v for v in jax.tree.leaves(tree)]
+
+    def joined(parts: list[Any]) -> T:
+        return jax.tree.unflatten(
+            structure, [jax.lax.complex(*v) if is_complex else v for v in parts]
+        )
+
+    parts = apart(rhs)
+    if len(leaves) > 1 or is_complex:
+        # JAX transposes this only if every part has a tangent, so each borrows one from the others.
+        zero = 0 * sum(v.ravel()[0] for v in jax.tree.leaves(parts))
+        parts = jax.tree.map(lambda v: v + zero, parts)
+    return joined(
+        jax.lax.custom_linear_solve(
+            lambda parts: apart(multiply(joined(parts))),
+            parts,
+            lambda _, parts: apart(solve(joined(parts))),
+            symmetric=True,
+        )
+    )
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _lean_value(fn: Callable[..., Array], lean: Callable[[Any], Any], args: Any) -> Array:
     return fn(*lean(args))

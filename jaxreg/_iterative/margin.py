@@ -21,8 +21,9 @@ from jaxreg._core.lapack import cholesky_of_lower, invert_triangular
 from jaxreg._core.linalg import abs2, adjoint, divide, eps, magnitude, matmul, real_dtype
 from jaxreg._core.pytree import pytree, static
 from jaxreg._iterative import structure
+from jaxreg._iterative.waves import Transform
 from jaxreg._operators import kinds
-from jaxreg._operators.base import Operator, Shape, is_complex
+from jaxreg._operators.base import Operator, Shape
 from jaxreg._operators.boundary import pad, resized
 from jaxreg._operators.convolution_routes import transform
 
@@ -47,27 +48,6 @@ def has_margin(A: Operator) -> bool:
     return entries <= max(_MOST_ENTRIES * points, 2**20)
 
 
-def _others(axis: int, ndim: int) -> tuple[int, ...]:
-    return tuple(other for other in range(ndim) if other != axis)
-
-
-def _half(values: Array, axes: tuple[int, ...], is_real: bool) -> Array:
-    """The frequencies that `_waves` keeps."""
-    if not (is_real and axes):
-        return values
-    return lax.slice_in_dim(values, 0, values.shape[axes[-1]] // 2 + 1, axis=axes[-1])
-
-
-def _waves(x: Array, axes: tuple[int, ...]) -> Array:
-    return (jnp.fft.fftn if is_complex(x.dtype) else jnp.fft.rfftn)(x, axes=axes) if axes else x
-
-
-def _summed(waves: Array, axes: tuple[int, ...], like: Array) -> Array:
-    """The inverse of `_waves`."""
-    inverse = jnp.fft.ifftn if is_complex(like.dtype) else jnp.fft.irfftn
-    return inverse(waves, [like.shape[axis] for axis in axes], axes) if axes else waves
-
-
 @pytree
 class Margin:
     """The eigenvalues of C and of LᴴL. The outputs of C start with the data, of shape `seen`."""
@@ -75,7 +55,7 @@ class Margin:
     transfer: Array
     penalty: Array
     seen: Shape = static()
-    is_real: bool = static()
+    fft: Transform = static()
 
     @classmethod
     def of(cls, A: Operator, L: Operator | None, dtype: Any) -> "Margin":
@@ -87,15 +67,14 @@ class Margin:
         level = jnp.mean(abs2(transfer)) * (A.shape[0] / A.shape[1])
         penalty = structure.symbol(L, valid.in_shape, True, dtype, grid)
         penalty = jnp.ones(grid, real_dtype(dtype)) if penalty is None else penalty
-        return cls(
-            transfer * divide(1, level**0.5), penalty, valid.out_shape, not is_complex(dtype)
-        )
+        fft = Transform.of("FFT", grid, dtype)
+        return cls(transfer * divide(1, level**0.5), penalty, valid.out_shape, fft)
 
     def _toeplitz(self, values: Array, axis: int) -> Array:
         """The blocks of the strip across `axis`, for the circulant with these eigenvalues."""
-        others, n = _others(axis, values.ndim), values.shape[axis]
-        lags = jnp.fft.ifft(jnp.moveaxis(_half(values, others, self.is_real), axis, -1))
-        lags = lags.real if self.is_real and not others else lags
+        along, n = self.fft.beside(axis), values.shape[axis]
+        lags = jnp.fft.ifft(jnp.moveaxis(along.kept(values), axis, -1))
+        lags = lags.real if along.is_real and not along.axes else lags
         index = jnp.arange(n - self.seen[axis])
         return lags[..., (index[:, None] - index) % n]
 
@@ -113,9 +92,7 @@ class Margin:
                 strips[axis] = _inverted(self._toeplitz(stopped + floor, axis))
                 traces = strips[axis] * self._toeplitz(abs2(passed), axis).conj()
                 largest += jnp.max(jnp.abs(jnp.sum(traces, (-2, -1))))
-        axes = tuple(range(gain.ndim))
-        gain, passed = (_half(values, axes, self.is_real) for values in (gain, passed))
-        return MarginFilter(gain, passed, strips, largest, self.penalty.shape)
+        return MarginFilter(self.fft.kept(gain), self.fft.kept(passed), strips, largest, self.fft)
 
 
 def _inverted(blocks: Array) -> Array:
@@ -134,19 +111,19 @@ class MarginFilter:
     passed: Array
     strips: dict[int, Array]
     largest: Array
-    grid: Shape = static()
+    fft: Transform = static()
 
     def _on_strip(self, y: Array, axis: int) -> Array:
-        blocks, others = self.strips[axis], _others(axis, y.ndim)
+        blocks, along = self.strips[axis], self.fft.beside(axis)
         seen = y.shape[axis] - blocks.shape[-1]
         strip = lax.slice_in_dim(y, seen, None, axis=axis)
-        waves = matmul(blocks, jnp.moveaxis(_waves(strip, others), axis, -1)[..., None])
-        return pad(_summed(jnp.moveaxis(waves[..., 0], -1, axis), others, strip), axis, seen, 0)
+        waves = matmul(blocks, jnp.moveaxis(along.forward(strip), axis, -1)[..., None])
+        return pad(along.backward(jnp.moveaxis(waves[..., 0], -1, axis)), axis, seen, 0)
 
     def __call__(self, r: Array) -> Array:
-        axes, padded = tuple(range(r.ndim)), resized(r, self.grid)
-        waves = _waves(padded, axes)
-        y = _summed(self.passed * waves, axes, padded)
+        fft = self.fft
+        waves = fft.forward(resized(r, fft.shape))
+        y = fft.backward(self.passed * waves)
         missing = sum((self._on_strip(y, axis) for axis in self.strips), jnp.zeros_like(y))
-        waves = self.gain * waves + self.passed.conj() * _waves(missing, axes)
-        return resized(_summed(waves, axes, padded), r.shape)
+        waves = self.gain * waves + self.passed.conj() * fft.forward(missing)
+        return resized(fft.backward(waves), r.shape)

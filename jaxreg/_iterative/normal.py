@@ -1,24 +1,17 @@
-"""The normal equations H x = Aᴴb, with H = AᴴA + p² LᴴL, and conjugate gradients on them."""
+"""The normal equations H x = Aᴴb, with H = AᴴA + p² LᴴL."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core.linalg import abs2, divide, eps
-from jaxreg._core.platforms import inner_loop
+from jaxreg._core.linalg import abs2, eps
 from jaxreg._core.pytree import pytree, static
 from jaxreg._iterative.preconditioner import Inverse, Preconditioner
 from jaxreg._iterative.structure import size
 from jaxreg._operators.base import Operator, Shape
 from jaxreg._problem.model import Model
-
-
-def dot(a: Array, b: Array) -> Array:
-    """Re ⟨a, b⟩."""
-    return jnp.sum((a.conj() * b).real)
 
 
 def grid_of(A: Operator, L: Operator | None) -> Shape:
@@ -104,54 +97,11 @@ class Normal:
         misfit, rough = b - self.fit(x), self.rough(x)
         return self.back(misfit) - self.pull(x, rough), jnp.sum(abs2(misfit)), jnp.sum(abs2(rough))
 
+    def bend(self, d: Array) -> tuple[Array, Array]:
+        """H d, and dᴴH d as a sum of squares."""
+        defect, fit, rough = self.defect(d)
+        return -defect, fit + self.p**2 * rough
+
     def inverse(self, variant: Any) -> Inverse:
         """M⁻¹."""
         return self.factors.preconditioner.at(self.p, variant)
-
-
-class Iterate(NamedTuple):
-    """A state of conjugate gradients for H x = g, from x = 0.
-
-    Attributes:
-        rho: rᴴ M⁻¹ r. With θ the least eigenvalue of M⁻¹H, the error has ‖e‖²_H ≤ rho / θ.
-        energy: ‖x‖²_H.
-        reach: Σ 1/θⱼ over the Ritz values so far, which is above 1/θ once they have found θ.
-        length: ‖direction‖²_M / rho, from which `reach` follows.
-    """
-
-    x: Array
-    r: Array
-    direction: Array
-    rho: Array
-    energy: Array
-    reach: Array
-    length: Array
-    steps: Array
-
-
-def conjugate_gradients(
-    normal: Normal, inverse: Inverse, g: Array, done: Callable[[Iterate], Array], budget: Any
-) -> tuple[Iterate, Array]:
-    """The first iterate that is `done`, or the last of the budget, and whether it is done."""
-
-    def step(state: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
-        x, r, direction, rho, energy, reach, length, steps = state[0]
-        pushed, fit, rough = normal.defect(direction)
-        alpha = divide(rho, fit + normal.p**2 * rough)
-        r += alpha * pushed
-        z = inverse(r)
-        following = dot(r, z)
-        beta = divide(following, rho)
-        reach = jnp.where(alpha == 0, jnp.inf, reach + alpha * length)  # H is singular
-        sums = energy + alpha * rho, reach, 1 + beta * length, steps + 1
-        new = Iterate(x + alpha * direction, r, z + beta * direction, following, *sums)
-        return new, done(new) | (following == 0)
-
-    def go_on(state: tuple[Iterate, Array]) -> Array:
-        return ~state[1] & (state[0].steps < budget) & jnp.isfinite(state[0].rho + state[0].reach)
-
-    z = inverse(g)
-    rho = dot(g, z)
-    zero = jnp.zeros_like(rho)
-    start = Iterate(jnp.zeros_like(g), g, z, rho, zero, zero, zero + 1, jnp.int32(0))
-    return inner_loop(go_on, step, (start, done(start) | (rho == 0)))

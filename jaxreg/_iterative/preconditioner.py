@@ -6,13 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.fft import dctn, idctn
 
 from jaxreg._core.lapack import eigh
 from jaxreg._core.linalg import abs2, adjoint, eps, magnitude, matmul, real_dtype
 from jaxreg._core.pytree import pytree, static
 from jaxreg._iterative import structure
 from jaxreg._iterative.margin import Margin, MarginFilter, has_margin
+from jaxreg._iterative.waves import Transform
 from jaxreg._operators import kinds
 from jaxreg._operators.base import Operator, Shape, by_parts
 from jaxreg._spectral.kronecker import along_factors, kronecker_factors
@@ -32,15 +32,7 @@ def _kronecker_factors(A: Operator) -> list[Operator]:
 
 def transform_for(A: Operator, L: Operator | None, shape: Shape) -> str | None:
     """ "Kronecker factors", "FFT" or "DCT", or None if the pair has no such structure."""
-    if _kronecker_factors(A):
-        return "Kronecker factors"
-    parts = *structure.parts(A), *structure.parts(L)
-    waves = [p for p in parts if isinstance(p, structure.STATIONARY) and p.in_shape == shape]
-    if not waves or len(shape) > 3:
-        return None
-    if isinstance(waves[0], kinds.ValidConvolution | kinds.Radon):
-        return "FFT"
-    return "DCT" if getattr(waves[0], "boundary", "reflect") == "reflect" else "FFT"
+    return "Kronecker factors" if _kronecker_factors(A) else structure.suited_waves([A, L], shape)
 
 
 def _kronecker(A: Operator, L: Operator | None, dtype: Any) -> tuple[list[Array], Array, Any]:
@@ -137,17 +129,11 @@ class Inverse:
 
     def _filtered(self, r: Array) -> Array:
         if self.margin:
-            return self.margin(r)
+            return by_parts(self.margin, r, float if self.margin.fft.is_real else complex)
         if self.transform == "Kronecker factors":
             waves = along_factors([adjoint(V) for V in self.bases], r)
             return along_factors(self.bases, self.gain.ravel() * waves).reshape(r.shape)
-        if self.transform == "DCT":
-            return by_parts(
-                lambda r: idctn(self.gain * dctn(r, norm="ortho"), norm="ortho"), r, float
-            )
-        if self.transform == "FFT" and jnp.iscomplexobj(r):
-            return jnp.fft.ifftn(self.gain * jnp.fft.fftn(r))
-        if self.transform == "FFT":
-            half = self.gain[..., : r.shape[-1] // 2 + 1]
-            return jnp.fft.irfftn(half * jnp.fft.rfftn(r), r.shape)
-        return self.gain * r
+        if self.transform is None:
+            return self.gain * r
+        transform = Transform.of(self.transform, r.shape, r.dtype)
+        return transform.filtered(transform.kept(self.gain), r)

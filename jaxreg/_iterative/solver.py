@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._core import loops
-from jaxreg._core.autodiff import change, implicit
+from jaxreg._core.autodiff import change, implicit, symmetric_solve
 from jaxreg._core.jaxprs import alike
 from jaxreg._core.linalg import abs2, divide, eps, magnitude, scattered, voided
-from jaxreg._iterative.normal import Iterate, Normal, conjugate_gradients
+from jaxreg._iterative.conjugate import Iterate, conjugate_gradients
+from jaxreg._iterative.normal import Normal
 from jaxreg._spectral.basis import SAFETY
 
 _SLACK = 5
@@ -71,7 +72,7 @@ def calibrate(normal: Normal, dtype: Any, budget: Budget) -> Calibration:
             return (left(it) <= 0.01) | (it.reach > blown) | slow
 
         it, _ = conjugate_gradients(
-            normal, normal.inverse(variant), noise / weights, done, budget.max_steps
+            normal.bend, normal.inverse(variant), noise / weights, done, budget.max_steps
         )
         singular = it.reach > blown
         found = singular | (left(it) <= 0.01)
@@ -126,7 +127,9 @@ def solve(
             exhausted = jnp.sum(abs2(it.r)) <= tiny**1.6 * first
             return jnp.where(known.singular, exhausted, it.rho * reach <= allowed)
 
-        it, met = conjugate_gradients(normal, inverse, defect + g, done, budget.max_steps - steps)
+        it, met = conjugate_gradients(
+            normal.bend, inverse, defect + g, done, budget.max_steps - steps
+        )
         x += it.x
         moved, size = jnp.sum(abs2(it.x)), jnp.sum(abs2(x))
         stalled = (moved <= budget.tolerance**2 * size) | (moved > before / 4)
@@ -148,7 +151,9 @@ def solve_loosely(
         allowed = budget.tolerance**2 * (it.energy + (0 if energy is None else energy))
         return it.rho * jnp.maximum(known.reach, it.reach) <= allowed
 
-    return conjugate_gradients(normal, normal.inverse(known.variant), g, done, budget.max_steps)
+    return conjugate_gradients(
+        normal.bend, normal.inverse(known.variant), g, done, budget.max_steps
+    )
 
 
 def _exactly(normal: Normal, known: Calibration, budget: Budget, g: Array) -> Array:
@@ -178,25 +183,13 @@ def _inverter(method: Any) -> Any:
     ) -> Array:
         rhs /= _weight(normal, tilt)
         normal, rest, rhs = alike((normal, rest, rhs))
-        is_complex = jnp.iscomplexobj(rhs)
-
-        def on_parts(fn: Any) -> Any:  # on the real and imaginary parts, H is symmetric
-            return (lambda v: _parts(fn(lax.complex(*v)))) if is_complex else fn
-
-        solver = on_parts(lambda g: -method(lax.stop_gradient(normal), *rest, g))
-        x = lax.custom_linear_solve(
-            on_parts(lambda x: normal.defect(x)[0]),
-            _parts(rhs) if is_complex else rhs,
-            lambda _, g: solver(g),
-            symmetric=True,
+        return symmetric_solve(
+            lambda x: normal.defect(x)[0],
+            rhs,
+            lambda g: -method(lax.stop_gradient(normal), *rest, g),
         )
-        return lax.complex(*x) if is_complex else x
 
     return invert
-
-
-def _parts(x: Array) -> tuple[Array, Array]:
-    return x.real, x.imag
 
 
 def _weight(normal: Normal, tilt: Array) -> Array:

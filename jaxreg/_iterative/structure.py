@@ -4,7 +4,7 @@ Only shapes matter here, not levels, and only to the speed of a solve: every res
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from jaxreg._core.linalg import abs2, divide, magnitude, norm, real_dtype, signs
 from jaxreg._operators import kinds
 from jaxreg._operators.base import Operator, Shape
 from jaxreg._operators.convolution_routes import transform
+from jaxreg._operators.partials import Partials
 from jaxreg._problem.subspace import Complement
 
 _BY_ENTRY = kinds.Dense, kinds.Diagonal, kinds.Sparse, kinds.Scattered
@@ -33,6 +34,17 @@ def parts(A: Operator | None) -> Iterator[Operator]:
         yield A
         for part in jax.tree.leaves(A, is_leaf=lambda p: isinstance(p, Operator) and p is not A):
             yield from parts(part) if isinstance(part, Operator) and part is not A else ()
+
+
+def suited_waves(operators: Sequence[Operator | None], shape: Shape) -> str | None:
+    """ "FFT" or "DCT", after the first stationary part on this grid. None if there is none."""
+    found = [part for A in operators for part in parts(A)]
+    found = [p for p in found if isinstance(p, (*STATIONARY, Partials)) and p.in_shape == shape]
+    if not found or len(shape) > 3:
+        return None
+    if isinstance(found[0], kinds.ValidConvolution | kinds.Radon):
+        return "FFT"
+    return "DCT" if getattr(found[0], "boundary", "reflect") == "reflect" else "FFT"
 
 
 def unweighted(A: Operator) -> Operator:

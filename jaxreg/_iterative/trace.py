@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from jaxreg._core import loops
 from jaxreg._core.autodiff import change
-from jaxreg._core.linalg import abs2, divide, eps, norm, signs
-from jaxreg._iterative.normal import Normal, dot
+from jaxreg._core.linalg import abs2, divide, dot, eps, norm, signs
+from jaxreg._iterative.normal import Normal
 from jaxreg._iterative.solver import Budget, Calibration, minimizer, solve_loosely
 from jaxreg._krylov.basis import combine, inner, row
 

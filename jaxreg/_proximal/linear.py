@@ -6,16 +6,15 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.fft import dctn, idctn
 
 from jaxreg._core.lapack import svd
 from jaxreg._core.linalg import abs2, adjoint, divide, eps, real_dtype
-from jaxreg._core.platforms import inner_loop
 from jaxreg._core.pytree import pytree, static
 from jaxreg._iterative import structure
-from jaxreg._iterative.normal import dot
+from jaxreg._iterative.conjugate import descend
+from jaxreg._iterative.waves import Transform
 from jaxreg._operators import kinds
-from jaxreg._operators.base import Operator, Shape, by_parts, is_complex
+from jaxreg._operators.base import Operator, Shape
 from jaxreg._operators.partials import Partials
 from jaxreg._proximal.layout import ISOMETRIES
 from jaxreg._proximal.terms import Map, Problem
@@ -29,30 +28,6 @@ and the number of products."""
 _LARGEST_SVD = 4e9
 
 
-def descend(
-    H: Callable[[Array], Array], inverse: Callable[[Array], Array], g: Array, share: Any, most: int
-) -> tuple[Array, Array, Array]:
-    """Conjugate gradients on H d = g, until g − H d has fallen to `share`: d, that, the steps."""
-
-    def step(state: Any) -> Any:
-        d, r, direction, rho, steps = state
-        pushed = H(direction)
-        alpha = divide(rho, jnp.maximum(dot(direction, pushed), 0))
-        r -= alpha * pushed
-        z = inverse(r)
-        following = jnp.where(alpha > 0, dot(r, z), 0)
-        return d + alpha * direction, r, z + following / rho * direction, following, steps + 1
-
-    z = inverse(g)
-    first = dot(g, z)
-    d, r, *_, steps = inner_loop(
-        lambda state: (state[3] > share**2 * first) & (state[4] < most),
-        step,
-        (jnp.zeros_like(g), g, z, first, jnp.int32(0)),
-    )
-    return d, r, steps
-
-
 @pytree
 class Waves:
     """The FFT or the DCT-II, and each term's KᴴK in it.
@@ -63,13 +38,12 @@ class Waves:
 
     symbols: list[Array]
     gains: list[Array | None]
-    grid: Shape = static()
-    kind: str = static()
+    transform: Transform = static()
 
     @classmethod
     def of(cls, maps: list[Map], grid: Shape, boundary: str, dtype: Any, exact: bool) -> "Waves":
         """Unless the transform is `exact`, the symbols only resemble the terms."""
-        kind = "DCT" if boundary != "periodic" else "FFT" if is_complex(dtype) else "real FFT"
+        transform = Transform.of("FFT" if boundary == "periodic" else "DCT", grid, dtype)
         real, symbols, gains = real_dtype(dtype), [], []
         for K in maps:
             M, gain = K.operator, None
@@ -83,20 +57,9 @@ class Waves:
             else:
                 found = structure.symbol(M, grid, boundary == "periodic", dtype)
                 values = _level(K, dtype) * (jnp.ones(grid, real) if found is None else found)
-            half = (..., slice(grid[-1] // 2 + 1 if kind == "real FFT" else None))
-            symbols.append(values[half])
-            gains.append(None if gain is None else gain[half])
-        return cls(symbols, gains, grid, kind)
-
-    def forward(self, x: Array) -> Array:
-        if self.kind == "DCT":
-            return by_parts(lambda x: dctn(x, norm="ortho"), x, float)
-        return jnp.fft.fftn(x) if self.kind == "FFT" else jnp.fft.rfftn(x)
-
-    def backward(self, waves: Array) -> Array:
-        if self.kind == "DCT":
-            return by_parts(lambda x: idctn(x, norm="ortho"), waves, float)
-        return jnp.fft.ifftn(waves) if self.kind == "FFT" else jnp.fft.irfftn(waves, self.grid)
+            symbols.append(transform.kept(values))
+            gains.append(None if gain is None else transform.kept(gain))
+        return cls(symbols, gains, transform)
 
     @property
     def seen(self) -> Array:
@@ -110,13 +73,15 @@ class Waves:
     def inverse(self, rho: list[Array]) -> Callable[[Array], Array]:
         total = self._total(rho)
         gain = 1 / (total + 10 * eps(total.dtype) * jnp.mean(total))
-        return lambda r: self.backward(gain * self.forward(r))
+        return functools.partial(self.transform.filtered, gain)
 
     def _pushed(self, terms: Any, extra: Any, like: Array) -> Any:
         """The transform of extra + Σ Kᴴ v, with one for each convolution and one for the rest."""
         rest = [K.back(v, like) for K, gain, v in terms if gain is None] + extra
-        waves = [gain.conj() * self.forward(v) for K, gain, v in terms if gain is not None]
-        waves += [self.forward(functools.reduce(jnp.add, rest))] if rest else []
+        waves = [
+            gain.conj() * self.transform.forward(v) for K, gain, v in terms if gain is not None
+        ]
+        waves += [self.transform.forward(functools.reduce(jnp.add, rest))] if rest else []
         return functools.reduce(jnp.add, waves) if waves else 0
 
     def memo(self, problem: Problem, x: Array) -> None:
@@ -136,9 +101,11 @@ class Waves:
             def step(_: Array, memo: None, targets: list[Array]) -> Any:
                 pulls = list(zip(maps, gains, map(jnp.multiply, rho, targets), strict=True))
                 waves = reciprocal * (held + self._pushed(pulls, [], like))
-                x = self.backward(waves)
+                x = self.transform.backward(waves)
                 pairs = zip(maps, gains, strict=True)
-                images = [K(x) if g is None else self.backward(g * waves) for K, g in pairs]
+                images = [
+                    K(x) if g is None else self.transform.backward(g * waves) for K, g in pairs
+                ]
                 return x, None, images, 1
 
             return step
@@ -202,17 +169,11 @@ class Diagonals:
 
 def preconditioner_for(operators: list[Operator], grid: Shape) -> str:
     """ "SVD", "FFT", "DCT" or "diagonal", for the misfit's operator and then the others."""
-    A, factors = operators[0], kronecker_factors(operators[0])
+    factors = kronecker_factors(operators[0])
     work = sum(min(f.shape) ** 2 * max(f.shape) for f in factors)
     if (len(factors) > 1 or isinstance(factors[0], kinds.Dense)) and work <= _LARGEST_SVD:
         return "SVD"
-    waves = kinds.Convolution, kinds.ValidConvolution, kinds.Radon, kinds.Gradient, Partials
-    parts = [part for M in (A, *operators) for part in structure.parts(M)]
-    found = [p for p in parts if isinstance(p, (*waves, kinds.Difference)) and p.in_shape == grid]
-    if not found or len(grid) > 3:
-        return "diagonal"
-    reflects = getattr(found[0], "boundary", "periodic") == "reflect"
-    return "DCT" if reflects else "FFT"
+    return structure.suited_waves(operators, grid) or "diagonal"
 
 
 class _Memo(NamedTuple):
@@ -249,12 +210,12 @@ class Inexact:
 
             def step(x: Array, memo: _Memo, targets: list[Array]) -> Any:
                 g = memo.pull + spread(map(jnp.subtract, targets, memo.images))
-                d, left, steps = descend(H, inverse, g, 0.5, 50)
-                x += d
+                found = descend(H, inverse, g, 0.5, 50)
+                x += found.x
                 images, pull = [K(x) for K in maps], memo.pull
                 if problem.squares:
-                    pull = left - spread(map(jnp.subtract, targets, images))
-                return x, _Memo(pull, images), images, jnp.maximum(steps, 1)
+                    pull = found.r - spread(map(jnp.subtract, targets, images))
+                return x, _Memo(pull, images), images, jnp.maximum(found.steps, 1)
 
             return step
 

@@ -13,10 +13,9 @@ from jax import Array, lax
 
 from jaxreg._core import loops
 from jaxreg._core.lapack import cholesky, cholesky_of_lower, invert_triangular, solve_triangular
-from jaxreg._core.linalg import eps, matmul
-from jaxreg._iterative.normal import dot
+from jaxreg._core.linalg import dot, eps, matmul
+from jaxreg._iterative.conjugate import descend
 from jaxreg._iterative.solver import Budget
-from jaxreg._proximal.linear import descend
 from jaxreg._proximal.terms import Map, Problem, State, length
 from jaxreg._search.root import newton as root
 
@@ -129,7 +128,7 @@ def newton(problem: Problem, start: State, budget: Budget) -> State:
             half = solve_triangular(C, _flat(r), lower=True)
             return _shaped(solve_triangular(C, half, lower=True, transpose=True), like)
 
-        d = descend(lambda d: _product(terms, d) + shift * d, inverse, g, 1e-3, 20)[0]
+        d = descend(lambda d: _product(terms, d) + shift * d, inverse, g, 1e-3, 20).x
         moves, bend = [s.K(d) for s in splits], dot(d, _product(fixed, d))
 
         def along(s: Array) -> tuple[list[Array], list[Array]]:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxreg._core.autodiff import implicit
+from jaxreg._core.autodiff import change, implicit, symmetric_solve
 from jaxreg._core.jaxprs import alike
 from jaxreg._core.linalg import magnitude, voided
 from jaxreg._core.pytree import pytree
@@ -77,9 +77,7 @@ class Solver:
         )
         z = [split.prox(u, split.natural) for split, u in zip(problem.splits, v, strict=True)]
         y = [s.natural * s.push(u, s.natural) for s, u in zip(problem.splits, v, strict=True)]
-        moved = jax.tree.map(
-            lambda a, b: a + (b - lax.stop_gradient(b)), (state.z, state.y), (z, y)
-        )
+        moved = jax.tree.map(lambda a, b: a + change(b), (state.z, state.y), (z, y))
         return state._replace(x=x, z=moved[0], y=moved[1])
 
 
@@ -114,22 +112,8 @@ def _tangent(rhs: Any, problem: Problem, state: State, solver: Solver) -> Any:
 
 def _invert(root: Any, rhs: Any, problem: Problem, state: State, solver: Solver) -> Any:
     root, rhs, problem, state, solver = alike((root, rhs, problem, state, solver))
-    structure, is_complex = jax.tree.structure(rhs), jnp.iscomplexobj(root[0])
-
-    def apart(tree: Any) -> Any:  # the Jacobian is symmetric on the real and imaginary parts
-        return [(v.real, v.imag) if is_complex else v for v in jax.tree.leaves(tree)]
-
-    def joined(parts: Any) -> Any:
-        return jax.tree.unflatten(structure, [lax.complex(*v) if is_complex else v for v in parts])
-
-    def multiply(parts: Any) -> Any:
-        return apart(jax.jvp(lambda root: _defect(root, problem), (root,), (joined(parts),))[1])
-
-    def solve(_: Any, parts: Any) -> Any:
-        return apart(_tangent(joined(parts), *lax.stop_gradient((problem, state, solver))))
-
-    # JAX transposes this only if every part has a tangent, so each borrows one from the others.
-    parts = apart(rhs)
-    zero = 0 * sum(v.ravel()[0] for v in jax.tree.leaves(parts))
-    parts = jax.tree.map(lambda v: v + zero, parts)
-    return joined(lax.custom_linear_solve(multiply, parts, solve, symmetric=True))
+    return symmetric_solve(
+        lambda v: jax.jvp(lambda root: _defect(root, problem), (root,), (v,))[1],
+        rhs,
+        lambda v: _tangent(v, *lax.stop_gradient((problem, state, solver))),
+    )

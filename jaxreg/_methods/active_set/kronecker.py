@@ -20,7 +20,7 @@ from jaxreg._core.autodiff import change
 from jaxreg._core.lapack import invert, invert_triangular, qr_triangle
 from jaxreg._core.linalg import eps, magnitude, matmul, norm, signs, voided
 from jaxreg._core.pytree import pytree
-from jaxreg._iterative.normal import conjugate_gradients
+from jaxreg._iterative.conjugate import conjugate_gradients
 from jaxreg._methods.active_set.box import Box, Point, side_of
 from jaxreg._search.root import newton
 from jaxreg._spectral.kronecker import along_factors
@@ -124,9 +124,9 @@ class Hessian(NamedTuple):
         """H y."""
         return y + self.box.fit(self.pull(y))
 
-    def defect(self, y: Array) -> tuple[Array, Array, Array]:
-        """−H y and the two terms of yᵀH y, as conjugate gradients ask for them."""
-        return -self.apply(y), jnp.sum(y**2), jnp.sum(self.pull(y) ** 2)
+    def bend(self, y: Array) -> tuple[Array, Array]:
+        """H y, and yᵀH y as a sum of squares."""
+        return self.apply(y), jnp.sum(y**2) + self.p**2 * jnp.sum(self.pull(y) ** 2)
 
     def solve_leading(self, g: Array) -> Array:
         """The inverse of the leading block, with zeros for the other modes."""
@@ -147,9 +147,10 @@ class Hessian(NamedTuple):
 
     def solve(self, g: Array, tolerance: Any) -> tuple[Array, Array]:
         """H⁻¹g, and the number of products that it took."""
-        size, operands = magnitude(g), (self, self.precondition)
+        size = magnitude(g)
         found, _ = conjugate_gradients(
-            *operands,  # type: ignore[arg-type]
+            self.bend,
+            self.precondition,
             g / size,
             lambda it: it.rho <= tolerance**2 * it.energy,
             _PRODUCTS_A_STEP,

@@ -10,9 +10,8 @@ from jax import Array, lax
 
 from jaxreg._core.autodiff import derivative
 from jaxreg._core.lapack import svd
-from jaxreg._core.linalg import abs2, adjoint, eps, matmul, norm, signs
+from jaxreg._core.linalg import abs2, adjoint, dot, eps, matmul, norm, signs
 from jaxreg._core.solution import Solution, Status, as_listed
-from jaxreg._iterative.normal import dot
 from jaxreg._operators.kinds import Dense, Product
 from jaxreg._penalties.base import Penalty
 from jaxreg._penalties.entropy import Entropy
