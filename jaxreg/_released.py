@@ -5,13 +5,16 @@ from types import ModuleType
 from typing import Any
 
 from jaxreg import methods, rules
+from jaxreg._analysis import curves, filters, operator, picard, singular, uncertainty
 from jaxreg._core import solution
 from jaxreg._discretize import bases, discretization
 from jaxreg._operators import convolution_routes, kinds, sparse
+from jaxreg._spectral import gsvd
 
 # `Tuned.params` may be any pytree, so operators, rules and methods can be in a stored result too.
 _OPERATORS = "algebra blocks convolution differences matrices"
 _RULES = "bayes discrepancy explicit lcurve risk stability"
+_ANALYSES = curves, filters, operator, picard, singular, uncertainty
 _METHODS = "filters hybrid lsqr modified_tsvd semi_iterative truncated_qr truncation"
 
 
@@ -31,12 +34,18 @@ def keep_old_paths() -> None:
     moved = {
         "_solution": solution,
         "_inputs": refusing,
+        "_decompositions.gsvd": gsvd,
         "discretize._bases": bases,
         "discretize._discretization": discretization,
         "operators._sparse": sparse,
         "operators._convolution_routes": convolution_routes,
         **{f"operators._{name}": kinds for name in _OPERATORS.split()},
+        **{
+            module.__name__.replace("jaxreg._analysis.", "analysis._"): module
+            for module in _ANALYSES
+        },
         **{f"rules._{name}": rules for name in _RULES.split()},
         **{f"methods._{name}": methods for name in _METHODS.split()},
     }
+    sys.modules["jaxreg._decompositions"] = ModuleType("jaxreg._decompositions")
     sys.modules.update({f"jaxreg.{old}": new for old, new in moved.items()})

@@ -1,5 +1,6 @@
 """What was released at commit cb663ec keeps working: its signatures, and its pickles."""
 
+import dataclasses
 import json
 import pathlib
 import pickle
@@ -60,10 +61,20 @@ def test_stored_tuning_results():
     assert isinstance(rule, jaxreg.rules.GCV)
 
 
+def test_stored_analyses():
+    stored, A = load("analyses"), np.asarray(jaxreg.problems.shaw(12).A)
+    for result in stored.values():
+        assert all(hasattr(result, field.name) for field in dataclasses.fields(result))
+        assert repr(result).startswith(type(result).__name__)
+    assert_allclose(stored["gsvd"].gamma[:4], np.linalg.svd(A)[1][:4], rtol=1e-4)
+    covariance = 0.02**2 / 12 * np.linalg.inv(A.T @ A + 0.1**2 * np.eye(12))
+    assert_allclose(stored["posterior"].std, np.diag(covariance) ** 0.5, rtol=1e-3)
+
+
 @pytest.mark.slow
 def test_pickles_load_before_jaxreg_is_imported():
     script = "import pickle, sys; [pickle.load(open(name, 'rb')) for name in sys.argv[1:]]"
-    names = [FOLDER / f"{name}.pickle" for name in ("solution", "tuned_operator")]
+    names = [FOLDER / f"{name}.pickle" for name in ("analyses", "solution", "tuned_operator")]
     subprocess.run([sys.executable, "-c", script, *names], check=True)
 
 
