@@ -1,4 +1,4 @@
-"""Sums, loops and factorizations whose plain form suits a CPU, and would be erratic or slow on a GPU.
+"""Sums, loops and factorizations whose plain form would be erratic or slow on a GPU.
 
 The form is chosen when the program is lowered, so an exported program has that of its platform.
 """

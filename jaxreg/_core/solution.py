@@ -135,7 +135,8 @@ _REMEDIES = {
     "input that overflows {dtype}.",
     Status.SUSPECT: "the data contradict the white noise that Auto assumed, so x is the safer of "
     'its candidates. Mask bad data, check A, and pass sigma or sigma="auto" if you have not: '
-    "jaxreg.plot.report(A, b) shows the residuals.",
+    "jaxreg.plot.report(A, b) shows the residuals. If the columns of A are features in different "
+    "units, standardize them or use rules.GCV().",
 }
 
 
