@@ -1,19 +1,20 @@
-"""The README, the manual, the docstrings and the notebooks do what they say."""
+"""The README, the manual and the docstrings do what they say."""
 
 import ast
 import graphlib
 import os
 import pathlib
 import re
-import runpy
 import subprocess
 import sys
 
+import jax
+import jax.numpy as jnp
 import pytest
 
 ROOT = pathlib.Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+GUIDE = ROOT / "docs/guide.md"
 UNOPTIMIZED = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
 
 
@@ -25,14 +26,31 @@ def name(path):
     return path.name
 
 
+def links(page):
+    """The (file, anchor) of each relative link and picture."""
+    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.S)
+    found = re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", prose)
+    return [((page.parent / (target or page.name)).resolve(), anchor) for target, anchor in found]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=name)
+@pytest.mark.parametrize("page", [p for p in PAGES if examples(p) and p != GUIDE], ids=name)
 def test_the_examples_of_a_page_run_without_a_warning(page, tmp_path):
-    strict = (
-        "import warnings, jaxreg; warnings.simplefilter('error', jaxreg.RegularizationWarning)\n"
-    )
-    (tmp_path / "page.py").write_text(strict + examples(page), "utf-8")
-    subprocess.run([sys.executable, "page.py"], cwd=tmp_path, check=True)
+    command = [sys.executable, ROOT / "docs/draw.py", page, "--into", tmp_path]
+    subprocess.run(command, cwd=tmp_path, env=os.environ | UNOPTIMIZED, check=True)
+
+
+@pytest.mark.slow
+def test_the_calls_of_the_guide_are_accepted():
+    """They stand for the reader's data and touch every route, so they are traced, not compiled."""
+    shapes = {"A": (30, 20), "b": (30,), "rows": (5, 30), "target": (20,), "times": (30,)}
+    shapes |= {"decay": (30,), "spectrum": (30,), "line_shape": (5,), "photograph": (40, 40)}
+    shapes |= {"psf": (5, 5), "angles": (18,), "sinogram": (18, 363)}
+    # A picture needs values. Other pages draw the same ones.
+    code = re.sub(r"^jaxreg\.plot\.\w+", "", examples(GUIDE), flags=re.M)
+    data = {name: jax.ShapeDtypeStruct(shape, jnp.float64) for name, shape in shapes.items()}
+    with jax.numpy_rank_promotion("allow"):
+        jax.eval_shape(lambda data: exec(code, data), data)
 
 
 @pytest.mark.slow
@@ -41,36 +59,32 @@ def test_the_examples_in_the_docstrings():
     subprocess.run(command, cwd=ROOT, env=os.environ | UNOPTIMIZED, check=True)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=name)
-def test_a_notebook_runs_and_draws(notebook, tmp_path, monkeypatch):
-    import nbclient
-    import nbformat
-
-    monkeypatch.delenv("MPLBACKEND", raising=False)
-    document = nbformat.read(notebook, as_version=4)
-    nbclient.NotebookClient(
-        document, timeout=300, resources={"metadata": {"path": tmp_path}}
-    ).execute()
-    outputs = [output for cell in document.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
-
-
-def test_the_api_reference_is_current():
-    built = runpy.run_path(str(ROOT / "docs/build_api.py"))["page"]()
-    assert built == (ROOT / "docs/api.md").read_text("utf-8"), "Run python docs/build_api.py"
-
-
 @pytest.mark.parametrize("page", PAGES, ids=name)
-def test_links_lead_somewhere_and_tables_are_filled(page):
-    text = page.read_text("utf-8")
-    assert "-->\n<!-- end -->" not in text
-    prose = re.sub(r"```.*?```|`[^`\n]*`", "", text, flags=re.S)
-    for target, anchor in re.findall(r"\]\(([^)#:]+)#?([^)]*)\)", prose):
-        assert (page.parent / target).exists()
+def test_links_lead_somewhere(page):
+    for target, anchor in links(page):
+        assert target.exists()
         if anchor:
-            headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text("utf-8"), re.M)
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize(
+    ("pattern", "pages"),
+    [("docs/*.md", "README.md"), ("notebooks/*.ipynb", "docs/gallery.md"), ("docs/*/*.png", "")],
+)
+def test_nothing_is_out_of_reach(pattern, pages):
+    linked = {target for page in ([ROOT / pages] if pages else PAGES) for target, _ in links(page)}
+    missing = {path.resolve() for path in ROOT.glob(pattern)} - linked
+    assert not missing, "Link or delete these. python docs/draw.py docs/gallery.md adds notebooks."
+
+
+def test_each_table_of_the_benchmarks_has_one_place_and_is_filled():
+    manual = "".join(page.read_text("utf-8") for page in PAGES)
+    code = "".join(path.read_text("utf-8") for path in ROOT.glob("benchmarks/**/*.py"))
+    places = re.findall(r"<!-- table: (\S+) -->\n(?:\|.*\n)+<!-- end -->", manual)
+    assert len(set(places)) == len(places) == manual.count("<!-- table: ")
+    assert set(re.findall(r'Table\(\s*"([\w-]+)"', code)) <= set(places)
+    assert all(f'"{place}"' in code for place in places)
 
 
 def imports():

@@ -1,0 +1,26 @@
+"""What makes a site of pages that are written for a forge."""
+
+import re
+
+from docutils import nodes
+from latex2mathml.converter import convert
+
+
+def reveal(app, docname, source):
+    """A comment that opens with the word "site" holds MyST, which a forge would show as noise."""
+    source[0] = re.sub(r"^<!-- site\n(.*?)^-->", r"\1", source[0], flags=re.M | re.S)
+
+
+def formula(translator, node):
+    """MathML, which a browser sets by itself. MathJax would be fetched from a CDN."""
+    if isinstance(node, nodes.math_block):
+        translator.body.append(f'<div class="math">{convert(node.astext(), display="block")}</div>')
+    else:
+        translator.body.append(convert(node.astext()))
+    raise nodes.SkipNode
+
+
+def setup(app):
+    app.connect("source-read", reveal)
+    app.add_html_math_renderer("mathml", (formula, None), (formula, None))
+    return {"parallel_read_safe": True}
