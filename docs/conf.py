@@ -22,9 +22,9 @@ myst_heading_anchors = 3
 nb_execution_mode = "off"  # the notebooks hold their outputs, and a test runs them
 nb_merge_streams = True
 
-default_role = "literal"
-add_module_names = False
+smartquotes_action = "D"  # dashes only: "auto" in a docstring is something to type
 autodoc_typehints = "none"
+napoleon_numpy_docstring = False
 napoleon_use_param = False
 napoleon_custom_sections = [("Attributes", "params_style"), ("Result", "params_style")]
 toc_object_entries_show_parents = "hide"
@@ -43,7 +43,7 @@ html_show_copyright = False
 html_theme_options = {
     "footer_content_items": [],
     "home_page_in_toc": True,
-    "show_toc_level": 2,
+    "navbar_persistent": [],
     "use_download_button": False,
     "use_fullscreen_button": False,
 }

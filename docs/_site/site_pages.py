@@ -11,6 +11,16 @@ def reveal(app, docname, source):
     source[0] = re.sub(r"^<!-- site\n(.*?)^-->", r"\1", source[0], flags=re.M | re.S)
 
 
+def raise_exponents(app, doctree):
+    """Plain text writes γ^(−p) where Unicode has no superscript."""
+    for text in list(doctree.findall(nodes.Text)):
+        pieces = re.split(r"\^(\([^()]*\)|\w+)", text.astext())
+        if len(pieces) > 1 and type(text.parent) in (nodes.paragraph, nodes.inline):
+            parts = list(map(nodes.Text, pieces))
+            parts[1::2] = [nodes.superscript(text=power.strip("()")) for power in pieces[1::2]]
+            text.parent.replace(text, parts)
+
+
 def formula(translator, node):
     """MathML, which a browser sets by itself. MathJax would be fetched from a CDN."""
     if isinstance(node, nodes.math_block):
@@ -22,5 +32,6 @@ def formula(translator, node):
 
 def setup(app):
     app.connect("source-read", reveal)
+    app.connect("doctree-read", raise_exponents)
     app.add_html_math_renderer("mathml", (formula, None), (formula, None))
     return {"parallel_read_safe": True}

@@ -54,6 +54,7 @@ def summaries(module):
     lines += [".. list-table::", "   :class: summaries", ""]
     for name, member in public()[module].items():
         summary = " ".join(inspect.getdoc(member).split("\n\n")[0].split())
+        summary = re.split(r"(?<=\.) (?=[A-Z`])", summary)[0]
         lines += [f"   * - :py:obj:`{name}`", f"     - {escaped(summary)}"]
     return "\n".join(lines) + "\n"
 
@@ -80,9 +81,9 @@ def write_pages(app):
 
 
 def escaped(line):
-    """Outside backticks, | and * are mathematics, not markup."""
-    pieces = re.split(r"(`[^`]+`)", line)
-    pieces[::2] = [re.sub(r"[|*]|_\b", r"\\\g<0>", text) for text in pieces[::2]]
+    """Outside backticks, | and * are mathematics. Napoleon escapes `**keywords:` itself."""
+    pieces = re.split(r"(`[^`]+`)", line.replace("``", "`"))
+    pieces[::2] = [re.sub(r"\||\*(?!\*?\w+:)|_\b", r"\\\g<0>", text) for text in pieces[::2]]
     return re.sub(r"`[^`]+`", set_apart, "".join(pieces))
 
 
@@ -112,9 +113,9 @@ def fields_of_result(function):
 def prepare_docstring(app, what, name, member, options, lines):
     example = lines.index("Example:") if "Example:" in lines else len(lines)
     prose = lines[:example] + (["", *fields_of_result(member)] if what == "function" else [])
-    starred = re.compile(r"\s+\*{1,2}\w+:")  # Napoleon escapes these itself
-    prose = [line if starred.match(line) else escaped(line) for line in prose]
-    lines[:] = prose + lines[example:]
+    lines[:] = [*map(escaped, prose), *lines[example:]]
+    if what == "property" and lines:
+        lines[0] = f": {lines[0]}"  # Napoleon takes what precedes the first colon for a type
 
 
 def hide_constructor(app, what, name, member, options, signature, returns):
@@ -132,14 +133,20 @@ def targets():
         *_, name = full.split(".")
         for spelling in full, full.removeprefix("jaxreg."), *[name] * name[0].isupper():
             meanings[spelling].add(full)
-    return {spelling: fulls.pop() for spelling, fulls in meanings.items() if len(fulls) == 1}
+    modules = {module.__name__: module.__name__ for module in public() if module is not jaxreg}
+    return modules | {name: fulls.pop() for name, fulls in meanings.items() if len(fulls) == 1}
+
+
+def is_prose(node):
+    """Not a heading, and not a link already."""
+    return is_prose(node.parent) if type(node) is nodes.inline else type(node) is nodes.paragraph
 
 
 def link_names(app, doctree):
     """Make `rules.GCV` and `solve(A, b)` lead to their entries, without markup in the source."""
     for code in list(doctree.findall(nodes.literal)):
         name = re.fullmatch(r"([\w.]+)(\(.*\))?", code.astext())
-        if name and name[1] in targets() and type(code.parent) is nodes.paragraph:
+        if name and name[1] in targets() and is_prose(code.parent):
             link = addnodes.pending_xref(
                 refdomain="py", reftype="obj", reftarget=targets()[name[1]]
             )
