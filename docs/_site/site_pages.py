@@ -24,7 +24,7 @@ def raise_exponents(app, doctree):
 def formula(translator, node):
     """MathML, which a browser sets by itself. MathJax would be fetched from a CDN."""
     if isinstance(node, nodes.math_block):
-        translator.body.append(f'<div class="math">{convert(node.astext(), display="block")}</div>')
+        translator.body.append(convert(node.astext(), display="block"))
     else:
         translator.body.append(convert(node.astext()))
     raise nodes.SkipNode
