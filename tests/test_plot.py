@@ -1,13 +1,15 @@
 """Each picture shows the numbers that it was given, on labelled axes, and has no side effect."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
+import jax
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from jaxreg import Solution, plot, problems, rules
+from jaxreg import Solution, Study, analysis, plot, problems, rules
 from jaxreg._analysis.curves import ErrorSplit, LCurvePoints, RuleCurve
 from jaxreg._analysis.filters import FilterFactors
 from jaxreg._analysis.picard import Picard
@@ -33,6 +35,10 @@ def lines(ax):
     return {line.get_label(): line.get_xydata() for line in ax.lines}
 
 
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
 def test_solution_with_a_band():
     x = np.array([1.0, 3.0, 2.0])
     ax = plot.solution(SimpleNamespace(x=x, lower=x - 1, upper=x + 2), STEPS, x_true=2 * x)
@@ -42,6 +48,55 @@ def test_solution_with_a_band():
     assert ax.lines[1].get_linestyle() != ax.lines[2].get_linestyle()
     assert set(ax.collections[0].get_paths()[0].vertices[:, 1]) == {*(x - 1), *(x + 2)}
     assert lines(plot.solution(x * 1j))["solution, imaginary part"][:, 1].tolist() == [1, 3, 2]
+
+
+@pytest.mark.long
+def test_a_band_says_its_kind_and_level():
+    given = {"param": 1.0, "sigma": 1.0, "level": 0.683}
+    bands = {
+        "68.3% posterior band": analysis.posterior([[1.0]], [3.0], **given),
+        "68.3% band, noise only": analysis.propagated_noise([[1.0]], [3.0], **given),
+        "68.3% bootstrap band, noise only": analysis.bootstrap(
+            jax.random.key(0), [[1.0]], [3.0], **given
+        ),
+    }
+    for name, band in bands.items():
+        assert legend(plot.solution(band)) == ["solution", name]
+        assert legend(plot.solution(band, label="mine")) == ["mine", f"mine: {name}"]
+    assert legend(plot.solution(replace(band, upper=band.x * np.nan)))[1].endswith("unknown")
+
+
+def test_a_study_is_drawn_with_its_spread():
+    study = Study(STEPS, STEPS, np.zeros(3, int), STEPS > 5, STEPS, STEPS / 4, ONE)
+    ax = plot.solution(study)
+    assert legend(ax) == ["mean solution", "± 2 deviations over 2 draws"]
+    assert set(ax.collections[0].get_paths()[0].vertices[:, 1]) == {*STEPS / 2, *STEPS * 1.5}
+
+
+def test_the_band_of_an_image_gets_a_panel():
+    x = np.arange(6.0).reshape(2, 3)
+    band = SimpleNamespace(x=x, lower=-x, upper=2 * x, level=0.9, kind="posterior")
+    data, _ = plot.images(np.ma.masked_equal(x, 4), band)
+    assert data.images[0].get_array().mask.tolist() == (x == 4).tolist()
+    width = data.figure.axes[-1]
+    assert width.get_title("left").split() == "Width of the 90% posterior band".split()  # noqa: SIM905
+    np.testing.assert_array_equal(width.images[0].get_array(), 3 * x)
+    assert len(plot.images(x, band, ax=plt.subplots(1, 2)[1])) == 2
+
+
+def test_a_geometric_grid_gets_a_logarithmic_axis():
+    even, geometric = np.linspace(0.01, 10, 4), np.array([0.01, 0.1, 1, 10])
+    assert [plot.solution(t, t).get_xscale() for t in (even, geometric)] == ["linear", "log"]
+    _, ax = plot.images(np.eye(2), np.eye(4), t=(even, geometric))
+    assert (ax.get_xscale(), ax.get_yscale()) == ("log", "linear")
+    edges = ax.collections[0].get_coordinates()[0, :, 0]
+    np.testing.assert_allclose(edges, 10 ** np.arange(-2.5, 2))
+
+
+def test_a_few_bright_pixels_are_not_clipped():
+    stars = np.random.default_rng(0).uniform(0, 0.01, (64, 64))
+    stars[5, 7] = 1
+    assert plot.images(stars, stars)[1].images[0].get_clim()[1] == 1
 
 
 def test_images_share_a_scale():
@@ -110,6 +165,11 @@ def test_report_of_an_image():
         (lambda: plot.filter_factors(FilterFactors(STEPS, STEPS, STEPS, OK)), "one column"),
         (lambda: plot.report(np.eye(2), np.ones((2, 3))), "one column"),
         (lambda: plot.report(np.eye(2), np.ones(2), rules=[0.1]), "must be a rule"),
+        (lambda: plot.report(np.eye(2), np.ones(2), rules={}), "rules is empty"),
+        (lambda: plot.report(np.eye(2), np.ones(2), t=STEPS), "t has shape"),
+        (lambda: plot.report(np.eye(2), np.ones(2), s=[0, np.nan]), "s must be real and finite"),
+        (lambda: plot.images(np.eye(3), np.eye(3), t=STEPS), "one vector an axis"),
+        (lambda: plot.images(np.eye(3), np.eye(3), t=(STEPS, [0, 2, 1])), "rise or fall"),
     ],
 )
 def test_refusals(draw, message):

@@ -51,7 +51,8 @@ def checked(
         raise TypeError(
             f"{'penalty' if likelihood is None else 'likelihood'} was given, but {name} "
             "describes least squares with one quadratic penalty. Drop it to diagnose A and b, or "
-            "use l_curve, rule_curve, error_split, posterior or bootstrap, which solve with it."
+            "use l_curve, rule_curve, error_split, posterior, bootstrap or plot.report, which "
+            "solve with it."
         )
     call = prepare(A, b, param, Keywords.of(name, keywords, without if plain else ()), rule)
     if b is NO_DATA and call.model.learns_noise:
@@ -110,6 +111,11 @@ def diagnose(name: str, fn: Callable[..., T], call: Call, *args: Any) -> T:
     """`each_problem`, compiled, for an analysis that has no derivative."""
     call, args = constant(name, (call, args))
     return each_problem(fn, call, *args)
+
+
+def name_of(part: Any) -> str:
+    """That of the class of a rule, a penalty or a likelihood, as the user knows it."""
+    return type(part).__name__.removeprefix("_Bound")
 
 
 def describe(result: Any, *names: str, **words: str) -> str:

@@ -15,20 +15,21 @@ from jaxreg._analysis.common import (
     describe,
     diagnose,
     factorized,
+    name_of,
     path_of,
 )
 from jaxreg._core.checks import is_real_number
-from jaxreg._core.linalg import norm, real_dtype, voided
+from jaxreg._core.linalg import real_dtype, voided
 from jaxreg._core.pytree import is_traced, pytree, static
 from jaxreg._engine.call import Call
 from jaxreg._engine.run import Task, decide
+from jaxreg._engine.solve import AUTO
 from jaxreg._methods.base import Offers
 from jaxreg._problem.composite import Composite
 from jaxreg._problem.objective import System
 from jaxreg._problem.path import Choice, Path, SummedPath
-from jaxreg.rules import Auto, Discrepancy, LCurve, Oracle, PenaltyNorm, Rule
+from jaxreg.rules import LCurve, Oracle, Rule
 
-AUTO = Auto()
 _POINTS = 200
 _MOST_COUNTS = 1024
 
@@ -142,7 +143,7 @@ def _on_path(path: Path, params: Array) -> Array:
     return jax.vmap(lambda param: path.fixed(param).param)(params)
 
 
-def _grid(path: Path, rule: Any, params: Array | None) -> tuple[Array, Array]:
+def grid_of(path: Path, rule: Any, params: Array | None) -> tuple[Array, Array]:
     """Points in the user's units and in the path's: as given, or over the rule's range."""
     if params is not None:
         return params, _on_path(path, params)
@@ -162,7 +163,7 @@ def _within(path: Path, params: Array, values: Array) -> Array:
 
 
 def l_curve_of(path: SummedPath, corner: Choice, params: Array | None) -> LCurvePoints:
-    params, p = _grid(path, LCurve(), params)
+    params, p = grid_of(path, LCurve(), params)
     residuals, penalties = path.norms_along(jnp.append(p, corner.param))
     curve = _within(path, params, residuals[:-1]), _within(path, params, penalties[:-1])
     param = path.in_user_units(corner.param)
@@ -173,7 +174,8 @@ def _l_curve(task: Task, params: Array | None) -> LCurvePoints:
     if isinstance(task.system, Composite):
         task, corner, params = sweeps.centred(task, params)
         ends = corner.param, corner.residual_norm, corner.penalty_norm, corner.status
-        return LCurvePoints(params, *sweeps.norms(task, params), *ends)
+        points = sweeps.along(task, params)[0]
+        return LCurvePoints(params, points.residual_norm, points.penalty_norm, *ends)
     outcome = decide(task)
     return l_curve_of(outcome.path, outcome.choice, params)
 
@@ -200,23 +202,23 @@ def l_curve(A: Any, b: Any, *, params: Any = None, **solve_keywords: Any) -> LCu
 
 def rule_curve_of(path: Path, rule: Any, choice: Choice, params: Array | None) -> RuleCurve:
     path = path.searched()
-    params, p = _grid(path, rule, params)
+    params, p = grid_of(path, rule, params)
     values, target = rule._curve(path, jnp.append(p, choice.param))
-    name, param = type(rule).__name__.removeprefix("_Bound"), path.in_user_units(choice.param)
+    name, param = name_of(rule), path.in_user_units(choice.param)
     curve = _within(path, params, values[:-1])
     return RuleCurve(params, curve, param, values[-1], target, choice.status, name)
 
 
 def _rule_curve(task: Task, params: Array | None) -> RuleCurve:
     if isinstance(task.system, Composite):
-        name = type(task.param).__name__.removeprefix("_Bound")
-        if isinstance(task.param, Discrepancy | PenaltyNorm):
+        name = name_of(task.param)
+        if sweeps.reads_a_norm(task.param):
             raise TypeError(
                 f"rule is {name}, which with this penalty or likelihood reads only a norm. "
                 "analysis.l_curve gives both norms over λ."
             )
         task, chosen, params = sweeps.centred(task, params)
-        values = sweeps.criteria(task, jnp.append(params, chosen.param))
+        (values,) = sweeps.along(task, jnp.append(params, chosen.param), [task.param])[1]
         return RuleCurve(params, values[:-1], chosen.param, values[-1], None, chosen.status, name)
     outcome = decide(task)
     return rule_curve_of(outcome.path, task.param, outcome.choice, params)
@@ -265,16 +267,15 @@ def _error_split(task: Task, params: Array | None) -> ErrorSplit:
     system = replace(system, b=system.b.astype(x_true.dtype))
     exact_data = System.of(system.model, system.model.forward.apply(x_true), system.x0)
     noisy = path_of(task._replace(system=system))
-    if (
-        task.method._offers(system.model) == Offers.LINEAR | Offers.MINIMIZER
-    ):  # exact data would call for λ = 0
+    if task.method._offers(system.model) == Offers.LINEAR | Offers.MINIMIZER:
+        # The iteration builds its path for the rule, and exact data would call for λ = 0.
         task = task._replace(param=noisy.in_user_units(oracle._choose(noisy).param), rule=oracle)
     exact = path_of(task._replace(system=exact_data))
-    params, p = _grid(noisy, oracle, params)
+    params, p = grid_of(noisy, oracle, params)
 
     def at(points: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         x, ideal = system.restore(noisy.step(points[0])), system.restore(exact.step(points[1]))
-        return norm(ideal - x_true), norm(x - ideal), norm(x - x_true)
+        return sweeps.error_parts(x, ideal, x_true)
 
     found = lax.map(at, (p, _on_path(exact, params)))
     regularization, noise, total = (_within(noisy, params, part) for part in found)

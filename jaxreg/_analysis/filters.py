@@ -15,7 +15,6 @@ from jaxreg._analysis.common import (
     diagnose,
     factorized,
 )
-from jaxreg._analysis.curves import AUTO
 from jaxreg._analysis.operator import basis_of, falling
 from jaxreg._analysis.ritz import ritz_filter, ritz_values
 from jaxreg._core.arrays import as_array
@@ -27,7 +26,7 @@ from jaxreg._engine.arguments import NO_DATA
 from jaxreg._engine.call import Call
 from jaxreg._engine.inputs import require_finite
 from jaxreg._engine.run import Task, decide
-from jaxreg._engine.solve import solve_call
+from jaxreg._engine.solve import AUTO, solve_call
 from jaxreg._methods.base import Offers
 from jaxreg._problem.path import Path
 from jaxreg._spectral.spectrum import Wrt

@@ -7,12 +7,14 @@ import numpy as np
 from jax import Array
 
 from jaxreg._analysis.common import checked, constant, describe, is_concrete, voided
+from jaxreg._analysis.sweeps import step_of
 from jaxreg._core import linalg
 from jaxreg._core.compile import compiled
 from jaxreg._core.pytree import pytree, updated
 from jaxreg._engine.call import Call
 from jaxreg._engine.run import Task, decide
 from jaxreg._engine.solve import AUTO
+from jaxreg._problem.objective import System
 
 
 @pytree
@@ -68,10 +70,9 @@ def in_words(model: NoiseModel) -> str:
     return f"white noise of deviation {model.std:.3g}"
 
 
-def _of_task(task: Task) -> tuple[NoiseModel, Array]:
+def learned_noise(system: System, x: Array) -> tuple[NoiseModel, Array]:
     """The model, with the fitted data in place of the residuals, and the data that are seen."""
-    system, outcome = task.system, decide(task)
-    learned, x = system.model.learned, outcome.solution.x
+    learned = system.model.learned
     noise, std = learned.found, linalg.voided(learned.deviation, learned.visible)
     model = NoiseModel(
         std,
@@ -81,9 +82,15 @@ def _of_task(task: Task) -> tuple[NoiseModel, Array]:
         noise.partial[:, 1],
         learned.outliers,
         system.model.forward.apply(x),
-        system.misfit(x if system.x0 is None else x - system.x0) * noise.kept,
+        system.misfit(step_of(system, x)) * noise.kept,
     )
-    return voided(model, outcome.valid), noise.kept | learned.outliers
+    return model, noise.kept | learned.outliers
+
+
+def _of_task(task: Task) -> tuple[NoiseModel, Array]:
+    outcome = decide(task)
+    model, seen = learned_noise(task.system, outcome.solution.x)
+    return voided(model, outcome.valid), seen
 
 
 @compiled(is_small=lambda call: call.is_small)

@@ -62,8 +62,7 @@ def numerical_rank(A: Any, rtol: Any = None, **solve_keywords: Any) -> Array:
         1
     """
     require(rtol, "rtol", lambda share: share >= 0, "at least zero")
-    b = NO_DATA
-    call = checked("numerical_rank", A, b, 1.0, solve_keywords, OF_OPERATOR)
+    call = checked("numerical_rank", A, NO_DATA, 1.0, solve_keywords, OF_OPERATOR)
     if rtol is not None:
         rtol = per_problem(rtol, "rtol", real_dtype(call.model.dtype), None)
     return diagnose("numerical_rank", _rank, call, rtol)
@@ -144,6 +143,5 @@ def ill_posedness(A: Any, **solve_keywords: Any) -> IllPosedness:
         >>> decay.name, round(float(decay.exponent))
         ('moderate', 2)
     """
-    b = NO_DATA
-    call = checked("ill_posedness", A, b, 1.0, solve_keywords, OF_OPERATOR)
+    call = checked("ill_posedness", A, NO_DATA, 1.0, solve_keywords, OF_OPERATOR)
     return diagnose("ill_posedness", _decay, call)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import erf, ndtri
 
+from jaxreg._analysis.common import name_of
 from jaxreg._core.linalg import divide, real_dtype
 from jaxreg._core.pytree import pytree
 from jaxreg._operators.base import Shape, is_complex
@@ -68,7 +69,7 @@ def draw(penalty: Penalty, key: Array, t: Array, shape: Shape, dtype: Any) -> Ar
         return t * _radial(second, normal, isinstance(penalty, TV) and penalty.isotropic)
     if isinstance(penalty, Huber) and not is_complex(dtype):
         return _huber(second, normal, penalty.delta, jnp.maximum(t, jnp.finfo(dtype).tiny))
-    name = type(penalty).__name__.removeprefix("_Bound") + " on a complex x" * is_complex(dtype)
+    name = name_of(penalty) + " on a complex x" * is_complex(dtype)
     raise ValueError(
         f"penalty is {name}, but posterior draws from the prior of only Quadratic, L1, TV and a "
         "real Huber. Use analysis.bootstrap, which takes any penalty."

@@ -148,7 +148,6 @@ def singular_functions(A: Any, which: Any = None, **solve_keywords: Any) -> Sing
             )
         require_finite(A=A.A)
         return _of_kernel(A, _indices(which, min(A.A.shape)))
-    b = NO_DATA
-    call = checked("singular_functions", A, b, 1.0, solve_keywords, OF_OPERATOR)
+    call = checked("singular_functions", A, NO_DATA, 1.0, solve_keywords, OF_OPERATOR)
     indices = _indices(which, min(call.model.forward.shape))
     return diagnose("singular_functions", _of_operator, call, indices)

@@ -1,6 +1,6 @@
-"""Curves over λ for a penalty or a likelihood that has no spectrum: one solve for each point."""
+"""Curves over λ for an objective that has no spectrum: one solve for each point."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +9,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxreg._core import loops
 from jaxreg._core.linalg import norm, voided
 from jaxreg._core.solution import Solution, Status
-from jaxreg._engine.run import Task, evaluate, run
+from jaxreg._engine.run import Task, decide, run
 from jaxreg._problem.composite import Composite
+from jaxreg._problem.objective import System
 from jaxreg._proximal.layout import Units
+from jaxreg._rules.trials import criterion
+from jaxreg.rules import Discrepancy, PenaltyNorm
 
 _AROUND = np.geomspace(1 / 30, 30, 21)
+
+
+def step_of(system: System, x: Array) -> Array:
+    """x − x0."""
+    x = x.reshape(system.model.forward.in_shape)
+    return x if system.x0 is None else x - system.x0
+
+
+def expected(system: System, x: Array) -> Array:
+    """What `system.b` would be for this x without noise."""
+    fit = system.model.A.apply(step_of(system, x))
+    likelihood = system.form.likelihood if isinstance(system, Composite) else None
+    return fit + getattr(likelihood, "background", 0)
 
 
 def with_threshold(task: Task, solution: Solution) -> Task:
@@ -28,8 +45,7 @@ def with_threshold(task: Task, solution: Solution) -> Task:
 
 def robust_deviation(system: Composite, solution: Solution) -> Array:
     """That of the noise, from the median residual."""
-    z = solution.x if system.x0 is None else solution.x - system.x0
-    return system.deviation(system.b - system.fit(z), solution.dof)
+    return system.deviation(system.b - expected(system, solution.x), solution.dof)
 
 
 def centred(task: Task, params: Array | None) -> tuple[Task, Solution, Array]:
@@ -43,34 +59,57 @@ def centred(task: Task, params: Array | None) -> tuple[Task, Solution, Array]:
     return task, chosen, params
 
 
-def _at(task: Task, lam: Array, read: Callable[[Solution], Any]) -> Any:
-    """What is read from the solution, or NaN unless that is the minimizer."""
-    solution = run(task._replace(param=lam))
-    found = (solution.status == Status.OK) | (solution.status == Status.SINGULAR)
-    return jax.tree.map(lambda value: voided(value, found), read(solution))
+def reads_a_norm(rule: Any) -> bool:
+    """Whether the rule brings a norm to a target, and so has no criterion to minimize."""
+    return isinstance(rule, Discrepancy | PenaltyNorm)
 
 
-def norms(task: Task, params: Array) -> tuple[Array, Array]:
-    """The roots of the misfit and of the penalty."""
-    return lax.map(lambda lam: _at(task, lam, lambda s: (s.residual_norm, s.penalty_norm)), params)
+def _if_found(solution: Solution, found: Array) -> Solution:
+    names = "x", "residual_norm", "penalty_norm", "dof"
+    return replace(solution, **{name: voided(getattr(solution, name), found) for name in names})
 
 
-def criteria(task: Task, params: Array) -> Array:
-    """The function that the task's rule minimizes."""
-    return lax.map(lambda lam: evaluate(task._replace(param=lam, rule=task.param)), params)  # type: ignore[arg-type]
+def along(task: Task, params: Array, rules: Sequence[Any] = ()) -> tuple[Solution, list[Array]]:
+    """The solutions and the rules' criteria along a first axis, with NaN where a solve fails.
+
+    `params` has a row for each point if there are several penalties. The solves go from the
+    largest λ down, and each starts from the last.
+    """
+    path, lams = task.prepared(), params.reshape(len(params), -1)
+    order = jnp.argsort(-lams[:, 0])
+
+    def visit(last: Any, lam: Array) -> tuple[Any, tuple[Solution, list[Array]]]:
+        solved = path.solved(lam, last)
+        trial, found = path.trial(lam, solved), solved.state.converged & solved.state.precise
+        values = [value * unit for value, unit in (criterion(rule, trial) for rule in rules)]
+        return solved, (_if_found(trial.outcome, found), [voided(v, found) for v in values])
+
+    points = loops.scan(visit, path.cold(lams[order[0]]), lams[order])[1]
+    return jax.tree.map(lambda values: values[jnp.argsort(order)], points)
+
+
+def along_directly(task: Task, prepared: Any, params: Array) -> Solution:
+    """The solutions likewise, for a method that needs no warm start."""
+
+    def at(lam: Array) -> Solution:
+        solution = decide(task._replace(param=lam), prepared).solution
+        found = (solution.status == Status.OK) | (solution.status == Status.SINGULAR)
+        return _if_found(solution, found)
+
+    return lax.map(at, params)
 
 
 def errors(task: Task, params: Array, x_true: Array) -> tuple[Array, Array, Array]:
     """The error that exact data would leave, what the noise adds, and the whole."""
-    system: Any = task.system
-    z = x_true if system.x0 is None else x_true - system.x0
-    exact = system.fit(z) + getattr(system.form.likelihood, "background", 0)
+    system = task.system
 
-    def parts(lam: Array) -> tuple[Array, Array, Array]:
-        def solve(b: Array) -> Array:
-            return _at(task._replace(system=replace(system, b=b)), lam, lambda s: s.x)
+    def solutions(b: Array) -> Array:
+        return along(task._replace(system=replace(system, b=b)), params)[0].x
 
-        x, ideal = lax.map(solve, jnp.stack([system.b, exact]))
-        return norm(ideal - x_true), norm(x - ideal), norm(x - x_true)
+    x, ideal = lax.map(solutions, jnp.stack([system.b, expected(system, x_true)]))
+    return jax.vmap(lambda x, ideal: error_parts(x, ideal, x_true))(x, ideal)
 
-    return lax.map(parts, params)
+
+def error_parts(x: Array, ideal: Array, x_true: Array) -> tuple[Array, Array, Array]:
+    """Those three at one point, where `ideal` is the solution for exact data."""
+    return norm(ideal - x_true), norm(x - ideal), norm(x - x_true)

@@ -1,5 +1,7 @@
 """Error bars: propagated noise, the Gaussian posterior, and a bootstrap."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -16,7 +18,7 @@ from jaxreg._analysis.variance import deviations, learned_deviations
 from jaxreg._core.checks import as_count, per_problem, require
 from jaxreg._core.compile import compiled
 from jaxreg._core.linalg import divide, magnitude, real_dtype
-from jaxreg._core.pytree import is_traced, pytree
+from jaxreg._core.pytree import is_traced, pytree, static
 from jaxreg._core.solution import Solution, Status, as_listed, first_status, warn, warn_about
 from jaxreg._engine.call import Call
 from jaxreg._engine.routes import route
@@ -45,6 +47,8 @@ class Band:
         noise: the standard deviation of one datum, whitened if `sigma` was given, and 1 for
             counts. It is NaN, and so is the band, if the data show no noise floor to estimate.
         status: as in `Solution`.
+        kind: what the band covers: "posterior", "approximate posterior" where its samples are not
+            exact, "propagated noise" or "bootstrap". The last two ignore the bias.
     """
 
     x: Array
@@ -55,9 +59,11 @@ class Band:
     param: Array
     noise: Array
     status: Array
+    kind: str = static(default="")  # a band that was stored without one has none
 
     def __repr__(self) -> str:
-        return describe(self, "std", "level", "param", "noise", "status")
+        kind = {"kind": self.kind} if self.kind else {}
+        return describe(self, "std", "level", "param", "noise", "status", **kind)
 
 
 def _checked(
@@ -152,8 +158,13 @@ def _normal_ends(x: Array, std: Array, level: Array) -> tuple[Array, Array]:
     return x - half, x + half
 
 
-def _param(call: Call, solution: Solution) -> Any:
-    return as_listed(solution, solution.param.ndim > 0).param if call.listed else solution.param
+def _band(
+    kind: str, call: Call, solution: Solution, bars: Sequence[Array], level: Array, noise: Array
+) -> Band:
+    """`bars` are the deviation and the two ends."""
+    x, std, lower, upper = (v.reshape(call.x_shape) for v in (solution.x, *bars))
+    param = as_listed(solution, solution.param.ndim > 0).param if call.listed else solution.param
+    return Band(x, std, lower, upper, level, param, noise, solution.status, kind)
 
 
 def _exact(name: str, call: Call, task: Task, level: Array) -> Band:
@@ -174,11 +185,10 @@ def _exact(name: str, call: Call, task: Task, level: Array) -> Band:
         learned = learned_deviations(task.system.model, path.basis, filtered)
         width = unit * jnp.sqrt(bias + (learned / unit) ** 2)
 
-    noise, x = voided(_noise(task, solution), valid), solution.x.reshape(call.x_shape)
-    std = noise * width.reshape(call.x_shape)
-    return Band(
-        x, std, *_normal_ends(x, std, level), level, _param(call, solution), noise, solution.status
-    )
+    noise, x = voided(_noise(task, solution), valid), solution.x
+    std = noise * width.reshape(x.shape)
+    bars = std, *_normal_ends(x, std, level)
+    return _band(name.replace("_", " "), call, solution, bars, level, noise)
 
 
 def _sampled(name: str, call: Call, task: Task, level: Array, key: Array, draws: Draws) -> Band:
@@ -193,20 +203,22 @@ def _sampled(name: str, call: Call, task: Task, level: Array, key: Array, draws:
     x, sample = solution.x, sampler(with_threshold(task, solution), solution, noise, prior)
     work = method._workspace(model) * (call.data.b.size // task.system.b.size)
     std, lower, upper, converged = spread(sample, key, draws, level, x, work)
+    gaussian = call.data.bounds is None and (call.form is None or call.form.is_quadratic)
     if prior and call.data.bounds is None:
         std = jnp.where(solution.status == Status.SINGULAR, jnp.inf, std)
         lower, upper = (
             jnp.where(std == jnp.inf, -jnp.inf, lower),
             jnp.where(std == jnp.inf, jnp.inf, upper),
         )
-        if call.form is None or call.form.is_quadratic:
+        if gaussian:
             lower, upper = _normal_ends(x, std, level)
     status = first_status(
         (solution.status != Status.OK, solution.status),
         (~converged & jnp.isfinite(noise), Status.NOT_CONVERGED),
     )
-    fields = (voided(v, jnp.isfinite(noise)).reshape(call.x_shape) for v in (std, lower, upper))
-    return Band(x.reshape(call.x_shape), *fields, level, _param(call, solution), noise, status)  # type: ignore[call-arg]
+    bars = [voided(v, jnp.isfinite(noise)) for v in (std, lower, upper)]
+    kind = "approximate posterior" if prior and not gaussian else name
+    return _band(kind, call, replace(solution, status=status), bars, level, noise)
 
 
 @compiled(static=1, is_small=lambda name, call, level: call.is_small)

@@ -18,6 +18,7 @@ from jaxreg.plot._style import (
     positive,
     result_of,
     single,
+    tidy_log_ticks,
 )
 
 if TYPE_CHECKING:
@@ -60,29 +61,36 @@ def _dots(params: Any) -> dict[str, Any]:
 
 
 def draw_l_curve(ax: "Axes", curve: LCurvePoints, **style: Any) -> None:
-    """The curve, with λ written beside a few of its points."""
     x, y = positive(curve.residual_norms), positive(curve.penalty_norms)
     ax.plot(x, y, **style, **_dots(curve.params))
     ax.set(xscale="log", yscale="log")
-    known = np.flatnonzero(np.isfinite(x * y))
-    if len(known) < 8:
+    if not np.isfinite(x * y).any():
+        ax.set(xlim=(0.1, 10), ylim=(0.1, 10))
+        ax.text(1, 1, "one of the norms is zero\nor unknown throughout", ha="center", color=GREY)
+
+
+def label_l_curve(ax: "Axes", curve: LCurvePoints, symbol: str = "λ") -> None:
+    """Write the parameter beside a few of the points that are in view."""
+    x, y = positive(curve.residual_norms), positive(curve.penalty_norms)
+    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+    known = np.flatnonzero((left <= x) & (x <= right) & (bottom <= y) & (y <= top))
+    if len(known) < 4:
         return
     # Evenly along the curve as it is drawn, since most values of λ crowd into the corner.
     steps = (np.diff(np.log(v[known])) / (np.ptp(np.log(v[known])) or 1) for v in (x, y))
-    length = np.cumsum(np.hypot(*steps))
-    for j in np.unique(known[np.searchsorted(length, length[-1] * np.array([0.1, 0.28, 0.75]))]):
+    length = np.append(0, np.cumsum(np.hypot(*steps)))
+    misses = np.abs(length - length[-1] * np.array([[0.08], [0.28], [0.8]]))
+    for j in np.unique(known[np.argmin(misses, axis=1)]):
         ax.plot(x[j], y[j], ".", color=GREY)
         place: dict[str, Any] = {"xytext": (5, 5), "textcoords": "offset points"}
-        text = param_text(curve.params[j], digits=1)
-        ax.annotate(text, (x[j], y[j]), **place, fontsize="x-small", color=GREY)
+        text = param_text(curve.params[j], 2, symbol)
+        note = ax.annotate(text, (x[j], y[j]), **place, fontsize="x-small", color=GREY)
+        note.set_in_layout(False)
 
 
-def finish_l_curve(ax: "Axes", **legend: Any) -> "Axes":
-    labels = r"residual norm $\|Ax - b\|$", r"penalty norm $\|Lx\|$"
-    low, high = ax.get_xlim()
-    if high > 10 * low:  # the labels of the minor ticks would run into each other
-        ax.tick_params(axis="x", which="minor", labelbottom=False)
-    return finish(ax, *labels, "L-curve", **legend)
+def finish_l_curve(ax: "Axes", title: str, **legend: Any) -> "Axes":
+    tidy_log_ticks(ax)
+    return finish(ax, "residual norm", "penalty norm", title, **legend)
 
 
 def l_curve(A: Any, b: Any = None, *, ax: "Axes | None" = None, **keywords: Any) -> "Axes":
@@ -104,7 +112,8 @@ def l_curve(A: Any, b: Any = None, *, ax: "Axes | None" = None, **keywords: Any)
     label = _with_status("no corner" if curve.status else "corner", curve.status)
     corner = positive(curve.residual_norm), positive(curve.penalty_norm)
     ax.plot(*corner, **marker_style(1), **CHOICE, label=f"{label}, {param_text(curve.param)}")
-    return finish_l_curve(ax)
+    label_l_curve(ax, curve)
+    return finish_l_curve(ax, "L-curve")
 
 
 def rule_curve(

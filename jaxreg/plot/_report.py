@@ -1,60 +1,49 @@
 """One figure that shows a problem at a glance, and where each rule lands."""
 
-import functools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
-from jaxreg._analysis.curves import RuleCurve
+from jaxreg._analysis.common import name_of
 from jaxreg._analysis.noise_model import departures, in_words
-from jaxreg._analysis.survey import Survey, survey
-from jaxreg._core.solution import Status
-from jaxreg.plot._curves import CHOICE, draw_l_curve, finish_l_curve, param_axis
+from jaxreg._analysis.survey import Diagnosis, Survey, posed, survey, usual_rules
+from jaxreg._engine.call import Call
+from jaxreg.likelihoods import Huber, Poisson
+from jaxreg.plot._choices import draw_changes, draw_corner, draw_criteria
+from jaxreg.plot._grid import as_grid
 from jaxreg.plot._noise import draw_residuals
+from jaxreg.plot._side_by_side import draw_data, draw_solutions, row_height, to_show
 from jaxreg.plot._spectral import draw_coefficients
-from jaxreg.plot._style import (
-    GREY,
-    finish,
-    line_style,
-    marker_style,
-    new_figure,
-    param_text,
-    positive,
-    values,
-)
-from jaxreg.rules import GCV, Auto, Discrepancy, LCurve, QuasiOptimality
+from jaxreg.plot._style import ALARM, GREY, new_figure, size_text, values
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_WIDTH = 14
+
 
 def _named(rules: Any) -> dict[str, Any]:
-    if rules is None:
-        rules = Auto(), GCV(), LCurve(), QuasiOptimality(), Discrepancy()
     if isinstance(rules, Mapping) and rules:
         return {str(name): rule for name, rule in rules.items()}
-    rules = list(rules) if isinstance(rules, list | tuple) else [rules]
+    rules = list(rules) if isinstance(rules, list | tuple | Mapping) else [rules]
     if not rules:
         raise ValueError("rules is empty. Pass at least one rule, or None for the usual ones.")
-    names = [type(rule).__name__ for rule in rules]
+    names = [name_of(rule) for rule in rules]
     return {
         name + (f" {names[: j + 1].count(name)}" if names.count(name) > 1 else ""): rule
         for j, (name, rule) in enumerate(zip(names, rules, strict=True))
     }
 
 
-def _headline(found: Survey, m: int, n: int) -> tuple[str, str]:
-    """The verdict, and the numbers behind it."""
-    picard, noise, decay = found.picard, found.noise, found.decay
-    size = f"A is {m:,} × {n:,}"
+def _verdict(found: Diagnosis, m: int, n: int) -> tuple[str, list[str]]:
+    """What the spectrum says, and the numbers behind it."""
+    picard, noise, decay, _ = found
     level = f"noise about {100 * noise.relative:.2g}% of ‖b‖"
     level = level if noise.plateau else "no noise plateau"
     if decay is None:
-        steps = f"{found.rank} Golub–Kahan steps"
-        return "Too large to decompose", f"{size}  ·  seen through {steps}  ·  {level}"
+        return "Too large to decompose", [f"seen through {found.rank} Golub–Kahan steps", level]
     law = f"exp(−{decay.rate:.2g} i)" if decay.name == "severe" else f"i^(−{decay.exponent:.2g})"
     law = f"γᵢ ∝ {law}"
     kind = {"mild": "Mildly", "moderate": "Moderately", "severe": "Severely"}[decay.name]
@@ -69,123 +58,122 @@ def _headline(found: Survey, m: int, n: int) -> tuple[str, str]:
         title = f"{kind}; the Picard condition fails, so distrust every solution below"
     else:
         title = f"{kind}; the data look like pure noise"
-    facts = size, f"numerical rank {found.rank:,}", law, level
-    return title, "  ·  ".join((*facts, f"modes above the noise: {picard.usable:,}"))
+    usable = f"modes above the noise: {picard.usable:,}"
+    return title, [f"numerical rank {found.rank:,}", law, level, usable]
 
 
-def _on_noise(found: Survey, rule: str, learns: bool) -> str:
+def _objective(call: Call) -> str:
+    """What is minimized, in words."""
+    if call.form is None:
+        return "Least squares with a quadratic penalty"
+    penalties, likelihood = call.form.penalties, call.form.likelihood
+    robust = isinstance(likelihood, Huber | Poisson)
+    misfit = f"{name_of(likelihood)} likelihood" if robust else "Least squares"
+    noun = "penalty" if len(penalties) == 1 else "penalties"
+    return f"{misfit} with the {noun} {' + '.join(map(name_of, penalties))}"
+
+
+def _headline(call: Call, found: Survey) -> tuple[str, str]:
+    shape = call.model.forward.shape
+    title, facts = (
+        (_objective(call), []) if found.diagnosis is None else _verdict(found.diagnosis, *shape)
+    )
+    if call.data.bounds is not None:
+        facts.append("x within bounds")
+    if found.sweep is not None and found.diagnosis is None:
+        solved = np.isfinite(found.sweep.residual_norm)
+        failed = f", of which {np.sum(~solved)} failed" * (not solved.all())
+        facts.append(f"no spectrum, so the curves come from {solved.size} solves{failed}")
+    return title, "  ·  ".join([f"A is {size_text(shape)}", *facts])
+
+
+def _on_noise(call: Call, found: Survey, rule: str) -> str:
     """What the residuals show, and the remedy if the solutions assume otherwise."""
-    model = found.noise_model
-    if model is None:
-        return f"The residuals of {rule}, weighted by sigma if it was given"
-    words = in_words(model)
-    advice = '  ·  pass sigma="auto" to allow for that'
-    return words[0].upper() + words[1:] + advice * (bool(departures(model)) and not learns)
+    if (model := found.noise_model) is not None:
+        words, overlooked = in_words(model), departures(model) and not call.model.learns_noise
+        advice = '  ·  pass sigma="auto" to allow for that'
+        return words[0].upper() + words[1:] + advice * bool(overlooked)
+    residuals, _, seen, outliers = found.residuals
+    usual = np.abs(residuals[seen & ~outliers]).astype(float)
+    size = f"root mean square {np.linalg.norm(usual) / max(usual.size, 1) ** 0.5:.3g}"
+    if call.form is not None and isinstance(call.form.likelihood, Poisson):
+        return f"The residuals of {rule} over √mean: {size}, where Poisson counts have about 1"
+    size += f" without the {outliers.sum():,} far beyond Huber's δ" * bool(outliers.any())
+    if call.model.sigma is not None:
+        return f"The residuals of {rule} over sigma: {size}, where that noise has about 1"
+    return f"The residuals of {rule}: {size}"
 
 
-def _badness(curve: RuleCurve) -> np.ndarray:
-    """The rule's function and then its value at the choice, scaled to lie between 0 and 1."""
-    y = np.append(curve.values, curve.value).astype(float)
-    y = np.where(np.isfinite(y), y, np.nan)
-    least = 0.01  # a function that is constant to 1% should look flat
-    if curve.target is not None:
-        y = np.abs(np.log(positive(y) / positive(curve.target)))
-    elif not np.any(y < 0):
-        y = np.log(positive(y))
-    else:
-        least *= np.fmax.reduce(np.abs(y))
-    y -= np.fmin.reduce(y)
-    # The root opens up the floor of the valley, where the choice is made.
-    return np.sqrt(y / np.fmax(np.fmax.reduce(y), least))
+def _exact(x_true: Any, shape: tuple[int, ...]) -> np.ndarray | None:
+    if x_true is None:
+        return None
+    exact = values(x_true, "x_true") + 0.0
+    if exact.shape not in (shape, (np.prod(shape),)):
+        raise ValueError(f"x_true has shape {exact.shape}, but x has {shape}. Reshape it.")
+    return exact.reshape(shape)
 
 
-def _criteria(ax: "Axes", curves: Sequence[RuleCurve], names: Sequence[str]) -> None:
-    """One lane for each rule, on a shared parameter axis."""
-    for j, curve in enumerate(curves):
-        y, base = 0.8 * _badness(curve), len(curves) - 1 - j
-        colour = marker_style(j)["color"]
-        ax.plot(curve.params, base + y[:-1], color=colour, linewidth=1.5)
-        ax.fill_between(curve.params, base, base + y[:-1], color=colour, alpha=0.12, linewidth=0)
-        ax.plot(curve.param, base + np.nan_to_num(y[-1]), **marker_style(j), **CHOICE)
-    ax.set_yticks(np.arange(len(curves))[::-1] + 0.3, names, fontsize="small")
-    ax.tick_params(axis="y", length=0)
-    xlabel = param_axis(ax, np.concatenate([c.params[np.isfinite(c.values)] for c in curves]))
-    finish(ax, xlabel, "criterion, rescaled", "Where each rule lands").grid(False, axis="y")
-
-
-def _picture(ax: "Axes", array: np.ndarray, name: str, limits: Any = None, **style: Any) -> None:
-    """A vector as a curve and an image in grey; a volume by its middle slice."""
-    while array.ndim > 2:
-        array = array[len(array) // 2]
-    if array.ndim == 1:
-        ax.plot(array, **style)
-        ax.yaxis.set_major_formatter("{x:.6g}")  # an offset would collide with the caption
-        finish(ax, "index", name)
-    else:
-        low, high = limits or (None, None)
-        aspect: Any = "equal" if max(array.shape) < 3 * min(array.shape) else "auto"
-        ax.imshow(array, cmap="gray", vmin=low, vmax=high, aspect=aspect)
-        ax.set(xlabel="column", ylabel="row")
-    ax.tick_params(labelsize="x-small")
-    for label in ax.xaxis.label, ax.yaxis.label:
-        label.set_fontsize("small")
-
-
-def _caption(ax: "Axes", name: str, lines: Sequence[str], style: dict[str, Any] | None) -> None:
-    """A name, with the marker that stands for it in the other panels, over two lines of detail."""
-    from matplotlib.transforms import offset_copy
-
-    ax.set_title("\n".join(lines), loc="left", fontsize="small", color=GREY)
-    figure: Any = ax.figure
-    above = functools.partial(offset_copy, ax.transAxes, figure, units="points")
-    ax.text(0, 1, name, transform=above(x=14 if style else 0, y=31), fontweight="bold")
-    if style:
-        mark: dict[str, Any] = {"markersize": 8, "clip_on": False, "scalex": False, "scaley": False}
-        ax.plot(0, 1, **style, **mark, transform=above(x=5, y=34.5))
-
-
-def _solutions(
-    panels: Sequence["Axes"], found: Survey, names: Sequence[str], exact: np.ndarray | None
+def _curves(
+    panels: Sequence["Axes"], found: Survey, names: list[str], exact: np.ndarray | None
 ) -> None:
-    part, symbol = (np.abs, "$|x|$") if np.iscomplexobj(found.solutions[0].x) else (np.real, "$x$")
-    reference = part(found.solutions[0].x if exact is None else exact)
-    limits = tuple(np.nanpercentile(reference, [0.1, 99.9]))
-    for j, (ax, name, result) in enumerate(zip(panels, names, found.solutions, strict=True)):
-        if exact is not None and exact.ndim == 1:
-            ax.plot(reference, color=GREY, linewidth=1, linestyle="--")
-        _picture(ax, part(result.x), symbol, limits, color=line_style(j)["color"], linewidth=1.6)
-        notes = [Status(int(result.status)).name] if result.status else []
-        if exact is not None and exact.any():
-            error = np.linalg.norm(result.x - exact) / np.linalg.norm(exact)
-            notes.append(f"error {100 * error:.3g}%" if error < 9 else f"error {error:.2g} ‖x‖")
-        dof = f"{result.dof:,.0f}" if result.dof >= 100 else f"{result.dof:.1f}"
-        lines = (
-            f"{param_text(result.param)}, dof {dof}",
-            ", ".join(notes) or f"residual {result.residual_norm:.3g}",
-        )
-        _caption(ax, name, lines, marker_style(j))
+    """The upper row. A sweep takes the place of the spectrum or of the criteria."""
+    first, second, third = panels
+    several = np.size(found.solutions[0].param) > 1
+    draw_corner(second, found, names, "factor" if several else "λ")
+    if found.diagnosis is not None:
+        name = "Ritz values and coefficients" if found.diagnosis.decay is None else "Picard plot"
+        draw_coefficients(first, found.diagnosis.picard, name)
+    if found.curves:
+        draw_criteria(third, found.curves, names)
+    if found.sweep is not None:
+        draw_changes(first if found.curves else third, found, names, exact)
+    if several:
+        second.set_ylabel(f"root of the penalties' sum, at the λ of {names[0]}")
+        for ax in first, third:
+            ax.set_xlabel(f"factor on every λ of {names[0]}")
 
 
 def report(
-    A: Any, b: Any, *, rules: Any = None, x_true: Any = None, **solve_keywords: Any
+    A: Any,
+    b: Any,
+    *,
+    rules: Any = None,
+    x_true: Any = None,
+    t: Any = None,
+    s: Any = None,
+    **solve_keywords: Any,
 ) -> "Figure":
     """Draw a problem at a glance: whether it can be solved, and what each rule makes of it.
 
     The heading gives the degree of ill-posedness, the Picard verdict, the rank and the noise level.
-    Above are the Picard plot, the L-curve and each rule's criterion. In the middle are the
-    residuals, with what `analysis.noise_model` finds in them. Below are the data and each rule's
-    solution, as curves or as images. Rules that disagree widely are a warning in itself.
+    Above are the Picard plot, the corner of the L-curve and each rule's criterion. In the middle
+    are the residuals, with what `analysis.noise_model` finds in them. Below are the data and each
+    rule's solution, as curves on one y-axis or as images on one grey scale. Rules that disagree
+    widely are a warning in itself.
+
+    A solution is flagged as blown up, whatever its status, if a far smaller one on the same path
+    explains the data nearly as well. It then sets neither the scale nor the view of the L-curve.
 
     An operator too large to decompose is shown through one Golub–Kahan projection, which `Auto`
     sizes, and gets no verdict.
 
+    With bounds, or another penalty or likelihood, each rule's solution is that of `solve`, and the
+    curves come from one sweep over λ: 31 solves, or 11 by ADMM. One panel then shows how much x
+    changes with λ, and two show x at a smaller and at a larger λ than the first rule's. Several
+    penalties are swept together, in the proportion that the first rule gives them.
+
     Args:
         A: as in `solve`.
         b: the data of one problem.
-        rules: a list of rules, or a mapping from names to rules. The default is `Auto`, `GCV`,
-            `LCurve`, `QuasiOptimality` and `Discrepancy`. Each adds to the time for compiling.
+        rules: a list of rules, or a mapping from names to rules. Each adds to the time for
+            compiling. The default is `Auto`, `GCV`, `LCurve`, `QuasiOptimality` and `Discrepancy`.
+            With a sweep it is `Auto` and `Whiteness`, or `Auto` and `Discrepancy` where bounds are
+            solved exactly, or `Auto` alone for several penalties.
         x_true: the exact solution, to show each rule's error.
-        solve_keywords: those of `solve` for a quadratic problem, without `bounds`.
+        t: where the unknowns sit: a vector, or for an image a tuple with one for each axis. The
+            default is their index. A grid that is geometric gets a logarithmic axis.
+        s: where the data sit, likewise.
+        solve_keywords: any of those of `solve`.
 
     Example:
         >>> import jax, jaxreg
@@ -194,50 +182,33 @@ def report(
         >>> jaxreg.plot.report(p.A, b, rules=[jaxreg.rules.GCV()]).get_suptitle()
         'Severely ill-posed; the Picard condition holds'
     """
-    named = _named(rules)
-    found, names = jax.device_get(survey(A, b, tuple(named.values()), solve_keywords)), list(named)
-    shape, exact = found.solutions[0].x.shape, None
-    if x_true is not None:
-        exact = values(x_true, "x_true") + 0.0
-        if exact.shape not in (shape, (np.prod(shape),)):
-            raise ValueError(f"x_true has shape {exact.shape}, but x has {shape}. Reshape it.")
-        exact = exact.reshape(shape)
+    call = posed(A, b, solve_keywords)
+    named, forward = _named(usual_rules(call) if rules is None else rules), call.model.forward
+    t, s = as_grid(t, "t", "x", forward.in_shape), as_grid(s, "s", "b", forward.out_shape)
+    exact, names = _exact(x_true, forward.in_shape), list(named)
+    found = survey(A, b, list(named.values()), solve_keywords)
 
-    figure = new_figure(14, 10.6)
+    shown = to_show(found, names)
+    heights = [0.2, 4.1, 0.3, 2.6, row_height(forward.in_shape, _WIDTH / (1 + len(shown)))]
+    figure = new_figure(_WIDTH, sum(heights) + 0.4)
     layout: Any = figure.get_layout_engine()
     layout.set(w_pad=0.07, h_pad=0.07)
-    title, facts = _headline(found, found.b.size, found.solutions[0].x.size)
+    title, facts = _headline(call, found)
     figure.suptitle(title, x=0.008, ha="left", fontsize="x-large", fontweight="bold")
-    rows: Any = figure.subfigures(5, 1, height_ratios=[0.2, 4.1, 0.3, 2.6, 3])
+    rows: Any = figure.subfigures(5, 1, height_ratios=heights)
     heading, upper, verdict, middle, lower = rows
-    heading.text(0.008, 0.7, facts, va="center", color=GREY, fontsize="large")
+    line: dict[str, Any] = {"va": "center", "color": GREY, "fontsize": "large"}
+    heading.text(0.008, 0.7, facts, **line)
+    if blown := [name for name, times in zip(names, found.blow_ups, strict=True) if times]:
+        alarm: dict[str, Any] = {"color": ALARM, "weight": "bold", "size": "large"}
+        figure.text(0.992, 0.992, f"Blown up: {', '.join(blown)}", ha="right", va="top", **alarm)
+    _curves(upper.subplots(1, 3), found, names, exact)
 
-    first, second, third = upper.subplots(1, 3)
-    name = "Ritz values and coefficients" if found.decay is None else "Picard plot"
-    draw_coefficients(first, found.picard, name)
-    draw_l_curve(second, found.l_curve, color=GREY, linewidth=1.3)
-    for j, (name, result) in enumerate(zip(names, found.solutions, strict=True)):
-        # Hollow and of different sizes, so that rules that agree do not hide each other.
-        nested = {"markersize": 7 + 2 * j, "fillstyle": "none", "markeredgewidth": 1.5}
-        point = positive(result.residual_norm), positive(result.penalty_norm)
-        second.plot(*point, **marker_style(j), **nested, label=name)
-    finish_l_curve(second, markerscale=0.7)
-    _criteria(third, found.curves, names)
+    verdict.text(0.008, 0.4, _on_noise(call, found, names[0]), **line)
+    data, seen = np.asarray(found.b), np.asarray(found.residuals.seen)
+    draw_residuals(middle.subplots(1, 3), data, found.residuals, found.noise_model, s)
 
-    learns = isinstance(solve_keywords.get("sigma"), str)
-    verdict.text(
-        0.008, 0.4, _on_noise(found, names[0], learns), va="center", color=GREY, fontsize="large"
-    )
-    draw_residuals(
-        middle.subplots(1, 3), found.b, found.residuals, found.weighted, found.noise_model
-    )
-
-    data, *panels = lower.subplots(1, 1 + len(names))
-    is_complex = np.iscomplexobj(found.b)
-    shown, symbol = (np.abs(found.b), "$|b|$") if is_complex else (found.b, "$b$")
-    _picture(data, shown, symbol, color="black", marker=".", markersize=2.5, linewidth=0.4)
-    _caption(
-        data, "Data", (" × ".join(map(str, found.b.shape)) + " values", str(found.b.dtype)), None
-    )
-    _solutions(panels, found, names, exact)
+    first, *panels = lower.subplots(1, 1 + len(shown))
+    draw_data(first, data, seen, s)
+    draw_solutions(panels, shown, exact, t)
     return figure

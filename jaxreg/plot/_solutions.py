@@ -1,12 +1,26 @@
 """Pictures of results: a solution, a restored image, the errors of a study."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxreg._core.solution import Solution
-from jaxreg.plot._style import GREY, axes, finish, line_style, new_figure, values
+from jaxreg._experiments.study import Study
+from jaxreg.plot._grid import along, as_grid, colour_bar, draw_image, grey_scale
+from jaxreg.plot._style import (
+    GREY,
+    axes,
+    entitle,
+    error_text,
+    finish,
+    line_style,
+    new_figure,
+    shown_part,
+    tidy_log_ticks,
+    values,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,9 +33,43 @@ def _shaped(array: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
     return result
 
 
+_BANDS = {
+    "propagated noise": "band, noise only",
+    "bootstrap": "bootstrap band, noise only",
+}
+
+
+class _Band(NamedTuple):
+    lower: np.ndarray
+    upper: np.ndarray
+    name: str
+
+
 def _x(result: Any) -> np.ndarray:
+    if isinstance(result, Study):
+        return values(result.mean_x, "x")
     is_result = isinstance(result, Solution) or hasattr(result, "lower")
     return values(getattr(result, "x", result) if is_result else result, "x")
+
+
+def _band(result: Any) -> _Band | None:
+    """The band that comes with a result, named by its level and its kind."""
+    if isinstance(result, Study):
+        x, std = _x(result), np.asarray(result.std_x)
+        half = 2 * std * ((1 + 1j) / 2**0.5 if np.iscomplexobj(x) else 1)
+        draws = np.count_nonzero(~np.asarray(result.failed))
+        return _Band(x - half, x + half, f"± 2 deviations over {draws:,} draws")
+    if not hasattr(result, "lower"):
+        return None
+    lower, upper = np.asarray(result.lower), np.asarray(result.upper)
+    kind, level = getattr(result, "kind", ""), getattr(result, "level", None)
+    name = _BANDS.get(kind, f"{kind} band".lstrip())
+    name = name if level is None else f"{100 * np.ravel(level)[0]:.6g}% {name}"
+    if np.isnan(upper).all():
+        name += ": unknown"
+    elif np.isinf([lower, upper]).any():
+        name += ": unbounded"
+    return _Band(lower, upper, name)
 
 
 def solution(
@@ -35,9 +83,11 @@ def solution(
     """Draw a solution against t. Each further call on the same axes takes the next line style.
 
     Args:
-        x: a vector, a `Solution`, or a result with the fields `x`, `lower` and `upper`, which is
-            drawn with its band. A complex vector gives two lines.
-        t: where the unknowns sit, `(n,)`. The default is their index.
+        x: a vector or a `Solution`. A band from `analysis`, or anything with the fields `x`,
+            `lower` and `upper`, is drawn with that band, whose `level` and `kind` go in the legend.
+            A `Study` gives its mean and two deviations. A complex vector gives two lines.
+        t: where the unknowns sit, `(n,)`. The default is their index. A grid that is geometric
+            gets a logarithmic axis.
         x_true: the exact solution, for comparison.
         ax: the axes to draw on. The default is a new figure.
         label: the name of the line in the legend.
@@ -55,9 +105,12 @@ def solution(
             f"x has shape {curve.shape}, but plot.solution draws one vector. Use plot.images for "
             "an image, or call it once for each column with the same ax."
         )
-    points = np.arange(len(curve)) if t is None else _shaped(t, "t", curve.shape)
+    grid, band = as_grid(t, "t", "x", curve.shape), _band(x)
     exact = None if x_true is None else _shaped(x_true, "x_true", curve.shape)
-    ax, label = axes(ax), "solution" if label is None else label
+    ax, owner = axes(ax), "" if label is None else f"{label}: "
+    if label is None:
+        label = "mean solution" if isinstance(x, Study) else "solution"
+    points = along(ax, grid, len(curve))
     parts: dict[str, Any] = {"": np.real}
     if np.iscomplexobj(curve) or (exact is not None and np.iscomplexobj(exact)):
         parts = {", real part": np.real, ", imaginary part": np.imag}
@@ -67,31 +120,44 @@ def solution(
         if exact is not None:
             ax.plot(points, part(exact), dashes, color=GREY, linewidth=1, label="exact" + suffix)
         ax.plot(points, part(curve), **style, linewidth=2, label=label + suffix, gid="solution")
-        if hasattr(x, "lower"):
-            lower, upper = (part(np.ravel(end)) for end in (x.lower, x.upper))
-            band = {"color": style["color"], "alpha": 0.2, "linewidth": 0}
-            ax.fill_between(points, lower, upper, **band, label=f"{label}{suffix}, band")
+        if band is not None:
+            lower, upper = (part(np.ravel(end)) for end in (band.lower, band.upper))
+            shade = {"color": style["color"], "alpha": 0.25, "linewidth": 0}
+            ax.fill_between(points, lower, upper, **shade, label=owner + band.name + suffix)
     return finish(ax, "index $j$" if t is None else "$t$", "$x_j$" if t is None else "$x(t)$")
 
 
 def images(
-    b: Any, x: Any, x_true: Any = None, ax: "Sequence[Axes] | None" = None
+    b: Any,
+    x: Any,
+    x_true: Any = None,
+    ax: "Sequence[Axes] | None" = None,
+    *,
+    t: Any = None,
+    s: Any = None,
 ) -> "tuple[Axes, ...]":
     """Draw the data beside the restored image, and the exact one if it is given.
 
     The restored and the exact image share a grey scale. Complex images show their modulus.
 
     Args:
-        b: the data, a 2-D array.
-        x: the restored image, or its `Solution`.
+        b: the data, a 2-D array. What is masked or NaN is drawn in blue.
+        x: the restored image, or its `Solution`. A band from `analysis`, or a `Study`, adds a last
+            panel with the band's width, unless `ax` has no room for it.
         x_true: the exact image.
         ax: one axes for each image. The default is a new figure.
+        t: the coordinates of the rows of x and those of its columns, as a pair of vectors.
+        s: the same for b.
+
+    Returns:
+        The axes of b, of x, and of `x_true` if it is given.
 
     Example:
         >>> import jaxreg
         >>> len(jaxreg.plot.images([[1, 2], [2, 1]], [[0, 3], [3, 0]]))
         2
     """
+    b = np.ma.filled(b + 0.0, np.nan) if np.ma.is_masked(b) else b
     shown = {"b": values(b, "b"), "x": _x(x)}
     if x_true is not None:
         shown["x_true"] = _shaped(x_true, "x_true", shown["x"].shape)
@@ -101,29 +167,30 @@ def images(
                 f"{name} has shape {image.shape}, but must be a 2-D image. Reshape it, pick one "
                 "channel, or use plot.solution for a vector."
             )
+    s, t = as_grid(s, "s", "b", shown["b"].shape), as_grid(t, "t", "x", shown["x"].shape)
+    titles, count = {"b": "Data", "x": "Restored", "x_true": "Exact"}, len(shown)
+    if isinstance(x, Study):
+        titles["x"] = "Mean restored"
+    if x_true is not None and np.any(shown["x_true"]):
+        titles["x"] += ", " + error_text(shown["x"], shown["x_true"])
+    band = _band(x)
+    if band is not None and (ax is None or np.size(np.asarray(ax, object)) > count):
+        shown["band"] = np.abs(band.upper - band.lower)
+        titles["band"] = textwrap.fill(f"Width of the {band.name}", 30)
     if ax is None:
         ax = new_figure(4.0 * len(shown), 3.5).subplots(1, len(shown))
     panels = tuple(map(axes, np.ravel(np.asarray(ax, object))))
     if len(panels) != len(shown):
         raise ValueError(f"ax holds {len(panels)} axes, but there are {len(shown)} images.")
 
-    titles = {"b": "Data", "x": "Restored", "x_true": "Exact"}
-    if x_true is not None and np.any(shown["x_true"]):
-        exact = shown["x_true"] + 0.0
-        error = np.linalg.norm(shown["x"] - exact) / np.linalg.norm(exact)
-        titles["x"] += f", error {100 * error:.3g}%"
-    shown = {k: np.abs(v) if np.iscomplexobj(v) else v.astype(float) for k, v in shown.items()}
+    shown = {name: shown_part(v, name)[0](v).astype(float) for name, v in shown.items()}
     for panel, (name, image) in zip(panels, shown.items(), strict=True):
-        # Percentiles, so that a few overshooting pixels do not wash out the rest.
-        reference = image if name == "b" else shown.get("x_true", image)
-        low, high = np.nanpercentile(reference, [0.1, 99.9])
-        low, high = (low, high) if low < high else (np.nanmin(reference), np.nanmax(reference))
-        aspect: Any = "equal" if image.shape == shown["x"].shape else "auto"
-        drawn = panel.imshow(image, cmap="gray", vmin=low, vmax=high, aspect=aspect)
-        panel.figure.colorbar(drawn, cax=panel.inset_axes((1.03, 0, 0.04, 1)))
-        panel.set(xlabel="column", ylabel="row")
-        panel.set_title(titles[name], loc="left", fontsize="medium", fontweight="bold")
-    return panels
+        limits = grey_scale([shown.get("x_true", image) if name == "x" else image])
+        place = (s, "s") if name == "b" else (t, "t")
+        colours = "viridis" if name == "band" else "gray"
+        colour_bar(panel, draw_image(panel, image, limits, *place, colours))
+        entitle(panel, titles[name])
+    return panels[:count]
 
 
 def errors(studies: Any, ax: "Axes | None" = None) -> "Axes":
@@ -149,7 +216,7 @@ def errors(studies: Any, ax: "Axes | None" = None) -> "Axes":
         drawn = np.sort(np.where(np.isfinite(drawn), drawn, np.inf))
         finite, flagged = drawn[np.isfinite(drawn)], np.count_nonzero(study.statuses)
         label = ("" if name is None else f"{name}: ") + f"median {np.median(drawn):.3g}"
-        label += f", {flagged} of {drawn.size} not OK" if flagged else ""
+        label += f", {flagged:,} of {drawn.size:,} not OK" if flagged else ""
         steps = np.concatenate([finite[:1], finite])
         shares = np.arange(steps.size) / drawn.size
         ax.step(steps, shares, where="post", **line_style(index), linewidth=2, label=label)
@@ -160,4 +227,5 @@ def errors(studies: Any, ax: "Axes | None" = None) -> "Axes":
     typical = max(medians)
     if all_positive and 100 * typical < ax.get_xlim()[1]:
         ax.set_xlim(0.8 * min(least), 100 * typical)
+    tidy_log_ticks(ax)
     return finish(ax, "relative error", "share of draws with a smaller error", loc="lower right")

@@ -17,6 +17,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 LINES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
 GREY = "#555555"
+ALARM = "#B2182B"
 
 
 def line_style(index: int) -> dict[str, Any]:
@@ -46,11 +47,15 @@ def axes(ax: "Axes | None") -> "Axes":
     return ax
 
 
+def entitle(ax: "Axes", title: str) -> None:
+    ax.set_title(title, loc="left", fontsize="medium", fontweight="bold")
+
+
 def finish(ax: "Axes", xlabel: str, ylabel: str, title: str | None = None, **legend: Any) -> "Axes":
     """Label the axes, and add a legend if anything has a name."""
     ax.set(xlabel=xlabel, ylabel=ylabel)
     if title is not None:
-        ax.set_title(title, loc="left", fontsize="medium", fontweight="bold")
+        entitle(ax, title)
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(True, color="0.92", linewidth=0.7)
     ax.set_axisbelow(True)
@@ -100,5 +105,45 @@ def is_count(param: Any) -> bool:
     return np.asarray(param).dtype.kind in "iu"
 
 
-def param_text(param: Any, digits: int = 2) -> str:
-    return f"k = {int(param)}" if is_count(param) else f"λ = {float(f'{param:.{digits}g}'):g}"
+def param_text(param: Any, digits: int = 2, symbol: str = "λ") -> str:
+    """A count, a λ, or one for each of several penalties."""
+    if is_count(param):
+        return f"k = {int(param)}"
+    each = ", ".join(f"{float(f'{lam:.{digits}g}'):g}" for lam in np.ravel(param))
+    return f"{symbol} = {each if np.size(param) == 1 else f'({each})'}"
+
+
+def size_text(shape: tuple[int, ...]) -> str:
+    return " × ".join(f"{size:,}" for size in shape)
+
+
+def relative_error(x: Any, exact: np.ndarray) -> float:
+    """In double precision, where the squares of a solution that has blown up still fit."""
+    exact = exact.astype(np.result_type(exact, float))
+    return float(np.linalg.norm(x - exact) / (np.linalg.norm(exact) or np.nan))
+
+
+def error_text(x: Any, exact: np.ndarray) -> str:
+    error = relative_error(x, exact)
+    return f"error {100 * error:.3g}%" if error < 9 else f"error {error:.2g} ‖x‖"
+
+
+def shown_part(array: Any, letter: str) -> tuple[Callable[[Any], np.ndarray], str]:
+    """What a picture shows of arrays like this one, and its symbol."""
+    return (np.abs, f"$|{letter}|$") if np.iscomplexobj(array) else (np.real, f"${letter}$")
+
+
+def tidy_log_ticks(ax: "Axes") -> None:
+    """Matplotlib labels a short logarithmic axis with long numbers that run into each other."""
+    from matplotlib import ticker
+
+    for axis in ax.xaxis, ax.yaxis:
+        low, high = sorted(axis.get_view_interval())
+        if axis.get_scale() != "log":
+            continue
+        axis.set_minor_formatter(ticker.NullFormatter())
+        if high < 100 * low:
+            steps = ticker.LogLocator(subs=(1, 2, 5))
+            axis.set_major_locator(ticker.MaxNLocator(5) if high < 6 * low else steps)
+            axis.set_minor_locator(ticker.NullLocator())
+            axis.set_major_formatter("{x:.6g}")

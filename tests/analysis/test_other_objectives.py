@@ -150,7 +150,11 @@ SPECTRAL += " resolution noise_model"
 @pytest.mark.parametrize("keyword", [{"penalty": TV}, {"likelihood": likelihoods.Huber()}])
 def test_what_needs_a_spectrum_says_so(keyword):
     message = f"{next(iter(keyword))} was given, but .* least squares"
-    for fn in [*(getattr(analysis, name) for name in SPECTRAL.split()), plot.report, plot.picard]:
+    for fn in [
+        *(getattr(analysis, name) for name in SPECTRAL.split()),
+        plot.filter_factors,
+        plot.picard,
+    ]:
         with pytest.raises(TypeError, match=message):
             fn(A, **keyword) if fn in (analysis.ill_posedness, analysis.numerical_rank) else fn(
                 A, B, **keyword
