@@ -115,6 +115,7 @@ class Decomposition:
 @compiled(static=1, is_small=lambda name, model: math.prod(model.forward.shape) <= _SMALL)
 def _vectors(name: str, model: Model) -> Array:
     model = without_derivative(
+        NotImplementedError,
         f"Decomposition.{name} has no derivative, since singular vectors jump where their values "
         "meet. Differentiate jaxreg.solve, with methods.TSVD() or methods.Filter for a function of "
         f"the SVD, or Decomposition.gamma; or read jax.lax.stop_gradient(decomposition).{name}.",

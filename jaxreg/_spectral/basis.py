@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._core.autodiff import with_slope
-from jaxreg._core.linalg import abs2, divide, eps, magnitude, total
+from jaxreg._core.linalg import abs2, divide, eps, magnitude, sqrt, total
 from jaxreg._core.pytree import pytree, static
 from jaxreg._operators.base import Operator
 from jaxreg._spectral.spectrum import Health, Measure, Spectrum, Wrt
@@ -25,6 +25,11 @@ GAP = 1e3
 def tolerance(dtype: jnp.dtype, size: int) -> float:
     """The relative size below which a factorization of this order returns rounding error."""
     return eps(dtype) * max(SAFETY, math.sqrt(size))
+
+
+def finite_part(M: Array) -> Array:
+    """LAPACK may not return on NaN. The modes record that there was one."""
+    return jnp.where(jnp.isfinite(M), M, 0)
 
 
 def resolution(gamma: Array, error: Array, free: Array, least: float) -> tuple[Array, Array, Array]:
@@ -81,6 +86,11 @@ class Modes:
         if not self.general:
             return self.c
         return jnp.where(self.free, 1, self.c * lax.rsqrt(jnp.where(self.free, 1, self.s2)))
+
+    @property
+    def sines(self) -> Array:
+        """s, which is zero for the free modes."""
+        return sqrt(jnp.where(self.free, 0, self.s2))
 
     @property
     def gamma_slopes(self) -> tuple[Array | float, Array | float]:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg._core.autodiff import change
 from jaxreg._core.lapack import svd
 from jaxreg._core.linalg import (
     abs2,
@@ -17,11 +18,10 @@ from jaxreg._core.linalg import (
     magnitude,
     matmul,
     norm,
-    sqrt,
 )
 from jaxreg._core.pytree import pytree
 from jaxreg._operators.base import Operator
-from jaxreg._spectral.basis import GAP, Basis, Modes, resolution, tolerance
+from jaxreg._spectral.basis import GAP, Basis, Modes, finite_part, resolution, tolerance
 from jaxreg._spectral.gsvd import pencil
 from jaxreg._spectral.moving_svd import moving_svd
 
@@ -53,7 +53,7 @@ class DenseBasis(Basis):
 
     def following(self, A: Operator, L: Operator | None) -> "DenseBasis":
         modes = self.modes
-        M = _finite_part(A.to_dense(self.U.dtype)) * (1 / modes.scale)
+        M = finite_part(A.to_dense(self.U.dtype)) * (1 / modes.scale)
         U, c, N, V = moving_svd(M, self.U, modes.c, self.X * modes.scale, modes.floor)
         return DenseBasis(modes.at(c), U, V * (1 / modes.scale), N)
 
@@ -68,8 +68,7 @@ class GeneralBasis(DenseBasis):
     rest: Array
 
     def lengths(self) -> Array:
-        sines = sqrt(jnp.where(self.modes.free, 0, self.modes.s2))
-        return divide(jax.vmap(norm, 1)(self.X), sines)
+        return divide(jax.vmap(norm, 1)(self.X), self.modes.sines)
 
     def following(self, A: Operator, L: Operator | None) -> "GeneralBasis":
         assert L is not None
@@ -78,33 +77,21 @@ class GeneralBasis(DenseBasis):
         (n, k), m = self.X.shape, self.U.shape[0]
         identity = jnp.eye(n, dtype=dtype)
 
-        # G = [A; scale L] X moves by `change`, and Z makes its columns orthonormal again, to second
+        # G = [A; scale L] X moves by dG, and Z makes its columns orthonormal again, to second
         # order. Its upper block then has the cosines as its singular values.
-        parts = [
-            matmul(_finite_part(A.to_dense(dtype)), X),
-            matmul(_finite_part(L.to_dense(dtype)), X * modes.scale),
-        ]
-        change = jnp.vstack([part - lax.stop_gradient(part) for part in parts])
+        AX = matmul(finite_part(A.to_dense(dtype)), X)
+        LX = matmul(finite_part(L.to_dense(dtype)), X * modes.scale)
+        dG = jnp.vstack([change(AX), change(LX)])
         top = jnp.pad(self.U * modes.c, ((0, 0), (0, n - k)))
-        G = jnp.vstack(
-            [
-                top,
-                lax.stop_gradient(parts[1])
-                * jnp.pad(~modes.free, (0, n - k), constant_values=True),
-            ]
-        )
-        T = matmul(adjoint(G), change)
-        beside = change - matmul(G, T)
+        penalized = jnp.pad(~modes.free, (0, n - k), constant_values=True)
+        G = jnp.vstack([top, lax.stop_gradient(LX) * penalized])
+        T = matmul(adjoint(G), dG)
+        beside = dG - matmul(G, T)
         Z = identity - T + matmul(T, T) - matmul(adjoint(beside), beside) / 2
 
-        M = matmul(top + change[:m], Z)
+        M = matmul(top + dG[:m], Z)
         U, c, N, V = moving_svd(M, self.U, modes.c, identity[:, :k], modes.floor)
         return replace(self, modes=modes.at(c), U=U, X=matmul(X, matmul(Z, V)), N=N)
-
-
-def _finite_part(M: Array) -> Array:
-    """LAPACK may not return on NaN. The modes record that there was one."""
-    return jnp.where(jnp.isfinite(M), M, 0)
 
 
 def column_norms(M: Array) -> Array:
@@ -120,9 +107,10 @@ def present_modes(A: Array, spare: Array | None) -> Array | bool:
     return jnp.arange(min(A.shape)) < jnp.sum(jnp.any(A != 0, axis=1)) - spare
 
 
-def is_uneven(Vh: Array, columns: Array, unresolved: Array) -> Array:
-    """`Modes.uneven`. Rounding error in A v is relative to the columns that v lies on."""
-    return jnp.any(unresolved & (GAP**2 * matmul(abs2(Vh), columns**2) < jnp.max(columns) ** 2))
+def is_uneven(X: Array, columns: Array, unresolved: Array) -> Array:
+    """`Modes.uneven`. Rounding error in A xᵢ is relative to the columns that xᵢ lies on."""
+    own, most = matmul(columns**2, abs2(X)), jnp.max(columns) ** 2 * jnp.sum(abs2(X), axis=0)
+    return jnp.any(unresolved & (GAP**2 * own < most))
 
 
 def svd_basis(A: Array, spare: Array | None = None, given: bool = False) -> DenseBasis:
@@ -132,10 +120,10 @@ def svd_basis(A: Array, spare: Array | None = None, given: bool = False) -> Dens
         spare: if given, rows of zeros are no part of A, and this many others depend on the rest.
         given: A is the user's own, so that each column is accurate relative to its own size.
     """
-    finite, A, floor = all_finite(A), _finite_part(A), tolerance(A.dtype, min(A.shape))
+    finite, A, floor = all_finite(A), finite_part(A), tolerance(A.dtype, min(A.shape))
     U, sigma, Vh = svd(A)
     present = present_modes(A, spare)
-    uneven = given and is_uneven(Vh, column_norms(A), present & (sigma <= floor * sigma[0]))
+    uneven = given and is_uneven(Vh.T, column_norms(A), present & (sigma <= floor * sigma[0]))
     modes = Modes.standard(sigma, floor, finite, present=present, uneven=uneven)
     return DenseBasis(modes, U, adjoint(Vh) / modes.scale, None)
 
@@ -157,7 +145,7 @@ def gsvd_basis(
         infinite: and so do those whose γ is above this.
         equilibrate: resolve the small columns of A rather than its large ones, and keep all modes.
     """
-    finite, A, L = all_finite((A, L)), _finite_part(A), _finite_part(L)
+    finite, A, L = all_finite((A, L)), finite_part(A), finite_part(L)
     columns, present = column_norms(A), present_modes(A, spare)
     pair = pencil(A, L, jnp.min(columns) / jnp.max(columns) if equilibrate else None)
     X, c, s = matmul(pair.inverse, pair.W), pair.c, pair.s
@@ -174,8 +162,7 @@ def gsvd_basis(
     gamma, excluded = divide(c, s)[:k], free[:k] | jnp.logical_not(present)
     top, floor, resolved = resolution(gamma, divide(error, s)[:k], excluded, limit)
 
-    slight = GAP**2 * matmul(columns**2, abs2(X)) < jnp.max(columns) ** 2 * jnp.sum(abs2(X), axis=0)
-    slight = jnp.any(slight[:k] & ~resolved & ~excluded)
+    slight = is_uneven(X[:, :k], columns, ~resolved & ~excluded)
     slight |= (rank < n) & (GAP * jnp.min(columns) < jnp.max(columns))
     length = jnp.hypot(c, top * s)
     X = X / (pair.a * length * pair.columns[:, None])

@@ -17,7 +17,7 @@ from jaxreg._core.linalg import abs2, all_finite, divide, eps, magnitude, real_d
 from jaxreg._core.pytree import pytree, static
 from jaxreg._operators.base import Operator, Shape, by_parts
 from jaxreg._operators.kinds import Convolution, Gradient, Identity, Product, Scaled
-from jaxreg._spectral.basis import SAFETY, Basis, Modes, resolution
+from jaxreg._spectral.basis import SAFETY, Basis, Modes, finite_part, resolution
 from jaxreg._spectral.moving_svd import lowest
 
 
@@ -75,7 +75,6 @@ class FourierBasis(Basis):
     gain: Array
     boundary: str = static()
     is_real: bool = static()
-    general: bool = static()
 
     def analyze(self, b: Array) -> Array:
         phase, real = self.phase.conj(), real_dtype(b.dtype)
@@ -96,8 +95,7 @@ class FourierBasis(Basis):
         return jnp.fft.ifftn(z, norm="ortho")
 
     def lengths(self) -> Array | None:
-        sines = sqrt(jnp.where(self.modes.free, 0, self.modes.s2))
-        return divide(1 / self.gain, sines) if self.general else None
+        return divide(1 / self.gain, self.modes.sines) if self.modes.general else None
 
     def following(self, A: Operator, L: Operator | None) -> "FourierBasis":
         modes, dtype = self.modes, self.gain.dtype
@@ -113,8 +111,7 @@ class FourierBasis(Basis):
 
 
 def _spectrum_of(operator: Operator, dtype: Any, boundary: str) -> Array:
-    values = _eigenvalues(operator, dtype)
-    values = jnp.where(jnp.isfinite(values), values, 0)
+    values = finite_part(_eigenvalues(operator, dtype))
     if boundary == "periodic" and not jnp.issubdtype(operator.dtype, jnp.complexfloating):
         # Exactly conjugate pairs keep U real even where the eigenvalues are rounding error.
         return (values + _mirrored(values).conj()) / 2
@@ -132,7 +129,7 @@ def fourier_basis(A: Operator, L: Operator | None, dtype: Any, boundary: str) ->
     is_real = not jnp.issubdtype(dtype, jnp.complexfloating)
     if L is None:
         modes = Modes.standard(c * gain, limit, finite)
-        return FourierBasis(modes, phase, gain, boundary, is_real, general=False)
+        return FourierBasis(modes, phase, gain, boundary, is_real)
 
     penalties = _spectrum_of(L, real, boundary).ravel()
     s = jnp.abs(penalties) / magnitude(penalties)
@@ -142,7 +139,7 @@ def fourier_basis(A: Operator, L: Operator | None, dtype: Any, boundary: str) ->
     top, floor, resolved = resolution(divide(c, s), divide(limit, s), free, limit)
     scale, deficiency = top * gain / magnitude(penalties), jnp.sum(shared, dtype=jnp.int32)
     modes = Modes(c, (top * s) ** 2, free, resolved, scale, floor, deficiency, finite)
-    return FourierBasis(modes.cleaned(), phase, gain, boundary, is_real, general=True)
+    return FourierBasis(modes.cleaned(), phase, gain, boundary, is_real)
 
 
 @pytree

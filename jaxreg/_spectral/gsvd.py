@@ -154,6 +154,7 @@ class GSVD:
 def full_gsvd(A: Array, L: Array) -> GSVD:
     """All the factors, which a solve does not need."""
     A, L = without_derivative(
+        NotImplementedError,
         "The factors of gsvd have no derivative where generalized singular values repeat or "
         "vanish. Differentiate jaxreg.solve, or jaxreg.decompose(A, L).gamma, instead.",
         (A, L),

@@ -10,14 +10,14 @@ from jaxreg._core.autodiff import has_tangent
 T = TypeVar("T")
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def without_derivative(message: str, tree: T) -> T:
-    """`tree`, which raises `message` if any of it is being differentiated."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def without_derivative(error: type[Exception], message: str, tree: T) -> T:
+    """`tree`, which raises this error if any of it is being differentiated."""
     return tree
 
 
 @functools.partial(without_derivative.defjvp, symbolic_zeros=True)
-def _refuse(message: str, primals: Any, tangents: Any) -> Any:
+def _refuse(error: type[Exception], message: str, primals: Any, tangents: Any) -> Any:
     if any(map(has_tangent, jax.tree.leaves(tangents))):
-        raise NotImplementedError(message)
+        raise error(message)
     return primals[0], tangents[0]

@@ -19,7 +19,7 @@ from jaxreg._core.linalg import abs2, adjoint, all_finite, matmul, scatter, sqrt
 from jaxreg._core.pytree import pytree
 from jaxreg._core.settings import standard
 from jaxreg._operators.base import Operator
-from jaxreg._spectral.basis import GAP, Modes, tolerance
+from jaxreg._spectral.basis import GAP, Modes, finite_part, tolerance
 from jaxreg._spectral.dense import DenseBasis, column_norms, is_uneven
 from jaxreg._spectral.moving_svd import moving_svd
 
@@ -38,6 +38,11 @@ def _adjoint_times(A: Operator, M: Array) -> Array:
     # As rows, so that a CPU need not read a large matrix transposed.
     rows = lax.optimization_barrier(M.T)
     return jax.vmap(lambda u: A.adjoint(u.reshape(A.out_shape)).ravel())(rows).T
+
+
+def _beside(Q: Array, M: Array) -> Array:
+    """The part of M that is orthogonal to the orthonormal columns Q."""
+    return M - matmul(Q, matmul(adjoint(Q), M))
 
 
 @jax.custom_jvp
@@ -93,8 +98,7 @@ class TruncatedBasis(DenseBasis):
         M = U * modes.c + _drift(_times, A, V) * (1 / modes.scale)
         identity = jnp.eye(modes.c.size, dtype=U.dtype)
         moved, c, N, turn = moving_svd(M, U, modes.c, identity, modes.floor)
-        beside = _drift(_adjoint_times, A, U) * (1 / modes.scale)
-        V += (beside - matmul(V, matmul(adjoint(V), beside))) / c
+        V += _beside(V, _drift(_adjoint_times, A, U) * (1 / modes.scale)) / c
         return replace(self, modes=modes.at(c), U=moved, X=matmul(V, turn) / modes.scale, N=N, A=A)
 
     def lifted(self, b: Array, beta: Array) -> Array:
@@ -137,7 +141,7 @@ def truncated_basis(A: Operator, rank: int, dtype: Any, rows: Array | None) -> T
     width, floor = min(rank + 10 + rank // 10, m, n), tolerance(dtype, min(m, n))
 
     def orthonormal(M: Array) -> Array:
-        return qr(jnp.nan_to_num(M, posinf=0, neginf=0))[0]
+        return qr(finite_part(M))[0]
 
     Z = _adjoint_times(A, _random(m, width, 1, dtype))
     Y = _times(A, jnp.hstack([orthonormal(Z), _random(n, _PROBES, 2, dtype) / _PROBES**0.5]))
@@ -148,7 +152,7 @@ def truncated_basis(A: Operator, rank: int, dtype: Any, rows: Array | None) -> T
 
     present = jnp.bool_(True) if rows is None else jnp.arange(rank + 1) < rows
     present = jnp.broadcast_to(present, (rank + 1,))
-    uneven = is_uneven(V.T, column_norms(Z.T), present[:-1] & (sigma[:rank] <= floor * sigma[0]))
+    uneven = is_uneven(V, column_norms(Z.T), present[:-1] & (sigma[:rank] <= floor * sigma[0]))
     modes = Modes.standard(sigma[:rank], floor, finite, present=present[:-1], uneven=uneven)
     probes, sigma = jnp.where(finite, Y[:, width:], 0) / modes.scale, sigma / modes.scale
     # If the spectrum fades into rounding error just here, the kept modes do not show it.
@@ -158,7 +162,7 @@ def truncated_basis(A: Operator, rank: int, dtype: Any, rows: Array | None) -> T
         U,
         V / modes.scale,
         None,
-        probes=probes - matmul(U, matmul(adjoint(U), probes)),
+        probes=_beside(U, probes),
         following_value=sigma[rank],
         last_sketched=sigma[-1] * (width < min(m, n)),
         partial=present[-1] & ((sigma[rank] > floor) | fades),

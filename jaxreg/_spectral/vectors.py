@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core.linalg import divide, sqrt
+from jaxreg._core.linalg import divide
 from jaxreg._operators.base import Operator
 from jaxreg._spectral.basis import Basis, Modes
 
@@ -34,7 +34,7 @@ def singular_vectors(basis: Basis, which: Array, A: Operator, dtype: Any) -> tup
     """
     modes = basis.modes
     beta, transpose = jax.vjp(basis.analyze, jnp.zeros(A.out_shape, dtype))
-    lengths = jnp.where(modes.free, divide(1, modes.c), divide(modes.scale, sqrt(modes.s2)))
+    lengths = jnp.where(modes.free, divide(1, modes.c), divide(modes.scale, modes.sines))
 
     def pair(mode: Array) -> tuple[Array, Array]:
         unit = (jnp.arange(beta.size) == mode).astype(beta.dtype)
