@@ -16,7 +16,6 @@ from jaxreg._engine.run import Task, decide, run
 from jaxreg._problem.composite import Composite
 from jaxreg._problem.objective import System
 from jaxreg._proximal.layout import Units
-from jaxreg._rules.trials import criterion
 from jaxreg.rules import Discrepancy, PenaltyNorm
 
 _AROUND = np.geomspace(1 / 30, 30, 21)
@@ -81,7 +80,7 @@ def along(task: Task, params: Array, rules: Sequence[Any] = ()) -> tuple[Solutio
     def visit(last: Any, lam: Array) -> tuple[Any, tuple[Solution, list[Array]]]:
         solved = path.solved(lam, last)
         trial, found = path.trial(lam, solved), solved.state.converged & solved.state.precise
-        values = [value * unit for value, unit in (criterion(rule, trial) for rule in rules)]
+        values = [value * unit for value, unit in (rule._judge(trial) for rule in rules)]
         return solved, (_if_found(trial.outcome, found), [voided(v, found) for v in values])
 
     points = loops.scan(visit, path.cold(lams[order[0]]), lams[order])[1]
