@@ -21,12 +21,14 @@ from PIL import Image, ImageOps
 DOCS = pathlib.Path(__file__).resolve().parent
 GALLERY = DOCS / "gallery.md"
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n!\[[^]]*\]\([\w/]*?(\w+\.png)\))?", re.M | re.S)
-WIDTH, THUMBNAIL, COLOURS = 1200, (400, 250), 48
+WIDTH, THUMBNAIL = 1200, (400, 250)
 
 
 def save(picture, path):
     """A small palette makes the file a quarter of the size, and hardly shows."""
-    small = picture.convert("RGB").quantize(COLOURS, Image.Quantize.MAXCOVERAGE, kmeans=1)
+    picture = picture.convert("RGB")
+    is_grey = picture.convert("L").convert("RGB").tobytes() == picture.tobytes()
+    small = picture.quantize(32 if is_grey else 160, Image.Quantize.MAXCOVERAGE, kmeans=1)
     small.putpalette([255 if level > 247 else level for level in small.getpalette()])  # pure white
     small.save(path, optimize=True)
 
