@@ -16,7 +16,7 @@ from jaxreg._engine.run import Task, decide, run
 from jaxreg._problem.composite import Composite
 from jaxreg._problem.objective import System
 from jaxreg._proximal.layout import Units
-from jaxreg.rules import Discrepancy, PenaltyNorm
+from jaxreg._rules.base import SolvingRule
 
 _AROUND = np.geomspace(1 / 30, 30, 21)
 
@@ -60,7 +60,7 @@ def centred(task: Task, params: Array | None) -> tuple[Task, Solution, Array]:
 
 def reads_a_norm(rule: Any) -> bool:
     """Whether the rule brings a norm to a target, and so has no criterion to minimize."""
-    return isinstance(rule, Discrepancy | PenaltyNorm)
+    return isinstance(rule, SolvingRule)
 
 
 def _if_found(solution: Solution, found: Array) -> Solution:
