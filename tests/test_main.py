@@ -2,6 +2,7 @@
 
 import os
 import pathlib
+import re
 import subprocess
 import sys
 
@@ -11,8 +12,10 @@ import numpy as np
 import pytest
 
 import jaxreg
-from jaxreg import problems
+from jaxreg import Comparison, Study, problems
 from jaxreg.__main__ import main
+from jaxreg._cli import comparison
+from jaxreg._cli.figure import draw
 from jaxreg._experiments import references, self_test
 
 
@@ -41,7 +44,40 @@ def test_the_command_prints_the_errors_in_float64_and_saves_a_figure(tmp_path):
     errors = np.linalg.norm(xs - np.asarray(p.x), axis=1) / np.linalg.norm(p.x)
     row = next(line for line in done.stdout.splitlines() if line.startswith("TSVD, 4"))
     assert row.split()[2] == f"{np.median(errors):#.3g}"
+    header = next(line for line in done.stdout.splitlines() if line.startswith("Case"))
+    key = done.stdout.split("fresh noise")[1]
+    assert all(column in key for column in re.split(" {2,}", header))
     assert matplotlib.image.imread(tmp_path / "jaxreg.png").std() > 0.05
+
+
+def test_the_figure_shows_the_data_and_a_band_that_can_be_seen():
+    t = np.linspace(0, 1, 20)
+    x, b, one = np.sin(3 * t), np.cos(t), np.ones(2)
+
+    def study(bias):
+        fine = np.zeros(2, bool)
+        return Study(bias * one, one, 0 * fine, fine, x + bias, np.full(20, 1e-4), bias)
+
+    table = Comparison(("poor", "good"), (study(0.1), study(1e-4)), (0.0, 0.0))
+    data, solution, _, error = draw(table, problems.Problem(None, x, b, t, t), b + 0.1, "").axes
+    np.testing.assert_array_equal(data.lines[-1].get_xydata(), np.c_[t, b + 0.1])
+    assert solution.get_title("left").endswith("good")
+    band = error.collections[0].get_paths()[0].vertices[:, 1]
+    np.testing.assert_allclose([band.min(), band.max()], [-1e-4, 3e-4])
+    assert np.ptp(band) > 0.5 * np.ptp(error.get_ylim())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", ["--problem deblur --size 32", "--problem ct --size 18"])
+def test_total_variation_beats_tikhonov_on_flat_regions(options, tmp_path, capsys, monkeypatch):
+    figures = []
+    monkeypatch.setattr(comparison, "draw", lambda *args: figures.append(draw(*args)) or figures[0])
+    main([*options.split(), "--draws", "2", "--output", str(tmp_path / "image.png")])
+    rows = {line.split(",")[0]: line.split() for line in capsys.readouterr().out.splitlines()}
+    assert rows["TV"][-2:] == ["2", "OK"] and float(rows["TV"][2]) < float(rows["Quadratic"][2])
+    _, exact, best, *_ = (ax.images[0].get_array() for ax in figures[0].axes[:-1])
+    shown = np.linalg.norm(best - exact) / np.linalg.norm(exact)
+    assert shown == pytest.approx(float(rows["TV"][6]), rel=0.01)
 
 
 @pytest.mark.slow
@@ -92,6 +128,12 @@ def test_the_self_test_takes_the_routes_that_it_names():
         jax.eval_shape(check, 2.0)
 
 
+def test_version(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"jaxreg {jaxreg.__version__}\n"
+
+
 def test_help(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["--help"])
@@ -109,6 +151,10 @@ def test_help(capsys):
         ("--draws 0", "at least 1"),
         ("--size 16 --method tsvd --rule 0.1", "takes a count"),
         ("--problem blur --size 8 --order 2", "0 or 1"),
+        ("--penalty tv --method tsvd", "--penalty TV was given with --method TSVD"),
+        ("--nonnegative --method tikhonov lsqr", "--nonnegative was given with --method LSQR"),
+        ("--penalty tv --order 2", "Drop --order"),
+        ("--penalty ridge", "Choose from Quadratic, TV, L1"),
         ("--output figure.doc", "must end in .png"),
         ("--output missing/figure.png", "does not exist"),
     ],

@@ -1,5 +1,7 @@
 """Each picture shows the numbers that it was given, on labelled axes, and has no side effect."""
 
+import pathlib
+import pickle
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -64,6 +66,13 @@ def test_a_band_says_its_kind_and_level():
         assert legend(plot.solution(band)) == ["solution", name]
         assert legend(plot.solution(band, label="mine")) == ["mine", f"mine: {name}"]
     assert legend(plot.solution(replace(band, upper=band.x * np.nan)))[1].endswith("unknown")
+
+
+def test_a_band_stored_without_a_kind_says_its_level():
+    stored = pathlib.Path(__file__).with_name("released") / "analyses.pickle"
+    band = jax.device_get(pickle.loads(stored.read_bytes())["posterior"])
+    assert legend(plot.solution(band)) == ["solution", "95% band"]
+    assert "kind" not in repr(band)
 
 
 def test_a_study_is_drawn_with_its_spread():

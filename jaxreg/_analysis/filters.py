@@ -15,7 +15,7 @@ from jaxreg._analysis.common import (
     diagnose,
     factorized,
 )
-from jaxreg._analysis.operator import basis_of, falling
+from jaxreg._analysis.operator import basis_of
 from jaxreg._analysis.ritz import ritz_filter, ritz_values
 from jaxreg._core.arrays import as_array
 from jaxreg._core.linalg import divide, eps, norm, real_dtype
@@ -30,6 +30,7 @@ from jaxreg._engine.solve import AUTO, solve_call
 from jaxreg._methods.base import Offers
 from jaxreg._problem.path import Path
 from jaxreg._spectral.spectrum import Wrt
+from jaxreg._spectral.vectors import falling
 from jaxreg.methods import Tikhonov
 from jaxreg.rules import Rule
 

@@ -19,6 +19,7 @@ from jaxreg._core.pytree import pytree
 from jaxreg._engine.arguments import NO_DATA
 from jaxreg._engine.run import Task
 from jaxreg._spectral.basis import Basis, Modes
+from jaxreg._spectral.vectors import falling
 
 _DEGREES = np.array(["undefined", "mild", "moderate", "severe"])
 
@@ -29,13 +30,6 @@ _MILD = 1.15
 def basis_of(task: Task, name: str) -> Basis:
     """The decomposition, made now if the caller did not pass one."""
     return task.system.model.factorized(name).diagonalized()
-
-
-def falling(modes: Modes) -> tuple[Array, Array]:
-    """The order of the modes by falling γ, and those γ in the user's units, infinite if free."""
-    gamma = jnp.where(modes.free, jnp.inf, modes.gamma * modes.scale)
-    order = jnp.argsort(-gamma, stable=True)
-    return order, gamma[order]
 
 
 def rank_of(modes: Modes, rtol: Array | None = None) -> Array:

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jaxreg._analysis.common import OF_DATA, checked, describe, diagnose, each_problem
-from jaxreg._analysis.operator import falling
 from jaxreg._core.compile import compiled
 from jaxreg._core.linalg import abs2, divide, eps, sqrt
 from jaxreg._core.pytree import pytree
@@ -20,6 +19,7 @@ from jaxreg._rules.base import MinimizingRule
 from jaxreg._rules.models import average_models
 from jaxreg._search.grid import Criterion, Minimum, lowest_index
 from jaxreg._spectral.spectrum import Scales, Wrt, shares
+from jaxreg._spectral.vectors import falling
 from jaxreg.methods import Tikhonov
 
 _GROWTHS = np.linspace(1, -2, 61)

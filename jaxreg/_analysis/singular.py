@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,16 +14,17 @@ from jaxreg._analysis.common import (
     diagnose,
     voided,
 )
-from jaxreg._analysis.operator import basis_of, falling
+from jaxreg._analysis.operator import basis_of
 from jaxreg._core.compile import compiled
 from jaxreg._core.lapack import solve_triangular
-from jaxreg._core.linalg import all_finite, divide, matmul, sqrt
+from jaxreg._core.linalg import all_finite, divide, matmul
 from jaxreg._core.pytree import pytree
 from jaxreg._discretize.spaces import data_space, gram_factor, solution_space
 from jaxreg._engine.arguments import NO_DATA
 from jaxreg._engine.inputs import require_finite
 from jaxreg._engine.run import Task
 from jaxreg._spectral.dense import svd_basis
+from jaxreg._spectral.vectors import falling, signed, singular_vectors
 from jaxreg.discretize import Discretization
 
 
@@ -67,27 +67,10 @@ def _space(space: Discretization | None) -> Discretization:
     return space
 
 
-def _signed(left: Array, right: Array) -> tuple[Array, Array]:
-    """Make the first large entry of each right vector positive, so that LAPACK's sign is hidden."""
-    flat = right.reshape(-1, right.shape[-1])
-    first = jnp.argmax(jnp.abs(flat) >= 0.4 * jnp.max(jnp.abs(flat), axis=0), axis=0)
-    entry = jnp.take_along_axis(flat, first[None], axis=0)[0]
-    phase = jnp.where(entry == 0, 1, divide(jnp.abs(entry), entry))
-    return left * phase, right * phase
-
-
 def _of_operator(task: Task, indices: Array) -> SingularFunctions:
     basis, model = basis_of(task, "singular_functions"), task.system.model
-    modes, (order, gamma) = basis.modes, falling(basis.modes)
-    beta, transpose = jax.vjp(basis.analyze, task.system.b.astype(model.dtype))
-    lengths = jnp.where(modes.free, divide(1, modes.c), divide(modes.scale, sqrt(modes.s2)))
-
-    def pair(mode: Array) -> tuple[Array, Array]:
-        unit = (jnp.arange(beta.size) == mode).astype(beta.dtype)
-        right = basis.synthesize(unit * lengths[mode]).reshape(model.forward.in_shape)
-        return transpose(unit)[0].conj(), right
-
-    left, right = _signed(*jax.vmap(pair, out_axes=-1)(order[indices]))
+    order, gamma = falling(basis.modes)
+    left, right = singular_vectors(basis, order[indices], model.forward, model.dtype)
     return SingularFunctions(indices, gamma[indices], left, right, None, None)
 
 
@@ -104,7 +87,7 @@ def _of_kernel(d: Discretization, indices: Array) -> SingularFunctions:
     left = jnp.where(
         weighted, divide(basis.U[:, indices], roots[:, None]), divide(matmul(A, right), gamma)
     )
-    left, right, gamma = voided((*_signed(left, right), gamma), all_finite(d.A))
+    left, right, gamma = voided((*signed(left, right), gamma), all_finite(d.A))
     return SingularFunctions(indices, gamma, left, right, in_s, solution_space(d))
 
 

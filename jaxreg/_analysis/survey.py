@@ -25,7 +25,7 @@ from jaxreg._analysis.curves import (
     rule_curve_of,
 )
 from jaxreg._analysis.noise_model import NoiseModel, learned_noise, noise_model
-from jaxreg._analysis.operator import IllPosedness, decay_of, falling, rank_of
+from jaxreg._analysis.operator import IllPosedness, decay_of, rank_of
 from jaxreg._analysis.picard import NoiseLevel, Picard, noise_of, picard_of
 from jaxreg._core.compile import compiled
 from jaxreg._core.linalg import divide, eps, norm, voided
@@ -37,6 +37,7 @@ from jaxreg._methods.proximal.method import Proximal
 from jaxreg._problem.composite import Composite
 from jaxreg._problem.objective import System
 from jaxreg._problem.path import Path
+from jaxreg._spectral.vectors import falling
 from jaxreg.likelihoods import Huber, Poisson
 from jaxreg.methods import Tikhonov
 from jaxreg.rules import GCV, Discrepancy, LCurve, PenaltyNorm, QuasiOptimality, Rule, Whiteness

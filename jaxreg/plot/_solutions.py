@@ -228,4 +228,4 @@ def errors(studies: Any, ax: "Axes | None" = None) -> "Axes":
     if all_positive and 100 * typical < ax.get_xlim()[1]:
         ax.set_xlim(0.8 * min(least), 100 * typical)
     tidy_log_ticks(ax)
-    return finish(ax, "relative error", "share of draws with a smaller error", loc="lower right")
+    return finish(ax, "relative error", "share of draws with a smaller error")

@@ -73,6 +73,7 @@ def test_the_posterior_of_total_variation_is_somewhat_wider_than_a_markov_chain(
     band = analysis.posterior(A, B, 0.2, penalty=TV, noise_norm=NOISE * 48**0.5, draws=300)
     chain = metropolis(energy, X)
     assert band.status == Status.OK
+    assert band.kind == "approximate posterior"
     ratio = np.asarray(band.std) / chain.std(0)
     assert ratio.min() > 0.95 and ratio.mean() < 1.35
     assert np.mean((chain > band.lower[None]) & (chain < band.upper[None])) > 0.9
@@ -83,7 +84,7 @@ def test_the_posterior_of_two_quadratic_penalties_is_gaussian():
     both = [penalties.Quadratic(), penalties.Quadratic(D)]
     band = analysis.posterior(A, B, (0.1, 0.5), penalty=both, draws=800)
     assert band.param == (0.1, 0.5) and "(0.1, 0.5)" in repr(band)
-    assert band.noise == pytest.approx(NOISE, rel=0.3)
+    assert band.kind == "posterior" and band.noise == pytest.approx(NOISE, rel=0.3)
     expected = np.diag(np.linalg.inv(A.T @ A + 0.01 * np.eye(N) + 0.25 * D.T @ D)) ** 0.5
     np.testing.assert_allclose(band.std / band.noise, expected, rtol=4 / 1600**0.5)
 
