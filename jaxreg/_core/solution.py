@@ -28,7 +28,7 @@ class Status(enum.IntEnum):
             `x` is inaccurate, or the solution at the smallest safe λ.
         NOT_CONVERGED: the step budget ran out; `x` is the last iterate.
         SINGULAR: the null spaces of A and L meet; `x` is the solution of least norm.
-        NOT_FINITE: the input holds NaN or infinity; `x` is NaN.
+        NOT_FINITE: the input holds NaN or infinity, or a PSF has lost its symmetry; `x` is NaN.
         SUSPECT: the data contradict the noise that `Auto` assumed; `x` is the safer candidate.
     """
 

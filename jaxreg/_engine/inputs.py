@@ -18,6 +18,7 @@ from jaxreg._core.settings import standard
 from jaxreg._core.sharding import count_not_finite, on_one_device, to_host
 from jaxreg._engine.deviations import is_covariance, is_regular
 from jaxreg._operators.base import WEAKEST
+from jaxreg._operators.convolution import reexamined
 from jaxreg._operators.kinds import Dense, Identity
 from jaxreg._penalties.base import checked_operator
 from jaxreg._problem.model import Model
@@ -147,7 +148,7 @@ def cast(tree: Any, dtype: Any) -> Any:
 
 
 def _penalty(L: Any, A: Operator) -> Operator | None:
-    L = None if L is None else checked_operator(L, A.in_shape)
+    L = None if L is None else reexamined(checked_operator(L, A.in_shape))
     return None if isinstance(L, Identity) else L
 
 
@@ -165,7 +166,7 @@ def _subspace(W: Any, A: Operator) -> Array | None:
 
 def operator_of(A: Any) -> Operator:
     """A itself, or the operator that it is a decomposition of."""
-    return A._model.forward if isinstance(A, Decomposition) else as_operator(A, "A")
+    return A._model.forward if isinstance(A, Decomposition) else reexamined(as_operator(A, "A"))
 
 
 def _has_gaps(A: Operator, sigma: Any) -> bool:

@@ -10,10 +10,14 @@ from jax import Array
 from scipy.fft import next_fast_len
 
 from jaxreg._core.arrays import as_array, result_type
+from jaxreg._core.linalg import voided
 from jaxreg._core.pytree import is_traced, pytree, static
 from jaxreg._operators import convolution_routes as routes
 from jaxreg._operators.base import Operator, Shape, as_shape, by_parts
 from jaxreg._operators.boundary import BOUNDARIES, reach, resized, wrap
+
+_MOST_ODD = 1e-4
+"""An optimizer's rounding leaves a symmetric PSF nearer than this to its mirror images."""
 
 
 @pytree
@@ -61,7 +65,8 @@ class Convolution(Operator):
     def eigenvalues(self) -> Array:
         """The eigenvalues, laid out as `fftn` ("periodic") or the DCT-II (symmetric "reflect").
 
-        The DCT-II eigenvalues depend only on the symmetric part of `psf`.
+        The DCT-II eigenvalues depend only on the symmetric part of `psf`. They are NaN if it has
+        since gained another part, as it can in training, so that no solve passes for right.
         """
         if self.boundary == "periodic":
             return routes.transform(self.psf, self.in_shape, half=False)
@@ -77,7 +82,9 @@ class Convolution(Operator):
                 values = jax.lax.slice_in_dim(sums, 0, n, axis=axis)
             return values
 
-        return by_parts(cosine_sums, self.psf, float)
+        psf = jax.lax.stop_gradient(self.psf)
+        odd, whole = (jnp.sum(abs(v)) for v in (_centred(psf, jnp) - _symmetrized(psf, jnp), psf))
+        return by_parts(lambda v: voided(cosine_sums(v), odd <= _MOST_ODD * whole), self.psf, float)
 
 
 @pytree
@@ -165,6 +172,27 @@ def _symmetrized(psf: Any, xp: Any) -> Any:
     return psf
 
 
+def _is_symmetric(psf: np.ndarray) -> bool:
+    with np.errstate(all="ignore"):
+        return routes.equal_to_rounding(_symmetrized(psf, np), _centred(psf, np))
+
+
+def reexamined(A: Operator) -> Operator:
+    """A, with no claim of symmetry for a concrete PSF that has been replaced by one without."""
+
+    def is_stale(part: Any) -> bool:
+        claims = isinstance(part, Convolution) and part.symmetric and part.boundary == "reflect"
+        return claims and not is_traced(part) and not _is_symmetric(np.asarray(part.psf))
+
+    if not any(map(is_stale, jax.tree.leaves(A, is_leaf=is_stale))):
+        return A
+    return jax.tree.map(
+        lambda part: dataclasses.replace(part, symmetric=False) if is_stale(part) else part,
+        A,
+        is_leaf=is_stale,
+    )
+
+
 def convolution(
     psf: Any, shape: int | Shape, boundary: str = "zero", *, symmetric: bool | None = None
 ) -> Operator:
@@ -184,6 +212,8 @@ def convolution(
         symmetric: whether `psf` is even about its centre along every axis, which lets the DCT
             diagonalize the "reflect" boundary. By default a concrete PSF is examined, and a traced
             one is taken not to be. `True` replaces the PSF by the mean of its mirror images.
+            Pass `False` to train the operator's PSF freely: under `jit`, a solve with one that
+            has lost its symmetry ends in `NOT_FINITE`.
 
     Example:
         >>> from jaxreg import operators
@@ -220,6 +250,6 @@ def convolution(
             values = _symmetrized(values, np)
             psf = as_array(values, "psf")
         elif symmetric is None:
-            symmetric = routes.equal_to_rounding(_symmetrized(values, np), _centred(values, np))
+            symmetric = _is_symmetric(values)
         _, separable = routes.factorize(values, np)
     return _built(psf, shape, boundary, symmetric, separable)

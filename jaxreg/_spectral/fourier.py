@@ -122,7 +122,10 @@ def fourier_basis(A: Operator, L: Operator | None, dtype: Any, boundary: str) ->
     """The constant basis of a pair for which `shared_boundary` gave `boundary`."""
     real, limit = real_dtype(dtype), SAFETY * eps(dtype)
     values = _spectrum_of(A, real, boundary)
-    gain, finite = magnitude(values), all_finite((A, L))
+    gain, finite = (
+        magnitude(values),
+        all_finite((A, L, [_eigenvalues(M, real) for M in (A, L) if M])),
+    )
     values *= 1 / gain
     c = sqrt(abs2(values))
     phase, c = jnp.where(c == 0, 1, divide(values, c)), c.ravel()

@@ -7,6 +7,7 @@ import scipy.ndimage
 import scipy.signal
 from numpy.testing import assert_allclose
 
+import jaxreg
 from jaxreg import operators
 from jaxreg._operators.convolution_routes import Direct, Fourier, Separable
 
@@ -191,3 +192,17 @@ def test_bad_arguments():
         operators.convolution([1, 2], 4, "valid", symmetric=True)
     with pytest.raises(ValueError, match="No fast transform"):
         operators.convolution([1, 2, 3], 4, "reflect").eigenvalues()
+
+
+@pytest.mark.parametrize(
+    "penalty", [None, pytest.param(jaxreg.penalties.TV(), marks=pytest.mark.long)]
+)
+def test_a_psf_that_loses_its_symmetry_in_training(penalty):
+    psf, b = np.array([0.1, 0.2, 0.3, 0.5, 0.0]), np.sin(np.arange(32.0))
+    trained = jax.tree.map(lambda _: psf, operators.convolution(np.ones(5), 32, "reflect"))
+    matrix = scipy.ndimage.convolve1d(np.eye(32), psf, axis=0, mode="reflect")
+    keywords = {} if penalty is None else {"penalty": penalty, "max_dense": 0}
+    exact = jaxreg.solve(matrix, b, 0.3, penalty=penalty).x
+    np.testing.assert_allclose(jaxreg.solve(trained, b, 0.3, **keywords).x, exact, atol=0.01)
+    traced = jax.jit(lambda A: jaxreg.solve(A, b, 0.3, **keywords))(trained)
+    assert traced.status == jaxreg.Status.NOT_FINITE
