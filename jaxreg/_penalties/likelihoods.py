@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxreg._core.arrays import as_array
 from jaxreg._core.checks import require
@@ -25,6 +25,9 @@ class Likelihood:
     _calibrated: ClassVar[bool] = False
     """It knows the size of the noise by itself."""
 
+    _robust: ClassVar[bool] = False
+    """It expects outliers, so that no noise level says what the misfit should be."""
+
     def _bind(self, shape: Shape, dtype: Any) -> Self:
         """The likelihood, checked for data of this shape and dtype."""
         return self
@@ -32,6 +35,10 @@ class Likelihood:
     def _root(self, u: Array, b: Array) -> Array:
         """The root of the misfit."""
         raise NotImplementedError
+
+    def _tempered(self, u: Array, b: Array) -> Array:
+        """That root as a rule should see it: no few data make up most of it."""
+        return self._root(u, b)
 
     def _push(self, v: Array, t: Array, b: Array) -> Array:
         """v less the u that minimizes ½ ‖u − v‖² + t · misfit."""
@@ -88,6 +95,7 @@ class Huber(Likelihood):
     """
 
     delta: Any = None
+    _robust = True
     _exported = "likelihoods.Huber"
 
     def __post_init__(self) -> None:
@@ -99,6 +107,13 @@ class Huber(Likelihood):
 
     def _root(self, u: Array, b: Array) -> Array:
         return huber_root(b - u, self.delta)
+
+    def _tempered(self, u: Array, b: Array) -> Array:
+        """Beyond 3δ and six medians, a residual levels off at twice that size."""
+        r = jnp.abs(b - u).ravel()
+        middle = (jnp.sum(r == 0, dtype=jnp.int32) + r.size - 1) // 2  # masked data give zeros
+        far = jnp.maximum(3 * self.delta, 6 * r[jnp.argsort(lax.stop_gradient(r))[middle]])
+        return huber_root(jnp.minimum(r, far) + far * (1 - far / jnp.maximum(r, far)), self.delta)
 
     def _push(self, v: Array, t: Array, b: Array) -> Array:
         return huber_push(v - b, t, self.delta)

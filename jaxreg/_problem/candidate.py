@@ -64,7 +64,8 @@ class Candidate(Path):
 
     @property
     def misfit(self) -> Array:
-        return (self.roots[0] / self.size) ** 2
+        """With any outliers tempered."""
+        return (self.system.form.likelihood._tempered(self.fit, self.system.b) / self.size) ** 2
 
     @property
     def penalty(self) -> Array:

@@ -114,7 +114,8 @@ class Composite(System):
 
     @property
     def knows_noise(self) -> bool:
-        return super().knows_noise or self.form.likelihood._calibrated
+        likelihood = self.form.likelihood
+        return likelihood._calibrated or (super().knows_noise and not likelihood._robust)
 
     @property
     def is_linear(self) -> bool:

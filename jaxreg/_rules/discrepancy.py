@@ -60,7 +60,8 @@ class Discrepancy(SolvingRule):
         return None if noise is None else self.eta * noise
 
     def _excess(self, at: Candidate, goal: Array) -> Array:
-        return floored_log(at.misfit) - floored_log((goal / at.size) ** 2)
+        misfit = at.misfit if self.noise_norm is None else (at.roots[0] / at.size) ** 2
+        return floored_log(misfit) - floored_log((goal / at.size) ** 2)
 
     def _enough(self, system: System) -> Array | float:
         goal = self._wanted(system)
