@@ -90,7 +90,7 @@ class LCurve(MinimizingRule):
         return _turning(at), 1
 
     def _effort(self, system: Composite, dense: bool) -> Effort:
-        return Effort(1, 4, together=True)
+        return Effort(1, 4, together=True, negative=True)
 
     def _surrogate(self, path: SummedPath, p: Array) -> Array:
         size, scale = path.spectrum.size, path.spectrum.scale

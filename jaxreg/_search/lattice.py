@@ -24,6 +24,12 @@ STRIDE = float(np.log(2))
 
 _UNREST = 1.5
 
+_LEAPS = (3, 5)
+"""With several λ, the search also tries each one this many strides higher."""
+
+_CRAWL = 4
+"""After this many moves at one stride, as along a valley between two λ, it doubles again."""
+
 _EARLY_PATIENCE = 3
 """Near the start, or the plateau of large λ, the first modes may not pay for themselves."""
 
@@ -59,6 +65,7 @@ class Effort(NamedTuple):
         together: several λ keep their proportion, since the rule has no say in it.
         slack: for `admm`, if the rule reads only the fit.
         guarded: the search stops short of a solution that blows up.
+        negative: only a value below zero marks a choice. Elsewhere, a smaller λ is better.
     """
 
     halvings: int = 1
@@ -66,6 +73,7 @@ class Effort(NamedTuple):
     together: bool = False
     slack: int = 1
     guarded: bool = False
+    negative: bool = False
 
 
 class Visit(NamedTuple):
@@ -122,6 +130,7 @@ class _Search(NamedTuple):
     calmest: tuple[Array, Array]
     guarded: Array
     over: Array
+    moves: Array
 
 
 def spacing(halvings: int) -> float:
@@ -147,12 +156,16 @@ def lowest(
     arms, widest = stencil(d), 2**halvings
     ray = [sign * k for k in range(1, patience + 1) for sign in (-1, 1)]
     extra = [-k for k in range(patience + 1, _EARLY_PATIENCE + 1)]
-    offsets = np.concatenate([arms[:1], np.outer(ray + extra, np.ones(d, np.int32)), arms[1:]])
+    # On the way down together, one penalty may have been given up where it would have served.
+    leaps = np.kron(_LEAPS[: 2 * (d > 1)], np.eye(d)).T
+    offsets = np.concatenate([arms[:1], np.outer(ray + extra, np.ones(d)), leaps, arms[1:]])
     offsets, index = offsets.astype(np.int32), np.arange(len(offsets))
-    far = (index > 2) & (index <= len(ray + extra))
-    farther = far & (index > len(ray))
+    far = (index > 2) & (index <= len(ray + extra) + len(leaps))
+    farther = (index > len(ray)) & (index <= len(ray + extra))
     downwards, huge = np.all(offsets < 0, 1), jnp.finfo(dtype).max
-    room = (2 * reach + 4 * halvings + 2 * patience + _EARLY_PATIENCE) * (len(arms) // 2 + (d > 1))
+    room = (2 * reach + 4 * halvings + 2 * patience + _EARLY_PATIENCE) * (
+        len(arms) // 2 + d * (d > 1)
+    )
 
     def lookup(search: _Search, points: Array) -> tuple[Array, Array]:
         same = jnp.all(points[:, None] == search.points[None], -1)
@@ -200,23 +213,28 @@ def lowest(
         better &= ~blows
         kept = jax.tree.map(lambda a, b: jnp.where(better | last, a, b), new.state, best.state)
         least, dead = jnp.where(better, value, best.value), jnp.where(better, new.dead, best.dead)
+        moves = jnp.where(stride == search.stride, search.moves, 0) + better
+        crawls = (moves >= _CRAWL) & (stride < widest)
         return _Search(
             search.points.at[search.visits].set(point),
             search.values.at[search.visits].set(value),
             search.visits + ~last,
             jnp.where(blows, calm[1], jnp.where(better, point, search.centre)),
-            stride,
+            jnp.where(crawls, 2 * stride, stride),
             _Best(kept, least, dead, best.failed | (better & new.failed) | (search.visits >= room)),
             jnp.where(new.dead, jnp.minimum(search.plateau, jnp.min(point)), search.plateau),
             calm,
             search.guarded | blows,
             last,
+            jnp.where(crawls, 0, moves),
         )
 
     no, zero = jnp.bool_(False), jnp.int32(0)
     table = jnp.zeros((room, d), jnp.int32), jnp.zeros(room, dtype)
     best, origin = _Best(state, jnp.full((), jnp.inf, dtype), no, no), jnp.zeros(d, jnp.int32)
-    start = _Search(*table, zero, origin, zero + widest, best, zero, (best.value, origin), no, no)
+    start = _Search(
+        *table, zero, origin, zero + widest, best, zero, (best.value, origin), no, no, zero
+    )
     end = loops.while_loop(lambda search: ~search.over, step, start)
     values, interior, failed = summary(end)
     centre = end.centre.astype(dtype) * spacing(halvings)

@@ -11,7 +11,7 @@ import scipy.ndimage
 import scipy.signal
 from convex import BELL, partials, picture
 from skimage import data, restoration, transform
-from support import add_noise, classic, difference, normal, relative
+from support import add_noise, classic, difference, normal, relative, stacked
 
 import jaxreg
 from jaxreg import Status, likelihoods, operators, penalties, rules
@@ -107,6 +107,18 @@ def test_auto_with_hubers_likelihood_ignores_outliers():
     assert found.status == Status.OK and relative(found.x, x) < 0.1
 
 
+@pytest.mark.parametrize("rule", [rules.Auto(), rules.LCurve(), rules.Discrepancy()], ids=repr)
+def test_the_size_of_an_outlier_hardly_moves_a_robust_choice(rule):
+    K, x = classic("phillips", 64)
+    (clean, noise), K = add_noise(K @ x, 0.01), K.astype(np.float32)
+    keywords = {"likelihood": likelihoods.Huber(), "L": difference(64, 2), "sigma": noise / 8}
+    solve = jax.jit(lambda b: jaxreg.solve(K, b.astype(np.float32), rule, **keywords))
+    small, *large = (solve(clean + size * (np.arange(64) % 31 == 9)) for size in (5, 1e3, 1e9))
+    for found in small, *large:
+        assert found.status == Status.OK and relative(found.x, x) < 0.1
+        assert 0.5 < found.param / small.param < 2
+
+
 def test_the_guard_lets_a_spike_sharpen_when_counts_are_many():
     t, x = np.arange(40), np.zeros(40)
     K, x[8], x[25:30] = np.exp(-0.5 * ((t[:, None] - t) / 2) ** 2), 1, 0.5
@@ -161,6 +173,15 @@ def test_two_kinds_of_penalty_do_at_least_as_well_as_either():
     assert errors[0] < 1.01 * min(errors[1:])
 
 
+def test_a_penalty_that_was_given_up_on_the_way_down_is_tried_again():
+    t, x = np.arange(60), np.repeat([0.2, 1, 0.4, 0.1], 15)
+    K = np.exp(-((t[:, None] - t) ** 2) / 18) / 7.5
+    solve = jax.jit(lambda b: jaxreg.solve(K, b, penalty=[TV, penalties.Quadratic()]).x)
+    for b in add_noise(K @ x, 0.02, draws=6)[0]:
+        smooth = min(relative(stacked(K, b, lam), x) for lam in SWEEP)
+        assert relative(solve(b), x) < 0.8 * smooth
+
+
 def test_a_long_search_shows_its_progress(monkeypatch, capsys):
     monkeypatch.setattr(progress, "is_watched", lambda: True)
     monkeypatch.setattr(progress, "_PATIENCE", 0)
@@ -168,3 +189,12 @@ def test_a_long_search_shows_its_progress(monkeypatch, capsys):
     assert "Choosing λ: 2 solves" in capsys.readouterr().err
     traced = jax.jit(lambda b: jaxreg.solve(A, b, rules.Discrepancy(NOISE), penalty=TV))
     assert "callback" not in traced.lower(B).as_text()
+
+
+def test_a_smooth_penalty_that_leaves_nothing_is_at_the_boundary():
+    K = classic("phillips", 64)[0][:, ::4]
+    noise = normal(np.random.default_rng(0), 64)
+    noise -= K @ np.linalg.lstsq(K, noise)[0]
+    with pytest.warns(jaxreg.RegularizationWarning):
+        found = jaxreg.solve(K, noise + 1e-3 * K[:, 3], rules.GCV(), penalty=penalties.Huber(1.0))
+    assert found.status == Status.BOUNDARY and found.dof < 1e-3

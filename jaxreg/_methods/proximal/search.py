@@ -12,6 +12,7 @@ from jaxreg._core.autodiff import change, implicit
 from jaxreg._core.linalg import abs2, divide, eps, magnitude, matmul, sqrt
 from jaxreg._core.solution import Status, first_status
 from jaxreg._methods.proximal.path import ProximalPath, Solved
+from jaxreg._methods.proximal.trial import Trial
 from jaxreg._problem.composite import Composite
 from jaxreg._problem.path import Choice
 from jaxreg._proximal.layout import Units
@@ -20,6 +21,9 @@ from jaxreg._rules.guard import is_coloured, upheaval
 from jaxreg._rules.risk import GCV
 from jaxreg._search import lattice
 from jaxreg._search.root import warm_root
+
+_FLAT = 1e-3
+"""A smaller curvature is no corner."""
 
 
 def _start(system: Composite) -> Array:
@@ -76,6 +80,11 @@ def _solved(path: ProximalPath, lam: Array, last: Solved, slack: Any = 1) -> Sol
     return path.solved(lam, last, slack)
 
 
+def _value(rule: Rule, how: lattice.Effort, trial: Trial, t: Array) -> Array:
+    value = rule._judge(trial)[0].astype(t.dtype)
+    return jnp.where(value >= -_FLAT, _FLAT * jnp.exp(t[0]), value) if how.negative else value
+
+
 def _minimize(path: ProximalPath, param: Rule, rule: Rule) -> Choice:
     how = _effort(path, rule)
     axes = _Axes.of(path, param, how.together)
@@ -85,12 +94,15 @@ def _minimize(path: ProximalPath, param: Rule, rule: Rule) -> Choice:
         # Nobody reads the last value, so the solves that it would need get no steps.
         steps = jnp.where(is_last, 0, path.solver.budget.max_steps)
         trial = replace(path, solver=path.solver.within(1, steps)).trial(solved.lam, solved)
-        value = rule._judge(trial)[0].astype(t.dtype)
+        value = _value(rule, how, trial, t)
         moves = upheaval(path.trial(last.lam, last), trial) if how.guarded else ()
         return lattice.Visit(solved, value, trial.dead, ~solved.state.converged, *moves)
 
     start, d = path.cold(axes.origin), axes.directions.shape[1]
     best = lattice.lowest(visit, start, d, _reach(path), *how[:2], axes.origin.dtype)
+    # A smooth penalty never leaves exactly nothing, but towards the largest λ all is flat.
+    far = best.state.lam * 8 > path.units.limited(jnp.full_like(axes.origin, jnp.inf))
+    best = best._replace(interior=best.interior & ~jnp.all(far | ~axes.directions.any(axis=1)))
     status = first_status(
         (best.failed, Status.NOT_CONVERGED),
         (
@@ -109,9 +121,9 @@ def _follow_minimum(path: ProximalPath, param: Rule, rule: Rule, choice: Choice)
     d = axes.directions.shape[1]
 
     def judged(_: None, offset: Array) -> tuple[None, Array]:
-        lam = axes.at(best.centre + spacing * offset)
-        trial = path.trial(lam, path.solved(lam, choice.solved))
-        return None, rule._judge(trial)[0].astype(lam.dtype)
+        t = best.centre + spacing * offset
+        lam = axes.at(t)
+        return None, _value(rule, how, path.trial(lam, path.solved(lam, choice.solved)), t)
 
     values = loops.scan(judged, None, jnp.asarray(lattice.stencil(d), best.centre.dtype))[1]
     offset = lattice.vertex(jnp.where(choice.interior, jnp.nan_to_num(values), 0), d)
