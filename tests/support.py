@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import pathlib
 import re
 
 import jax
@@ -10,6 +11,8 @@ import numpy as np
 import scipy.linalg
 
 from jaxreg import methods, problems, rules
+from jaxreg._core.settings import standard
+from jaxreg._engine.arguments import Keywords, prepare
 
 CLASSIC = ["shaw", "phillips", "baart", "deriv2", "inverse_laplace"]
 CLASSIC += ["foxgood", "gravity", "heat", "wing", "ursell"]
@@ -160,3 +163,28 @@ def central_difference(fn, step):
     return jax.tree.map(
         lambda a, b, c, d: (8 * (c - b) - (d - a)) / (12 * step), far_left, left, right, far_right
     )
+
+
+def promised(subject):
+    """The manual's tables of what goes together, as {row: {column: whether it does}}."""
+    text = (pathlib.Path(__file__).parents[1] / "docs/combinations.md").read_text("utf-8")
+    found = {}
+    for table in re.findall(rf"^\| {subject} \|.*\n(?:\|.*\n)+", text, re.M):
+        header, _, *rows = (
+            [cell.strip().replace("`", "") for cell in line.split("|")[1:-1]]
+            for line in table.splitlines()
+        )
+        for names, *cells in rows:
+            for name in names.split(", "):
+                answers = ({"yes": True, "no": False}[cell] for cell in cells)
+                found.setdefault(name, {}).update(zip(header[1:], answers, strict=True))
+    return found
+
+
+def whitened_by_learning(A, b):
+    """A and b, with the weights that `sigma="auto"` finds."""
+    system = _learned(prepare(A, b, 1.0, Keywords(sigma="auto")))
+    return np.asarray(system.model.A.to_dense(float)), np.asarray(system.b)
+
+
+_learned = standard(jax.jit(lambda call: call.task(call.data).system))

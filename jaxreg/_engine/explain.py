@@ -51,10 +51,11 @@ def explain(A: Any, b: Any, param: Any = AUTO, **solve_keywords: Any) -> str:
     held = _bytes(jax.eval_shape(lambda call: call.map(lambda task: task.prepared()), call))
     problems = call.data.b.size // m
     each = max(held / problems - shared, 0) + method._workspace(model) * call.data.b.dtype.itemsize
+    memory = f"{_in_words(shared)} for the operator, and " * bool(shared) + _in_words(each)
     lines = [
         f"Route: {method._described(model)}.",
         f"Why: A is {m:,} × {n:,}, and {_reason(call)}.",
-        f"Memory: about {_in_words(shared)} for the operator, and {_in_words(each)} for each b.",
+        f"Memory: about {memory} for each b.",
     ]
     if suits(call):
         lines.append("At this one λ, Cholesky or QR takes the place of the SVD if it is accurate.")

@@ -1,7 +1,6 @@
-"""Walk the manual's table of what goes together."""
+"""Walk the manual's tables of methods."""
 
 import functools
-import pathlib
 
 import jax
 import jax.numpy as jnp
@@ -19,19 +18,15 @@ from support import (
     difference,
     graded,
     normal,
+    promised,
     relative,
+    whitened_by_learning,
 )
 
 import jaxreg
-from jaxreg import Status, methods, operators, rules
+from jaxreg import Status, likelihoods, methods, operators, penalties, rules
 
-PAGE = pathlib.Path(__file__).parents[1] / "docs/combinations.md"
-HEADER, _, *ROWS = (
-    [cell.strip(" `") for cell in line.split("|")[1:-1]]
-    for line in PAGE.read_text("utf-8").splitlines()
-    if line.startswith("|")
-)
-TABLE = {row[0]: dict(zip(HEADER[1:], row[1:], strict=True)) for row in ROWS}
+TABLE = promised("Method")
 
 M, N = 24, 14
 RNG = np.random.default_rng(0)
@@ -41,6 +36,7 @@ B, NOISE_NORM = add_noise(A @ X, 0.03)
 E, V = normal(RNG, (M, N)) / M, normal(RNG, N)
 
 quiet = jax.jit(jaxreg.solve, static_argnames="max_dense")
+learning = jax.jit(functools.partial(jaxreg.solve, sigma="auto"))
 
 
 def solve(name, A=A, b=B, **keywords):
@@ -69,6 +65,32 @@ def with_bounds(name):
 def with_complex(name):
     rows, columns = np.exp(1j * np.arange(M)), np.exp(2j * np.arange(N))
     return solve(name, rows[:, None] * A * columns, rows * B), solve(name) / columns
+
+
+def with_mask(name):
+    seen = np.arange(M) % 5 > 0
+    return solve(name, b=np.where(seen, B, np.nan), mask=seen), solve(name, A[seen], B[seen])
+
+
+def with_learned_noise(name):
+    b, param = B + 5 * B.max() * (np.arange(M) == 7), 4 if name in COUNTING else 0.05
+    return learning(A, b, param, method=METHODS[name]).x, solve(name, *whitened_by_learning(A, b))
+
+
+def with_rank(name):
+    U, sigma, Vh = np.linalg.svd(A, full_matrices=False)
+    low = U * np.where(np.arange(N) < 7, sigma, 0) @ Vh
+    return solve(name, jaxreg.decompose(low, rank=9)), solve(name, low)
+
+
+def with_penalty(name):
+    x = solve(name, penalty=penalties.Huber(0.1), tolerance=1e-6)
+    return A.T @ (B - A @ x), 0.05**2 * np.clip(x, -0.1, 0.1)
+
+
+def with_likelihood(name):
+    x = solve(name, likelihood=likelihoods.Huber(0.003), tolerance=1e-6)
+    return A.T @ np.clip(B - A @ x, -0.003, 0.003), 0.05**2 * x
 
 
 def batched(name):
@@ -103,16 +125,21 @@ CHECKS = {
         solve(name, sigma=1 / (1 + B**2)),
         solve(name, A * (1 + B**2)[:, None], B * (1 + B**2)),
     ),
+    'sigma="auto"': with_learned_noise,
+    "mask": with_mask,
     "unpenalized": lambda name: (
         solve(name, unpenalized=V),
         through_standard_form(name, np.eye(N) - np.outer(V, V) / (V @ V)),
     ),
     "bounds": with_bounds,
+    "penalty": with_penalty,
+    "likelihood": with_likelihood,
     "complex": with_complex,
     "above max_dense": lambda name: (
         solve(name, operators.as_operator(A), max_dense=9),
         solve(name),
     ),
+    "rank": with_rank,
     "jit, vmap": batched,
     "grad": lambda name: with_derivative(name, 1),
     "hessian": lambda name: with_derivative(name, 2),
@@ -122,8 +149,7 @@ CHECKS = {
 def test_the_table_is_whole():
     assert set(TABLE) == set(METHODS) == set(methods.__all__) - {"Method"}
     assert set(RULES) == set(rules.__all__) - {"Rule"}
-    assert HEADER[1:] == ["every rule", *CHECKS]
-    assert all(row["every rule"] == "yes" for row in TABLE.values())
+    assert all(set(row) == {"every rule", *CHECKS} and row["every rule"] for row in TABLE.values())
 
 
 # The members of a family differ in their filter factors alone, which no keyword or rule looks into.
@@ -144,23 +170,24 @@ def has_its_turn(name, index):
 def cells():
     for name, row in TABLE.items():
         for index, column in enumerate(CHECKS):
-            own = column in ("bounds", "grad", "hessian") or (column == "L" and "TSVD" in name)
-            if row[column] == "no":
+            own = column in ("bounds", "penalty", "likelihood", "grad", "hessian")
+            own |= column == "L" and "TSVD" in name
+            if not row[column]:
                 yield name, column
             elif own or has_its_turn(name, index):
-                quick = "TSVD" in name and column not in ("grad", "hessian")
+                quick = "TSVD" in name and column not in ("grad", "hessian", "rank", 'sigma="auto"')
                 yield pytest.param(name, column, marks=[pytest.mark.slow] * (not quick))
 
 
 @pytest.mark.parametrize(("name", "column"), list(cells()))
 def test_a_keyword_or_transformation(name, column):
-    if TABLE[name][column] == "no":
+    if not TABLE[name][column]:
         with pytest.raises(ValueError, match=column.split()[-1]):
             CHECKS[column](name)
         return
     actual, expected = CHECKS[column](name)
     assert relative(actual, expected) < 1e-7
-    if column in ("L", "x0", "sigma", "unpenalized", "bounds"):
+    if column in ("L", "x0", "sigma", "mask", "unpenalized", "bounds"):
         assert relative(actual, solve(name)) > 1e-4
 
 
