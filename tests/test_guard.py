@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import signal
-from support import METHODS, central_difference, classic, difference, normal, relative
+from support import METHODS, add_noise, central_difference, classic, difference, normal, relative
 
 import jaxreg
 from jaxreg import RegularizationWarning, Status, operators, rules
@@ -198,3 +198,14 @@ def test_sigma_shows_the_noise_floor_below_a_signal_that_does_not_fall_steadily(
     b = gamma**1.5 * normal(rng, 400) / 10 + normal(rng, 400)
     for sigma in 0.1, 0.7, 10.0:
         assert relative(solve(b, sigma).x, solve(b, 1.0).x) < 1e-9
+
+
+def test_features_in_different_units_do_not_pass_for_noise_silently():
+    rng, units = np.random.default_rng(0), np.geomspace(1e3, 1e-2, 30)
+    solve = jax.jit(jaxreg.solve)
+    for _ in range(20):
+        features, x = rng.normal(size=(40, 30)), rng.normal(size=30)
+        b = add_noise(features @ x, 0.1, rng)[0]
+        raw, scaled = solve(features * units, b), solve(features, b)
+        assert raw.status == Status.SUSPECT or relative(raw.x * units, x) < 0.5
+        assert scaled.status == Status.OK and relative(scaled.x, x) < 0.5

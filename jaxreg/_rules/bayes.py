@@ -16,7 +16,7 @@ from jaxreg._problem.candidate import Candidate
 from jaxreg._problem.composite import Composite
 from jaxreg._problem.path import Choice, SummedPath
 from jaxreg._rules.base import MinimizingRule, Needs
-from jaxreg._rules.guard import Verdict, confirms_sigma, examine
+from jaxreg._rules.guard import Verdict, confirms_sigma, examine, leaves_signal
 from jaxreg._rules.models import Average, average_models
 from jaxreg._rules.targets import Correction, Target
 from jaxreg._search.grid import Criterion, minimize
@@ -57,13 +57,14 @@ class _Decided(MinimizingRule):
 
 def _decide(path: SummedPath) -> tuple[_Decided, Average, Verdict]:
     """The decisions on a coarse path, the average that they lead to, and the guard's reasons."""
-    spectrum = path.spectrum
-    wide = (spectrum.rows < path.system.model.forward.shape[1]).astype(spectrum.rows.dtype)
+    spectrum, unknowns = path.spectrum, path.system.model.forward.shape[1]
+    wide = (spectrum.rows < unknowns).astype(spectrum.rows.dtype)
     average, trusted = average_models(spectrum, wide), None
     if spectrum.whitened:
         trusted = confirms_sigma(spectrum, average).astype(wide.dtype)
         average = average_models(spectrum, wide, trusted)
     verdict = examine(spectrum, average, trusted)
+    verdict = verdict._replace(suspect=verdict.suspect | leaves_signal(spectrum, average, unknowns))
     decided = _Decided(wide, trusted, verdict.safer)
     return decided, decided.applied(average, spectrum), verdict
 

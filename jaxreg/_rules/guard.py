@@ -40,6 +40,9 @@ _CONTRADICTION = 3.3
 _PLAUSIBLE = 2.5
 """The largest variance of whitened noise that still agrees with `sigma`."""
 
+_FEWEST_SPARE, _EXCESS = 8, 20
+"""So many data fall so far short of their variance by chance once in 17,000 times."""
+
 
 class Verdict(NamedTuple):
     """What the guard makes of the models' cut-off. None of it has a derivative.
@@ -47,7 +50,7 @@ class Verdict(NamedTuple):
     Attributes:
         safer: the cut-off to take in its place, over `Spectrum.top`, or 0 if it stands.
         contested: a larger one looks safer, though perhaps not by enough to take it.
-        suspect: it was replaced, and the user should know.
+        suspect: the data contradict the models, and the user should know.
     """
 
     safer: Array
@@ -108,6 +111,16 @@ def _risk(spectrum: Spectrum) -> tuple[Array, Array]:
     energy = jnp.maximum(energy, jnp.finfo(energy.dtype).tiny)
     risk = growth * lax.rsqrt(energy) * jnp.sqrt(_residual_variance(spectrum)[0] / modes)
     return risk * cutoffs ** (_RELUCTANCE - 1), modes
+
+
+def leaves_signal(spectrum: Spectrum, average: Average, unknowns: int) -> Array:
+    """Whether the data outside the range of A show far less noise than the models have found.
+
+    That is so if x does not meet the Picard condition, as for features in different units.
+    """
+    spare, noise = spectrum.rows - unknowns, average.variance
+    resolved = spectrum.rows * noise > eps(noise.dtype) ** 0.5 * spectrum.power.whole
+    return resolved & (spare >= _FEWEST_SPARE) & (noise * spare > _EXCESS * spectrum.power.outside)
 
 
 def examine(spectrum: Spectrum, average: Average, trusted: Array | None = None) -> Verdict:
