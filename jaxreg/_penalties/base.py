@@ -23,6 +23,11 @@ class Convex:
     _loses_digits: ClassVar[bool] = False
     """`_push` is found by subtracting."""
 
+    @property
+    def _walled(self) -> bool:
+        """It ends at a wall in the space of the data, where a slight trespass can move x far."""
+        return False
+
     def _prox(self, v: Array, t: Array) -> Array:
         """The z that minimizes ½ ‖z − v‖² + t f(z)."""
         return v - self._push(v, t)

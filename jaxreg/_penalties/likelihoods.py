@@ -195,8 +195,9 @@ class Counts(Poisson):
     """`Poisson` in one problem.
 
     Attributes:
-        assured: the bounds keep every mean from being negative. Where there is no count, the misfit
-            then does not insist on that too, since two constraints for one leave no derivative.
+        assured: the rows whose mean the bounds keep from being negative. Where there is no count,
+            the misfit then does not insist on that too, since two constraints for one leave no
+            derivative.
     """
 
     assured: Any = False

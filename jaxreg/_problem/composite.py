@@ -25,6 +25,8 @@ from jaxreg._problem.model import Model
 from jaxreg._problem.objective import Bounds, System
 from jaxreg._problem.subspace import Complement
 
+_ROUNDING = 1e-5
+
 _SIGNED_BY_PARTS = (
     *(
         kinds.Dense,
@@ -60,11 +62,18 @@ def _is_positive(A: Any) -> Array:
     """Whether the structure of an operator, or the values of an array, show no negative entry
     beyond rounding error."""
     if not isinstance(A, Operator):
-        return jnp.min(A) >= -1e-5 * jnp.max(A)
+        return jnp.min(A) >= -_ROUNDING * jnp.max(A)
     if isinstance(A, kinds.Radon):
         return jnp.bool_(True)
     parts = jax.tree.leaves(A, is_leaf=lambda part: isinstance(part, Operator) and part is not A)
     return jnp.all(jnp.array([isinstance(A, _SIGNED_BY_PARTS), *map(_is_positive, parts)]))
+
+
+def _positive_rows(A: Operator) -> Array:
+    """`_is_positive` for each row of a matrix, and for all of any other operator."""
+    if isinstance(A, kinds.Dense):
+        return jnp.min(A.matrix, axis=1) >= -_ROUNDING * jnp.max(A.matrix)
+    return _is_positive(A)
 
 
 @pytree
@@ -83,7 +92,7 @@ class Composite(System):
             system = replace(System.of(model, b, None, bounds), x0=x0)
             mean = likelihood.background + (0 if x0 is None else model.forward.apply(x0))
             mean = mean if model.seen is None else jnp.where(model.seen, mean, 0)
-            assured = bounds is not None and _is_positive(model.forward) & jnp.all(bounds[0] >= 0)
+            assured = bounds is not None and _positive_rows(model.forward) & jnp.all(bounds[0] >= 0)
             likelihood = updated(Counts(), {"background": mean, "assured": jnp.asarray(assured)})
         else:
             system = System.of(model, b, x0, bounds)

@@ -21,6 +21,8 @@ from jaxreg._search.root import newton as root
 
 _GROWTH = 5
 _PATIENCE = 8
+_FIRM = 3000
+"""At a wall, ρ may grow this much even in float32, or the multiplier would take too long."""
 
 Bend = tuple[Map, Callable[[Array], Array]]
 """A term of a Hessian, Kᴴ W K."""
@@ -96,7 +98,7 @@ class _Progress(NamedTuple):
 def _raised(split: Any, rho: Array, z: Array, y: Array, tolerance: Array) -> Array:
     """A larger ρ, unless y = ρ (v − z) would lose too many digits."""
     tiny, push = eps(rho.dtype), jnp.max(jnp.abs(y))
-    most = jnp.maximum(split.natural, 1) * tiny ** (-1 / 3)
+    most = jnp.maximum(split.natural, 1) * max(tiny ** (-1 / 3), _FIRM * split.function._walled)
     resolved = 0.3 * tolerance * push / (tiny * jnp.maximum(jnp.max(jnp.abs(z)), 1))
     most = jnp.where(split.function._loses_digits & (push > 0), jnp.minimum(most, resolved), most)
     return jnp.minimum(_GROWTH * rho, jnp.maximum(most, split.natural))
@@ -154,6 +156,10 @@ def newton(problem: Problem, start: State, budget: Budget) -> State:
         close = (error <= 2 * budget.tolerance) & (shift * moved**2 <= 0.1 * dot(g, d)) | (
             error <= 4 * tiny
         )
+        if splits and splits[0].function._walled:  # its multiplier has to settle too
+            share = 2 * jnp.maximum(budget.tolerance, tiny**0.5)
+            settled = changes[0] <= share * length(y[0]) + 100 * tiny * count
+            close, rounded = close & settled, rounded & settled
         calm = jnp.where(close | (rounded & (length(*gaps) <= aim * size)), calm + 1, 0)
         met = ((error <= aim) & (calm >= 2)) | (calm >= _PATIENCE * jnp.where(rounded, 1, 4))
         caution = jnp.clip(caution * jnp.where(s > 0.5, 0.1, jnp.where(s < 0.05, 10, 1)), 1e-6, 1)

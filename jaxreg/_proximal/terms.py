@@ -13,7 +13,7 @@ from jaxreg._core.pytree import pytree, static
 from jaxreg._operators.base import Operator
 from jaxreg._operators.partials import Partials
 from jaxreg._penalties.base import Convex
-from jaxreg._penalties.likelihoods import Likelihood
+from jaxreg._penalties.likelihoods import Likelihood, Poisson
 
 
 @pytree
@@ -23,6 +23,10 @@ class Fit(Convex):
     likelihood: Likelihood
     b: Array
     _smooth = True
+
+    @property
+    def _walled(self) -> bool:
+        return isinstance(self.likelihood, Poisson)  # where there is no count
 
     def _push(self, v: Array, t: Array) -> Array:
         return self.likelihood._push(v, t, self.b)

@@ -1,10 +1,11 @@
 """Each penalty, likelihood and linear step against CVXPY and scikit-learn."""
 
+import cvxpy as cp
 import jax
 import numpy as np
 import pytest
 import scipy.optimize
-from convex import BELL, SHAPE, images, minimizer, picture, series
+from convex import BELL, SHAPE, deviance, images, minimizer, picture, series
 from sklearn.linear_model import Lasso
 from support import add_noise, classic, difference, normal, relative, stacked
 
@@ -172,6 +173,24 @@ def test_a_large_lambda_is_applied_or_says_so():
             found.status != Status.OK or relative(found.x, stacked(np.eye(100), b, lam, D)) < 1e-2
         )
     assert solve(200.0).status == Status.OK and solve(1e5).status != Status.OK
+
+
+@pytest.mark.long
+def test_zero_counts_under_a_kernel_with_negative_entries_in_float32():
+    t, x, rng = np.arange(40), np.zeros(40), np.random.default_rng(0)
+    G, x[8], x[25:30] = np.exp(-0.5 * ((t[:, None] - t) / 2) ** 2), 10, 5
+    G[G < 1e-3] = 0
+    keywords = {"penalty": penalties.TV(), "likelihood": likelihoods.Poisson()}
+    solve = jax.jit(lambda A, b: jaxreg.solve(A, b, 1.0, **keywords))
+    for A in 3 * [G - 0.02 * (abs(t[:, None] - t) == 7), G - 1e-3 * np.eye(40, k=39)]:
+        counts = rng.poisson(np.maximum(A @ x, 0))
+
+        def objective(z, A=A, counts=counts):
+            return deviance(A @ z, counts) + cp.norm1(cp.diff(z))
+
+        exact = minimizer(objective, 40, (0, None))[0]
+        found = solve(np.float32(A), np.float32(counts))
+        assert found.status == Status.OK and relative(found.x, exact) < 1e-2
 
 
 @pytest.mark.long
