@@ -1,4 +1,4 @@
-"""A 60° fan-beam scan with total variation, bounds and the default rule."""
+"""Scans of 60° or of few views, with total variation, bounds and the default rule."""
 
 import os
 import pathlib
@@ -6,8 +6,10 @@ import pathlib
 import jax
 import numpy as np
 import pytest
+from skimage.data import shepp_logan_phantom
 from skimage.filters import threshold_otsu
 from skimage.transform import resize
+from support import add_noise, relative
 
 import jaxreg
 from jaxreg import Status, operators, penalties
@@ -54,3 +56,13 @@ def test_the_segmentation_correlates_with_the_truth(scan):
     x = resize(np.asarray(x), truth.shape)
     assert status in (Status.OK, Status.SUSPECT)
     assert np.corrcoef((x > threshold_otsu(x)).ravel(), truth.ravel())[0, 1] >= 0.80
+
+
+@pytest.mark.optimized
+def test_few_views_do_not_lead_the_default_to_interpolate():
+    x = resize(shepp_logan_phantom(), (48, 48))
+    A = operators.radon(x.shape, np.arange(16) * 180 / 16, 48)
+    solve = jax.jit(lambda b: jaxreg.solve(A, b, penalty=penalties.TV(), bounds=(0, None)))
+    for b in add_noise(A @ x, 0.01, draws=5)[0]:
+        found = solve(np.float32(b))
+        assert found.status in (Status.OK, Status.SUSPECT) and relative(found.x, x) < 0.15

@@ -10,13 +10,11 @@ from jaxreg._core.autodiff import implicit
 from jaxreg._core.linalg import eps, sqrt
 from jaxreg._core.pytree import pytree
 from jaxreg._core.solution import Status, first_status
-from jaxreg._iterative.structure import parts
-from jaxreg._operators.kinds import Radon
 from jaxreg._problem.candidate import Candidate
 from jaxreg._problem.composite import Composite
 from jaxreg._problem.path import Choice, SummedPath
 from jaxreg._rules.base import MinimizingRule, Needs
-from jaxreg._rules.guard import Verdict, confirms_sigma, examine, leaves_signal
+from jaxreg._rules.guard import Verdict, confirms_sigma, examine, is_scan, leaves_signal
 from jaxreg._rules.models import Average, average_models
 from jaxreg._rules.targets import Correction, Target
 from jaxreg._search.grid import Criterion, minimize
@@ -69,14 +67,10 @@ def _decide(path: SummedPath) -> tuple[_Decided, Average, Verdict]:
     return decided, decided.applied(average, spectrum), verdict
 
 
-def _is_scan(system: Composite) -> bool:
-    return any(isinstance(part, Radon) for part in parts(system.model.forward))
-
-
 def _cautious_risk(at: Candidate) -> Array:
     """GCV, with a margin for the chance fit of a few modes (Cavalier and Golubev 2006)."""
     dof, energy = jnp.maximum(at.traces[0], 0), at.energy
-    if _is_scan(at.system):
+    if is_scan(at.system):
         # Detector cells have independent noise. What is smooth across them, such as beam
         # hardening, is an error of the model that no λ removes.
         energy = jnp.minimum(energy, (at.roughness / at.size) ** 2)
@@ -115,8 +109,7 @@ class Auto(MinimizingRule):
         return _cautious_risk(at), at.size**2
 
     def _effort(self, system: Composite, dense: bool) -> Effort:
-        # In a scan, a large move that the data barely see is how missing angles are filled in.
-        return super()._effort(system, dense)._replace(guarded=not _is_scan(system))
+        return super()._effort(system, dense)._replace(guarded=True)
 
     def _range(self, spectrum: Scales) -> tuple[Array, Array]:
         # Unlike the other criteria this one keeps its accuracy until the filter stops acting.

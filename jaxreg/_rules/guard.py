@@ -15,8 +15,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._core.linalg import divide, eps, norm, total
+from jaxreg._iterative.structure import parts
+from jaxreg._operators.kinds import Radon
 from jaxreg._penalties.variation import TV
 from jaxreg._problem.candidate import Candidate
+from jaxreg._problem.composite import Composite
 from jaxreg._rules.explicit import Whiteness
 from jaxreg._rules.models import Average
 from jaxreg._search.grid import lowest_index
@@ -156,6 +159,10 @@ def examine(spectrum: Spectrum, average: Average, trusted: Array | None = None) 
 # Without a spectrum, the same growth shows between one solution and the next.
 
 
+def is_scan(system: Composite) -> bool:
+    return any(isinstance(part, Radon) for part in parts(system.model.forward))
+
+
 def upheaval(before: Candidate, after: Candidate) -> tuple[Array, Array]:
     """The relative move of x, and whether it is large and yet the data barely see it.
 
@@ -173,6 +180,8 @@ def upheaval(before: Candidate, after: Candidate) -> tuple[Array, Array]:
     if (noise := after.system.noise_norm()) is not None:
         noisy &= after.roots[0] < 1.5 * noise
     amplified = (moved > 0.1) & (moved > 5 * share(before.fit, after.fit))
+    if is_scan(after.system):  # such a move also fills in missing angles, but adds little to R
+        amplified &= jnp.any(after.roots[1] ** 2 > 1.1 * before.roots[1] ** 2)
     return jnp.where(noisy, moved, jnp.inf), noisy & amplified
 
 
