@@ -157,6 +157,12 @@ def invert_triangular(T: Array, lower: bool = False) -> Array:
     return solve_triangular(T, jnp.eye(len(T), dtype=T.dtype), lower)
 
 
+def cholesky_solve(C: Array, B: Array) -> Array:
+    """(C Cᴴ)⁻¹ B, for a lower factor C."""
+    half = solve_triangular(C, B, lower=True)
+    return solve_triangular(C.conj(), half, lower=True, transpose=True)
+
+
 def cholesky_of_lower(A: Array) -> Array:
     """The lower factor of a constant Hermitian matrix, of which only that triangle is read."""
     return _singly(lambda A: lax.linalg.cholesky(A, symmetrize_input=False), A)

@@ -94,6 +94,16 @@ def norm(x: Array) -> Array:
     return scale * sqrt(jnp.sum(abs2(x / scale)))
 
 
+def mean(values: Array, kept: Array) -> Array:
+    """That of the values that are kept, or zero if none is."""
+    return divide(jnp.sum(jnp.where(kept, values, 0)), jnp.sum(kept, dtype=values.dtype))
+
+
+def median(values: Array, kept: Array) -> Array:
+    """The upper median of the values that are kept, or infinity if none is."""
+    return jnp.sort(jnp.where(kept, values, jnp.inf).ravel())[jnp.sum(kept) // 2]
+
+
 def all_finite(tree: Any) -> Array:
     """Whether no leaf holds a NaN or an infinity."""
     return jnp.all(jnp.array([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(tree)], bool))

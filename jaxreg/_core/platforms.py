@@ -14,6 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxreg._core import loops
+from jaxreg._core.pytree import select
 from jaxreg._core.settings import standard
 
 T = TypeVar("T")
@@ -62,7 +63,7 @@ def inner_loop(go_on: Callable[[T], Any], step: Callable[[T], T], start: T) -> T
     go_on, step = jax.jit(go_on), jax.jit(step)  # traced once for both forms
 
     def guarded(_: Array, state: T) -> T:
-        return jax.tree.map(functools.partial(jnp.where, go_on(state)), step(state), state)
+        return select(go_on(state), step(state), state)
 
     def group(state: T) -> T:
         return loops.fori_loop(0, _STRIDE, guarded, state)

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 
 from jaxreg._core.export import register_for_export
 
@@ -54,3 +55,8 @@ def updated(node: T, changes: dict[str, Any]) -> T:
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a tracer, so that its value cannot be checked here."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def select(condition: Any, a: T, b: T) -> T:
+    """The pytree a if `condition` holds, and otherwise b."""
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)

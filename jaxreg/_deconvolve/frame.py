@@ -1,7 +1,7 @@
 """What the user says of the image, carried over to an x that has a margin around it."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxreg._core.arrays import as_array
-from jaxreg._core.linalg import abs2, magnitude
 from jaxreg._core.pytree import is_traced, pytree, static
-from jaxreg._core.solution import Solution
 from jaxreg._operators import kinds
 from jaxreg._operators.base import Operator, Shape
 from jaxreg._penalties.entropy import Entropy
-from jaxreg._problem.path import Path
 from jaxreg._rules.explicit import Oracle
-from jaxreg._search.grid import Criterion
 
 
 class Frame(NamedTuple):
@@ -72,14 +68,5 @@ class FramedOracle(Oracle):
 
     frame: Frame = static()
 
-    def _bind(self, example: Solution, columns: int | None) -> tuple[Self, Any]:
-        return super()._bind(
-            replace(example, x=jax.eval_shape(self.frame.cropped, example.x)), columns
-        )
-
-    def _criterion(self, path: Path) -> Criterion:
-        def error(p: Array) -> Array:
-            x = self.frame.cropped(path.system.restore(path.step(p)))
-            return jnp.sum(abs2((x - self.x_true) * (1 / magnitude(self.x_true))))
-
-        return Criterion(lambda p: (jax.lax.map(error, p) if p.ndim else error(p),), cheap=False)
+    def _known_part(self, x: Array) -> Array:
+        return self.frame.cropped(x)

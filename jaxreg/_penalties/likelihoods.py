@@ -5,11 +5,11 @@ from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxreg._core.arrays import as_array
 from jaxreg._core.checks import require
-from jaxreg._core.linalg import abs2, divide, eps, magnitude, norm, real_dtype, sqrt
+from jaxreg._core.linalg import abs2, divide, eps, magnitude, median, norm, real_dtype, sqrt
 from jaxreg._core.pytree import pytree, updated
 from jaxreg._operators.base import Shape, is_complex
 from jaxreg._penalties.base import as_threshold, clipped, huber_push, huber_root
@@ -110,9 +110,9 @@ class Huber(Likelihood):
 
     def _tempered(self, u: Array, b: Array) -> Array:
         """Beyond 3δ and six medians, a residual levels off at twice that size."""
-        r = jnp.abs(b - u).ravel()
-        middle = (jnp.sum(r == 0, dtype=jnp.int32) + r.size - 1) // 2  # masked data give zeros
-        far = jnp.maximum(3 * self.delta, 6 * r[jnp.argsort(lax.stop_gradient(r))[middle]])
+        r = jnp.abs(b - u)
+        usual = median(r, (r > 0) | jnp.all(r == 0))  # masked data give zeros
+        far = jnp.maximum(3 * self.delta, 6 * usual)
         return huber_root(jnp.minimum(r, far) + far * (1 - far / jnp.maximum(r, far)), self.delta)
 
     def _push(self, v: Array, t: Array, b: Array) -> Array:

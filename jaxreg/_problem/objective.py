@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core.linalg import abs2, magnitude, norm, total, voided
+from jaxreg._core.linalg import abs2, magnitude, mean, norm, total, voided
 from jaxreg._core.pytree import pytree
 from jaxreg._problem.model import Model
 from jaxreg._spectral.basis import Rows
@@ -70,9 +70,6 @@ def _counted(model: Model, b: Array) -> Array | None:
     counted = ~model.blank | (b != 0)
     if model.deviations is None:
         return counted
-
-    def mean(values: Array, among: Array) -> Array:
-        return jnp.sum(jnp.where(among, values, 0)) / jnp.maximum(jnp.sum(among), 1)
 
     logs, unit = jnp.log(jnp.abs(model.deviations)), magnitude(b)
     faint = counted & (logs > mean(logs, counted) + jnp.log(FAINT))

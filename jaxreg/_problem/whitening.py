@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxreg._core import loops
 from jaxreg._core.autodiff import change
-from jaxreg._core.lapack import cholesky, cholesky_of_lower, eigh, solve_triangular
+from jaxreg._core.lapack import cholesky, cholesky_of_lower, cholesky_solve, eigh, solve_triangular
 from jaxreg._core.linalg import adjoint, divide, matmul, norm, voided
 from jaxreg._core.pytree import pytree, static
 from jaxreg._operators.base import Operator, Shape
@@ -59,11 +59,6 @@ def correlation(sigma: Any, precision: float, xp: Any = jnp) -> tuple[Any, Any, 
     return deviations, C, 4 * precision * xp.maximum(xp.abs(C).sum(1).max(), len(C) ** 0.5)
 
 
-def _solve(factor: Array, B: Array) -> Array:
-    half = solve_triangular(factor, B, lower=True)
-    return solve_triangular(factor.conj(), half, lower=True, transpose=True)
-
-
 def _of_singular(sigma: Array, deviations: Array, C: Array, rounding: Array) -> tuple[Array, ...]:
     """Filling in the null space gives a generalized inverse, and projecting it out gives Σ⁺."""
     values, Q = eigh(jnp.nan_to_num(C))
@@ -76,7 +71,7 @@ def _of_singular(sigma: Array, deviations: Array, C: Array, rounding: Array) -> 
     N = Q * null / deviations[:, None]
     N *= divide(1, jnp.linalg.norm(N / norm(1 / deviations), axis=0) * norm(1 / deviations))
     for _ in range(2):  # each pass makes the null space follow Σ to one more order
-        N -= _solve(lax.stop_gradient(factor), change(matmul(sigma, N)))
+        N -= cholesky_solve(lax.stop_gradient(factor), change(matmul(sigma, N)))
     gram = cholesky(matmul(adjoint(N), N) + identity * ~null)
     N = adjoint(solve_triangular(gram, adjoint(N), lower=True))
     factor = voided(factor, (values[0] >= -rounding) & ~jnp.all(null))

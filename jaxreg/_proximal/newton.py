@@ -12,8 +12,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._core import loops
-from jaxreg._core.lapack import cholesky, cholesky_of_lower, invert_triangular, solve_triangular
+from jaxreg._core.lapack import (
+    cholesky,
+    cholesky_of_lower,
+    cholesky_solve,
+    invert_triangular,
+)
 from jaxreg._core.linalg import dot, eps, matmul
+from jaxreg._core.pytree import select
 from jaxreg._iterative.conjugate import descend
 from jaxreg._iterative.solver import Budget
 from jaxreg._proximal.terms import Map, Problem, State, length
@@ -127,8 +133,7 @@ def newton(problem: Problem, start: State, budget: Budget) -> State:
         C = _factor(H, shift)
 
         def inverse(r: Array) -> Array:
-            half = solve_triangular(C, _flat(r), lower=True)
-            return _shaped(solve_triangular(C, half, lower=True, transpose=True), like)
+            return _shaped(cholesky_solve(C, _flat(r)), like)
 
         d = descend(lambda d: _product(terms, d) + shift * d, inverse, g, 1e-3, 20).x
         moves, bend = [s.K(d) for s in splits], dot(d, _product(fixed, d))
@@ -164,9 +169,7 @@ def newton(problem: Problem, start: State, budget: Budget) -> State:
         met = ((error <= aim) & (calm >= 2)) | (calm >= _PATIENCE * jnp.where(rounded, 1, 4))
         caution = jnp.clip(caution * jnp.where(s > 0.5, 0.1, jnp.where(s < 0.05, 10, 1)), 1e-6, 1)
         raised = (_raised(*term, budget.tolerance) for term in zip(splits, rho, z, y, strict=True))
-        rho, multipliers = jax.tree.map(
-            lambda new, old: jnp.where(solved, new, old), (list(raised), y), (rho, multipliers)
-        )
+        rho, multipliers = select(solved, (list(raised), y), (rho, multipliers))
         return _Progress(
             State(x, z, y, rho, steps + 1, met, close | ~met), multipliers, calm, caution
         )

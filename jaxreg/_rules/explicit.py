@@ -1,6 +1,7 @@
 """Rules that look at whole solutions or residuals, and so cost one solve for each candidate."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import jax
@@ -52,6 +53,7 @@ class Oracle(_OnSolutions):
     x_true: Any
 
     def _bind(self, example: Solution, columns: int | None) -> tuple[Self, Any]:
+        example = replace(example, x=jax.eval_shape(self._known_part, example.x))
         x_true, shape = as_array(self.x_true, "x_true"), example.x.shape
         per_column = columns is not None and x_true.shape in (
             (*shape, columns),
@@ -68,10 +70,14 @@ class Oracle(_OnSolutions):
         return updated(self, {"x_true": x_true.astype(dtype)}), axes
 
     def _criterion(self, path: Path) -> Criterion:
-        inverse = 1 / magnitude(self.x_true)
-        return _each(
-            lambda p: jnp.sum(abs2((path.system.restore(path.step(p)) - self.x_true) * inverse))
-        )
+        def error(p: Array) -> Array:
+            x = self._known_part(path.system.restore(path.step(p)))
+            return jnp.sum(abs2((x - self.x_true) * (1 / magnitude(self.x_true))))
+
+        return _each(error)
+
+    def _known_part(self, x: Array) -> Array:
+        return x
 
     def _surrogate(self, path: Path, p: Array) -> Array:
         return sqrt(super()._surrogate(path, p)) * magnitude(self.x_true)

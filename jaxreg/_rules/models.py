@@ -22,7 +22,7 @@ _NEGLIGIBLE = 1e-2
 
 
 @functools.cache
-def _models(dtype: Any) -> tuple[np.ndarray, ...]:
+def signal_models(dtype: Any) -> tuple[np.ndarray, ...]:
     """log ρ, q, the knee and the prior of each model whose noise the dtype can resolve."""
     u = np.linspace(0, 1, 240)
     log_ratio, exponent = 14 * u + 22 * u**8, np.resize(_EXPONENTS, u.size)
@@ -77,7 +77,7 @@ def average_models(
     exact fit has little to gain, and a model that leaves no datum to the noise counts for less.
     `trusted` is 1 to take the whitened noise's variance as 1, rather than profile it out.
     """
-    log_ratio, exponent, log_knee, log_prior = _models(spectrum.size.dtype)
+    log_ratio, exponent, log_knee, log_prior = signal_models(spectrum.size.dtype)
     power, count, error_count = map(
         spectrum.relative, (spectrum.power, spectrum.count, spectrum.error_count)
     )

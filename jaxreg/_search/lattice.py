@@ -9,7 +9,6 @@ import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,6 +16,7 @@ from jax import Array, lax
 from jaxreg._core import loops
 from jaxreg._core.lapack import cholesky_of_lower, invert
 from jaxreg._core.linalg import divide, matmul
+from jaxreg._core.pytree import select
 
 STRIDE = float(np.log(2))
 """The first stride, in log λ."""
@@ -205,13 +205,11 @@ def lowest(
         descends = better & jnp.all(point < search.centre) & ~best.dead
         unrest = jnp.where(descends, new.unrest / strides, jnp.inf).astype(dtype)
         blows = descends & new.amplified & (unrest > _UNREST * search.calmest[0])
-        calm = jax.tree.map(
-            lambda a, b: jnp.where(unrest < search.calmest[0], a, b),
-            (unrest, (point + search.centre) // 2),
-            search.calmest,
+        calm = select(
+            unrest < search.calmest[0], (unrest, (point + search.centre) // 2), search.calmest
         )
         better &= ~blows
-        kept = jax.tree.map(lambda a, b: jnp.where(better | last, a, b), new.state, best.state)
+        kept = select(better | last, new.state, best.state)
         least, dead = jnp.where(better, value, best.value), jnp.where(better, new.dead, best.dead)
         moves = jnp.where(stride == search.stride, search.moves, 0) + better
         crawls = (moves >= _CRAWL) & (stride < widest)

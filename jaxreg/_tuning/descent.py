@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxreg._core.jaxprs import vary, varying_axes
 from jaxreg._core.linalg import all_finite, magnitude, matmul, norm
+from jaxreg._core.pytree import select
 
 _MAX_TRIALS = 50
 
@@ -27,11 +28,6 @@ class Point(NamedTuple):
 
 Evaluate = Callable[[Array], Point]
 Method = tuple[Any, Callable[[Point, Any], tuple[Point, Any, Any, Any]]]
-
-
-def select(condition: Array, a: Any, b: Any) -> Any:
-    """The pytree `a` if `condition` holds, otherwise `b`."""
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
 def optax_method(

@@ -18,10 +18,10 @@ from jaxreg._core.closure import Hoisted, hoist
 from jaxreg._core.jaxprs import vary, varying_axes
 from jaxreg._core.lapack import pinv
 from jaxreg._core.linalg import all_finite, eps, matmul, norm
-from jaxreg._core.pytree import is_traced, pytree
+from jaxreg._core.pytree import is_traced, pytree, select
 from jaxreg._core.settings import standard
 from jaxreg._core.solution import RegularizationWarning, Status
-from jaxreg._tuning.descent import Point, lbfgs, optax_method, select
+from jaxreg._tuning.descent import Point, lbfgs, optax_method
 
 # One short step may be an accident of a narrow valley.
 _CALM_STEPS = 3

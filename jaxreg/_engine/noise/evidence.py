@@ -5,7 +5,6 @@ s² ρ² γᵢ^q. So the signal's prior does not change with the noise's model, 
 QR factorization W U = Q R. Taking R for diagonal picks ρ and q, and the evidence there is exact.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,23 +14,22 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._core.lapack import qr, qr_triangle
-from jaxreg._core.linalg import abs2, eps, magnitude, matmul
-from jaxreg._engine.noise.model import LEAST_NOISE, Noise, mean
+from jaxreg._core.linalg import abs2, eps, magnitude, matmul, mean
+from jaxreg._engine.noise.model import LEAST_NOISE, Noise
 from jaxreg._engine.noise.whitening import SerialWhitening
+from jaxreg._rules.models import signal_models
 
 _MOST_NOISE = 0.3
 """The share of the data's energy beyond which "noise" is more likely to be signal."""
 
 
-@functools.cache
 def _signals(dtype: Any) -> tuple[np.ndarray, ...]:
-    """log ρ, q and −2 log prior of each model of the signal, after those of `rules.Auto`."""
-    u = np.linspace(0, 1, 240)
-    log_ratio = 14 * u + 22 * u**8
-    exponent = np.resize([1.0, 2.7, 4.6, 2.0, 3.2, 5.5, 2.3, 3.8], u.size)
-    price = 3 * np.log(np.exp(-log_ratio) + 1e-3) + 10 * (exponent < 2)
-    kept = log_ratio < -np.log(eps(dtype))
-    return tuple(values[kept].astype(dtype) for values in (log_ratio, exponent, price))
+    """log ρ, q and the price of each of `Auto`'s models of the signal.
+
+    `Auto` weighs the root of the likelihood, so against the whole of it a prior counts twice.
+    """
+    log_ratio, exponent, _, log_prior = signal_models(dtype)
+    return log_ratio, exponent, -4 * log_prior
 
 
 class Problem(NamedTuple):

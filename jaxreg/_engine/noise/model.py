@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._core import loops
-from jaxreg._core.linalg import divide
+from jaxreg._core.linalg import divide, mean, median
 from jaxreg._engine.noise.whitening import SerialWhitening
 
 LEAST_NOISE = 0.15
@@ -112,14 +112,9 @@ def rounded(values: Array, per_octave: int) -> Array:
     return jnp.exp2(jnp.round(per_octave * jnp.log2(values)) / per_octave)
 
 
-def mean(values: Array, kept: Array) -> Array:
-    return divide(jnp.sum(jnp.where(kept, values, 0)), jnp.sum(kept, dtype=values.dtype))
-
-
 def standardized(squares: Array, kept: Array, is_complex: bool) -> Array:
     """Squares of Gaussian values over their variance, which is taken from their median."""
-    median = jnp.sort(jnp.where(kept, squares, jnp.inf).ravel())[jnp.sum(kept) // 2]
-    variance = median / (math.log(2) if is_complex else 0.455)
+    variance = median(squares, kept) / (math.log(2) if is_complex else 0.455)
     return squares / jnp.maximum(variance, jnp.finfo(squares.dtype).tiny)
 
 

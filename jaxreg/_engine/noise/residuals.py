@@ -12,14 +12,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._core import loops
-from jaxreg._core.linalg import abs2, divide, eps, magnitude, matmul, norm, scattered
+from jaxreg._core.linalg import abs2, divide, eps, magnitude, matmul, mean, norm, scattered
 from jaxreg._core.platforms import inner_loop, segment_sum
+from jaxreg._core.pytree import select
 from jaxreg._engine.noise.model import (
     LEAST_NOISE,
     TEMPERINGS,
     Learned,
     Noise,
-    mean,
     nearby_maximum,
     outlier_threshold,
     standardized,
@@ -188,7 +188,7 @@ def by_residuals(
         # The first residuals, at a guessed λ, are mostly signal.
         found = _refitted(noise, W, seen, fitted + offset / unit, misses, z, left, share)
         credible = (last.number > 0) & (share > LEAST_NOISE)
-        found = jax.tree.map(lambda new, old: jnp.where(credible, new, old), found, white)
+        found = select(credible, found, white)
 
         # MacKay's fixed point for the likeliest λ: the ratio of the two variances.
         variance = _energy(found.whitening().apply(misses)) / (share * rows)

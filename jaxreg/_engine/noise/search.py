@@ -12,6 +12,7 @@ from jax.custom_batching import sequential_vmap
 from jaxreg._core import loops
 from jaxreg._core.lapack import solve_triangular
 from jaxreg._core.linalg import abs2, divide, eps, magnitude, matmul
+from jaxreg._core.pytree import select
 from jaxreg._core.settings import standard
 from jaxreg._engine.noise.evidence import Candidate, Fit, Problem, Score, score
 from jaxreg._engine.noise.model import (
@@ -160,7 +161,7 @@ def _search(problem: Problem, start: tuple[Candidate, Score]) -> Learned:
         rival = _cheapest(trials[0], lax.map(scored, trials))
         better = rival[1].cost < held.cost - 0.25
         finer = jnp.where(jnp.any(candidate.noise.partial != 0), stride / 2, 0)
-        best = jax.tree.map(partial(jnp.where, better), rival, (candidate, held))
+        best = select(better, rival, (candidate, held))
         return best, jnp.where(better, stride, finer), rounds + 1
 
     state = start, jnp.asarray(4, problem.gamma.dtype), 0

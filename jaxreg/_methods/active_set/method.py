@@ -10,7 +10,7 @@ from jaxreg._core import loops
 from jaxreg._core.autodiff import implicit
 from jaxreg._core.lapack import in_turn
 from jaxreg._core.linalg import divide, eps, norm
-from jaxreg._core.pytree import pytree
+from jaxreg._core.pytree import pytree, select
 from jaxreg._core.solution import Status
 from jaxreg._methods.active_set.box import Box, Point
 from jaxreg._methods.active_set.kronecker import LEADING
@@ -49,7 +49,7 @@ def _meet(box: Box, offset: Array, units: Array, target: Target, guess: Point, e
         point = point._replace(steps=point.steps + last.point.steps)
         norms = (box.misfit(point.z) + offset) * units, box.penalty(point.z) * units
         slopes = point.slope * units, -point.slope / p**2 * units
-        pilot = Point(*(jnp.where(first, *pair) for pair in zip(point, last.pilot, strict=True)))
+        pilot = select(first, point, last.pilot)
         goal = jnp.where(first, target.goal(norms[0], _free(point)), last.goal)
         value, slope = jvp(target.quantity, norms, slopes)
         excess = jnp.where(value == goal, 0, jnp.log1p((value - goal) / goal))
@@ -75,8 +75,7 @@ def _least_norm(box: Box, p: Array, gentle: Array, guess: Point) -> tuple[Array,
     prefer = safe.converged & (
         (smaller & (misfit - box.misfit(exact.z) <= allowed)) | ~exact.converged
     )
-    point = Point(*(jnp.where(prefer, *pair) for pair in zip(safe, exact, strict=True)))
-    return jnp.where(prefer, gentle, p), point
+    return select(prefer, (gentle, safe), (p, exact))
 
 
 def _excess(t: Array, path: BoundedPath, target: Target, goal: Array) -> Array:
