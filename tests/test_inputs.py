@@ -145,3 +145,9 @@ def test_bad_traced_numbers_get_a_status():
     assert solve(A, B, 2.0, sigma=-np.eye(4)).status == Status.NOT_FINITE
     for count in -1, 4:
         assert solve(A, B, count, method=methods.TSVD()).status == Status.BOUNDARY
+
+
+def test_a_status_is_named_from_its_array():
+    assert jaxreg.Status(jnp.int32(8)) is jaxreg.Status.SUSPECT
+    with pytest.raises(ValueError, match="not a valid Status"):
+        jaxreg.Status(jnp.int32(99))

@@ -42,6 +42,12 @@ class Status(enum.IntEnum):
     NOT_FINITE = 7
     SUSPECT = 8
 
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        """A `Solution` holds its status as an array, which newer Pythons do not look up."""
+        is_code = getattr(value, "shape", None) == () and not is_traced(value)
+        return next((status for status in cls if status.value == value), None) if is_code else None
+
 
 def first_status(*cases: tuple[Array | bool, Status | Array]) -> Array:
     """The status of the first case that holds, and otherwise OK."""
