@@ -180,7 +180,10 @@ def upheaval(before: Candidate, after: Candidate) -> tuple[Array, Array]:
     if (noise := after.system.noise_norm()) is not None:
         noisy &= after.roots[0] < 1.5 * noise
     amplified = (moved > 0.1) & (moved > 5 * share(before.fit, after.fit))
-    if is_scan(after.system):  # such a move also fills in missing angles, but adds little to R
+    if is_scan(after.system):
+        # Such a move also fills in missing angles. The danger is a flat criterion, which comes
+        # when the fit has used up most of the data.
+        amplified &= 2 * after.traces[0] > after.rows
         amplified &= jnp.any(after.roots[1] ** 2 > 1.1 * before.roots[1] ** 2)
     return jnp.where(noisy, moved, jnp.inf), noisy & amplified
 
