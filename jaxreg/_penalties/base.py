@@ -21,7 +21,7 @@ class Convex:
     """It has a gradient, and so pins nothing to a kink."""
 
     _loses_digits: ClassVar[bool] = False
-    """`_push` is found by subtracting."""
+    """`_push` may be found by subtracting."""
 
     @property
     def _walled(self) -> bool:

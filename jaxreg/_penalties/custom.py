@@ -5,10 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxreg._core.autodiff import change
 from jaxreg._core.closure import Hoisted, hoist
-from jaxreg._core.linalg import real_dtype, sqrt
+from jaxreg._core.linalg import eps, real_dtype, sqrt
 from jaxreg._core.pytree import pytree, static
 from jaxreg._operators.base import Shape
 from jaxreg._penalties.base import Penalty
@@ -29,6 +30,14 @@ class _BoundCustom(Penalty):
 
     def _prox(self, v: Array, t: Array) -> Array:
         return self.prox(v, t).astype(v.dtype)
+
+    def _push(self, v: Array, t: Array) -> Array:
+        """Away from a kink it is t times the gradient, which has the digits that v − z loses."""
+        z = self._prox(v, t)
+        push, (fixed, at, weight) = v - z, lax.stop_gradient((self, z, t))
+        sharp = weight * jax.grad(fixed.value)(at).conj()
+        agrees = jnp.abs(sharp - push) <= 4 * eps(v.dtype) * jnp.abs(v)
+        return jnp.where(agrees, sharp + change(push), push)
 
 
 @pytree

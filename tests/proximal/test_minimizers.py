@@ -194,6 +194,18 @@ def test_zero_counts_under_a_kernel_with_negative_entries_in_float32():
 
 
 @pytest.mark.long
+def test_a_custom_penalty_keeps_its_digits_in_float32():
+    t, x = np.arange(60), np.repeat([0.2, 1, 0.4, 0.1], 15)
+    A = np.exp(-((t[:, None] - t) ** 2) / 18) / 7.5
+    b = add_noise(A @ x, 0.02)[0]
+    lasso = penalties.Custom(lambda z: abs(z).sum(), lambda v, t: v - v.clip(-t, t))
+    solve = jax.jit(lambda lam: jaxreg.solve(np.float32(A), np.float32(b), lam, penalty=lasso))
+    for lam in 0.03, 0.06, 0.12, 0.24:
+        exact = minimizer(lambda z, w=lam**2: cp.sum_squares(A @ z - b) + w * cp.norm1(z), 60)[0]
+        assert solve(lam).status == Status.OK and relative(solve(lam).x, exact) < 1e-2
+
+
+@pytest.mark.long
 def test_counts_that_nothing_can_explain_are_named():
     with pytest.raises(ValueError, match="first in row 2"):
         jaxreg.solve(np.diag([1.0, 2, 0]), [3, 4, 5], 0.1, likelihood=likelihoods.Poisson())
