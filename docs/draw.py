@@ -21,7 +21,7 @@ from PIL import Image, ImageOps
 DOCS = pathlib.Path(__file__).resolve().parent
 GALLERY = DOCS / "gallery.md"
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n!\[[^]]*\]\([\w/]*?(\w+\.png)\))?", re.M | re.S)
-WIDTH, THUMBNAIL = 1200, (400, 250)
+WIDTH, THUMBNAIL = 1200, (480, 240)
 
 
 def save(picture, path):
