@@ -12,9 +12,6 @@ each_notebook = pytest.mark.parametrize(
     "path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.name
 )
 
-# In these, compiling is not most of the time, and unoptimized code would cost more than it saves.
-OPTIMIZED = {"10_limited_angle.ipynb"}
-
 
 def code_cells(notebook):
     return [cell for cell in notebook["cells"] if cell["cell_type"] == "code"]
@@ -34,8 +31,8 @@ def check_outputs(notebook):
 @each_notebook
 def test_a_notebook_runs_in_a_fresh_kernel(path):
     executed = runpy.run_path(str(FOLDER / "run.py"))["executed"]
-    unoptimized = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}  # the kernel inherits conftest's flags
-    check_outputs(executed(path, **({} if path.name in OPTIMIZED else unoptimized)))
+    # Compiling is most of the time. The kernel inherits conftest's XLA_FLAGS, but not its settings.
+    check_outputs(executed(path, JAX_DISABLE_MOST_OPTIMIZATIONS="1"))
 
 
 @each_notebook
