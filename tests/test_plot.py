@@ -84,12 +84,13 @@ def test_a_study_is_drawn_with_its_spread():
 
 def test_the_band_of_an_image_gets_a_panel():
     x = np.arange(6.0).reshape(2, 3)
-    band = SimpleNamespace(x=x, lower=-x, upper=2 * x, level=0.9, kind="posterior")
+    band = SimpleNamespace(x=x, lower=-x, upper=2 * x + 1, level=0.9, kind="posterior")
     data, _ = plot.images(np.ma.masked_equal(x, 4), band)
     assert data.images[0].get_array().mask.tolist() == (x == 4).tolist()
     width = data.figure.axes[-1]
     assert width.get_title("left").split() == "Width of the 90% posterior band".split()  # noqa: SIM905
-    np.testing.assert_array_equal(width.images[0].get_array(), 3 * x)
+    np.testing.assert_array_equal(width.images[0].get_array(), 3 * x + 1)
+    assert width.images[0].get_clim()[0] == 0
     assert len(plot.images(x, band, ax=plt.subplots(1, 2)[1])) == 2
 
 

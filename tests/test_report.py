@@ -171,6 +171,14 @@ def test_a_report_within_bounds():
 
 
 @pytest.mark.slow
+def test_a_narrow_peak_within_bounds_has_not_blown_up():
+    peak = 1.0 * (np.arange(16) == 8)
+    figure = plot.report(A, A @ peak + (B - A @ X) / 100, rules=[rules.Auto()], bounds=(0, None))
+    panel = row(figure, 2)[1]
+    assert relative(drawn(panel)[:, 1], peak) < 0.3 and "Blown up" not in words(panel)
+
+
+@pytest.mark.slow
 def test_a_report_of_counts_in_an_image_with_two_penalties():
     rates = np.kron([[5.0, 40], [20, 5]], np.ones((3, 3)))
     counts = 1.0 * np.random.default_rng(2).poisson(rates + 2)

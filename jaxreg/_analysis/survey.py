@@ -162,7 +162,7 @@ def _sizes(system: System, x: Array) -> Sizes:
 
 def _judged(system: System, solutions: list[Solution], rivals: Sizes) -> Array:
     xs = jnp.stack([solution.x for solution in solutions])
-    return blow_ups(lax.map(lambda x: _sizes(system, x), xs), rivals)
+    return blow_ups(lax.map(lambda x: _sizes(system, x), xs), rivals, system.bounds is not None)
 
 
 def _rivals(path: Path, system: System) -> Sizes:

@@ -36,11 +36,12 @@ def _data(ax: "Axes", problem: Problem, b: np.ndarray) -> None:
 
 def _curves(top: "Axes", bottom: "Axes", problem: Problem, name: str, study: Study) -> None:
     """Beside x itself the band is often thinner than the line, so the error has its own scale."""
-    plot.solution(study, problem.t, problem.x, ax=top)
+    low, high = plot.solution(study, problem.t, problem.x, ax=top).get_ylim()
+    top.set_ylim(low, high + 0.2 * (high - low))  # room for the legend
     _name(top, f"Least mean error: {name}")
     error = Study(**vars(study) | {"mean_x": np.asarray(study.mean_x) - np.asarray(problem.x)})
     bottom.axhline(0, color="0.4", linewidth=1)
-    plot.solution(error, problem.t, ax=bottom, label="mean error")
+    plot.solution(error, problem.t, ax=bottom)
     bottom.set_ylabel("$x(t)$ − exact")
     _name(bottom, "Its bias and its scatter")
 
@@ -74,7 +75,7 @@ def _of_images(figure: "Figure", table: Comparison, problem: Problem, b: np.ndar
         study, draws = table[name], np.count_nonzero(~np.asarray(table[name].failed))
         top, bottom = figure.add_subplot(grid[0, column]), figure.add_subplot(grid[1, column])
         top.imshow(study.mean_x, cmap="gray", vmin=scale[0], vmax=scale[1])
-        _name(top, f"{name}: mean of {draws:,}")
+        _name(top, f"{name}\nmean of {draws:,} draws")
         drawn = bottom.imshow(4 * np.asarray(study.std_x), vmin=0, vmax=widest)
         figure.colorbar(drawn, cax=bottom.inset_axes((1.03, 0, 0.04, 1)))
         _name(bottom, "Width of its band of ± 2 deviations")

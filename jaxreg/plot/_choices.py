@@ -22,13 +22,19 @@ def _nested(index: int) -> dict[str, Any]:
     return marker_style(index) | hollow
 
 
-def _corner(curve: np.ndarray, marks: np.ndarray) -> tuple[Limits, Limits]:
-    """Limits around the marks that take in a stretch of both branches. All are in rows (x, y)."""
+def _corner(curve: np.ndarray, marks: np.ndarray) -> tuple[Limits, Limits] | None:
+    """Limits around the marks that take in a stretch of both branches, if the curve comes near.
+
+    Both hold rows (x, y).
+    """
     curve, marks = np.log(curve), np.log(marks)
     low, high = marks.min(axis=0), marks.max(axis=0)
     reach = np.maximum(np.log([1.6, 2.5]), (high - low) / 2)
     dense = np.linspace(curve[:-1], curve[1:], 30).reshape(-1, 2)
-    near = np.vstack([marks, dense[np.all((dense > low - reach) & (dense < high + reach), axis=1)]])
+    stretch = dense[np.all((dense > low - reach) & (dense < high + reach), axis=1)]
+    if not len(stretch):
+        return None
+    near = np.vstack([marks, stretch])
     margin = np.maximum(0.08 * np.ptp(near, axis=0), 0.005)
     x, y = np.exp([near.min(axis=0) - margin, near.max(axis=0) + margin]).T
     return (x[0], x[1]), (y[0], y[1])
@@ -38,7 +44,7 @@ def _overview(ax: "Axes", curve: np.ndarray, marks: np.ndarray) -> dict[str, Any
     """The whole curve in an inset, with the part that `ax` shows. Returns the legend's place."""
     (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
     shares = np.log(curve / [left, bottom]) / np.log([right / left, top / bottom])
-    if np.all((shares > -0.5) & (shares < 1.5)):
+    if not np.any(np.abs(shares - 0.5) > 1):
         return {}
     crossed = np.any(np.all((shares > 0.5) & (shares < 1), axis=1))
     inset = ax.inset_axes((0.04, 0.04, 0.3, 0.3) if crossed else (0.68, 0.68, 0.3, 0.3))
@@ -49,31 +55,32 @@ def _overview(ax: "Axes", curve: np.ndarray, marks: np.ndarray) -> dict[str, Any
     inset.fill(*box, facecolor="0.85", edgecolor="black", linewidth=0.6)
     inset.tick_params(which="both", left=False, bottom=False, labelleft=False, labelbottom=False)
     inset.text(0.95, 0.95, "whole", transform=inset.transAxes, ha="right", va="top", size="x-small")
-    return {} if crossed else {"loc": "upper right", "bbox_to_anchor": (1, 0.68)}
+    if crossed:
+        return {"loc": "lower left", "bbox_to_anchor": (0.35, 0.02), "fontsize": "x-small"}
+    return {"loc": "upper right", "bbox_to_anchor": (1, 0.68)}
 
 
 def draw_corner(ax: "Axes", found: Survey, names: Sequence[str], symbol: str) -> None:
     """The L-curve around the solutions that have not blown up. Any other sits at its edge."""
     curve = np.c_[positive(found.l_curve.residual_norms), positive(found.l_curve.penalty_norms)]
-    curve, marks = curve[np.isfinite(curve).all(axis=1)], positive(found.marks)[:, 1:]
+    marks = positive(found.marks)[:, 1:]
     placed, legend = np.isfinite(marks).all(axis=1), {}
     # A rule at an end of its range is far from the corner too.
     sound = placed & (found.blow_ups == 0)
     inside = sound & (np.array([solution.status for solution in found.solutions]) == 0)
     centre = next((marks[some] for some in (inside, sound) if some.any()), None)
     draw_l_curve(ax, found.l_curve, color=GREY, linewidth=1.3)
-    shown = marks
-    if centre is not None and len(curve) > 1:
-        xlim, ylim = _corner(curve, centre)
-        ax.set(xlim=xlim, ylim=ylim)
-        low, high = np.transpose([xlim, ylim])
+    shown, view = marks, None if centre is None else _corner(curve, centre)
+    if view is not None:
+        ax.set(xlim=view[0], ylim=view[1])
+        low, high = np.transpose(view)
         edge = (high / low) ** 0.025  # so that a marker there stays clear of the title
         legend, shown = _overview(ax, curve, marks), np.clip(marks, low * edge, high / edge)
     for j, name in enumerate(names):
         beyond = ", off the scale" * bool(np.any(shown[j] != marks[j]))
         ax.plot(*shown[j], **_nested(j), label=name + beyond)
     label_l_curve(ax, found.l_curve, symbol)
-    title = "L-curve" if centre is None else "L-curve, around the rules' choices"
+    title = "L-curve" if view is None else "L-curve, around the rules' choices"
     finish_l_curve(ax, title, markerscale=0.7, **legend)
 
 
@@ -102,6 +109,7 @@ def draw_criteria(ax: "Axes", curves: Sequence[RuleCurve], names: Sequence[str])
         ax.fill_between(curve.params, base, base + y[:-1], color=colour, alpha=0.12, linewidth=0)
         ax.plot(curve.param, base + np.nan_to_num(y[-1]), **marker_style(j), **CHOICE)
     ax.set_yticks(np.arange(len(curves))[::-1] + 0.3, names, fontsize="small")
+    ax.set_ylim(-0.15, len(curves) - 0.05)
     ax.tick_params(axis="y", length=0)
     xlabel = param_axis(ax, np.concatenate([c.params[np.isfinite(c.values)] for c in curves]))
     tidy_log_ticks(ax)

@@ -77,10 +77,10 @@ def label_l_curve(ax: "Axes", curve: LCurvePoints, symbol: str = "λ") -> None:
     if len(known) < 4:
         return
     # Evenly along the curve as it is drawn, since most values of λ crowd into the corner.
-    steps = (np.diff(np.log(v[known])) / (np.ptp(np.log(v[known])) or 1) for v in (x, y))
-    length = np.append(0, np.cumsum(np.hypot(*steps)))
-    misses = np.abs(length - length[-1] * np.array([[0.08], [0.28], [0.8]]))
-    for j in np.unique(known[np.argmin(misses, axis=1)]):
+    across, up = np.diff(np.log([x[known], y[known]])) / np.log([[right / left], [top / bottom]])
+    length = np.append(0, np.cumsum(np.hypot(across, up)))
+    picks = np.argmin(np.abs(length - length[-1] * np.array([[0.08], [0.28], [0.8]])), axis=1)
+    for j in known[picks[np.diff(length[picks], prepend=-1) > 0.12]]:  # clear of each other
         ax.plot(x[j], y[j], ".", color=GREY)
         place: dict[str, Any] = {"xytext": (5, 5), "textcoords": "offset points"}
         text = param_text(curve.params[j], 2, symbol)

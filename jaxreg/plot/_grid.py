@@ -1,6 +1,5 @@
 """Where the entries of an array sit, and an array drawn there as a curve or as an image."""
 
-from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -74,15 +73,14 @@ def middle_slice(array: np.ndarray) -> np.ndarray:
     return middle_slice(array[len(array) // 2]) if array.ndim > 2 else array
 
 
-def grey_scale(images: Iterable[np.ndarray]) -> Limits:
+def grey_scale(image: np.ndarray) -> Limits:
     """By percentiles, so that a few overshooting pixels do not wash out the rest."""
-    finite = [image[np.isfinite(image)] for image in images if np.isfinite(image).any()]
-    if not finite:
+    finite = image[np.isfinite(image)]
+    if not finite.size:
         return 0.0, 1.0
-    ends = np.array([np.percentile(image, [0, 0.1, 99.9, 100]) for image in finite])
-    low, high = ends[:, 1].min(), ends[:, 2].max()
+    least, low, high, most = np.percentile(finite, [0, 0.1, 99.9, 100])
     # Sparse peaks are no overshoot: they are the picture.
-    return (low, high) if high - low > 0.2 * np.ptp(ends) else (ends.min(), ends.max())
+    return (low, high) if high - low > 0.05 * (most - least) else (least, most)
 
 
 def _edges(points: np.ndarray) -> np.ndarray:

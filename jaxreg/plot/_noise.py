@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxreg._analysis.noise_model import NoiseModel
 from jaxreg._analysis.survey import Residuals
-from jaxreg.plot._grid import Grid, along, colour_bar, dots, draw_image, middle_slice
+from jaxreg.plot._grid import Grid, along, colour_bar, dots, draw_image, grey_scale, middle_slice
 from jaxreg.plot._style import COLOURS, GREY, entitle, finish, line_style
 
 if TYPE_CHECKING:
@@ -17,36 +17,38 @@ _MOST_POINTS = 3000
 _OUTLIERS: dict[str, Any] = {"marker": "x", "linestyle": "none"}
 
 
-def _as_image(ax: "Axes", shown: np.ndarray, outliers: np.ndarray, reach: float, s: Grid) -> None:
-    limits = -reach / 1.6, reach / 1.6
+def _as_image(ax: "Axes", shown: np.ndarray, outliers: np.ndarray, s: Grid) -> None:
+    reach = grey_scale(np.abs(shown))[1] or 1.0
+    limits = -reach, reach
     colour_bar(ax, draw_image(ax, shown, limits, s, "s", "RdBu_r", square=False))
     rows, columns = np.nonzero(middle_slice(outliers))
     where = (columns, rows) if s is None else (s[-1][columns], s[-2][rows])
     ax.plot(*where, **_OUTLIERS, color="black", markersize=3, scalex=False, scaley=False)
-    entitle(ax, "Residuals" + ", with × for an outlier" * bool(rows.size))
 
 
 def _in_order(ax: "Axes", residuals: Residuals, deviations: Any, s: Grid) -> None:
     """As a series or an image. The outliers sit at the edge, rather than flatten the rest."""
     values, outliers = np.real(residuals.values), np.asarray(residuals.outliers)
     usual = residuals.seen & ~outliers & np.isfinite(values)
-    shown = np.where(usual, values, np.nan)
-    reach = 1.3 * float(np.max(np.abs(values[usual]), initial=0)) or 1.0
+    shown, is_complex = np.where(usual, values, np.nan), np.iscomplexobj(residuals.values)
+    title = "Residuals" + ", real part" * is_complex
     if shown.ndim > 1:
-        _as_image(ax, shown, outliers, reach, s)
+        _as_image(ax, shown, outliers, s)
+        entitle(ax, title + ", with × for an outlier" * bool(middle_slice(outliers).any()))
         return
+    reach = 1.3 * float(np.max(np.abs(values[usual]), initial=0)) or 1.0
     points = along(ax, s, len(shown))
     ax.plot(points, shown, **dots(points))
     if deviations is not None:
         order = np.argsort(points[usual])
-        band = 2 * deviations[usual][order]
+        band = 2 * deviations[usual][order] / (2**0.5 if is_complex else 1)
         shade: dict[str, Any] = {"color": COLOURS[0], "alpha": 0.15, "linewidth": 0}
         ax.fill_between(points[usual][order], -band, band, **shade, label="95% band of the noise")
     if outliers.any():
         clipped = np.clip(values[outliers], -reach, reach)
         ax.plot(points[outliers], clipped, **_OUTLIERS, color=COLOURS[1], label="outlier, clipped")
     ax.set_ylim(-1.1 * reach, 1.45 * reach)  # with room for the legend
-    finish(ax, "index" if s is None else "$s$", "residual", "Residuals", ncols=2, loc="upper right")
+    finish(ax, "index" if s is None else "$s$", "residual", title, ncols=2, loc="upper right")
 
 
 def _against_signal(ax: "Axes", sizes: np.ndarray, signal: np.ndarray, deviations: Any) -> None:

@@ -43,7 +43,10 @@ def _verdict(found: Diagnosis, m: int, n: int) -> tuple[str, list[str]]:
     level = f"noise about {100 * noise.relative:.2g}% of ‖b‖"
     level = level if noise.plateau else "no noise plateau"
     if decay is None:
-        return "Too large to decompose", [f"seen through {found.rank} Golub–Kahan steps", level]
+        return "Too large to decompose", [
+            f"seen through a projection that took {found.rank:,} steps",
+            level,
+        ]
     law = f"exp(−{decay.rate:.2g} i)" if decay.name == "severe" else f"i^(−{decay.exponent:.2g})"
     law = f"γᵢ ∝ {law}"
     kind = {"mild": "Mildly", "moderate": "Moderately", "severe": "Severely"}[decay.name]
@@ -154,8 +157,8 @@ def report(
     A solution is flagged as blown up, whatever its status, if a far smaller one on the same path
     explains the data nearly as well. It then sets neither the scale nor the view of the L-curve.
 
-    An operator too large to decompose is shown through one Golub–Kahan projection, which `Auto`
-    sizes, and gets no verdict.
+    An operator too large to decompose is shown through one projection on a small problem, which
+    `Auto` sizes, and gets no verdict.
 
     With bounds, or another penalty or likelihood, each rule's solution is that of `solve`, and the
     curves come from one sweep over λ: 31 solves, or 11 by ADMM. One panel then shows how much x

@@ -87,7 +87,7 @@ def draw_data(ax: "Axes", b: np.ndarray, seen: np.ndarray, s: Grid) -> None:
     part, symbol = shown_part(b, "b")
     shown, masked = np.where(seen, part(b), np.nan), np.count_nonzero(~seen)
     if b.ndim > 1:
-        colour_bar(ax, draw_image(ax, shown, grey_scale([shown]), s, "s"))
+        colour_bar(ax, draw_image(ax, shown, grey_scale(shown), s, "s"))
     else:
         _curve(ax, shown, s, "s", symbol, **dots(along(ax, s, len(b))))
     detail = str(b.dtype) + f", {masked:,} masked" * bool(masked)
@@ -105,7 +105,9 @@ def _scale(arrays: list[np.ndarray], sound: list[bool], exact: np.ndarray | None
     most = 5 * max(np.median(peaks), peaks[0]) or np.inf
     kept = [x for x, peak in zip(kept, peaks, strict=True) if peak <= most]
     if kept[0].ndim > 1:
-        return grey_scale(kept)
+        # The first sets the contrast, unless it is flat. Ringing in another would wash it out.
+        scales = list(map(grey_scale, kept))
+        return next((scale for scale in scales if scale[0] < scale[1]), scales[0])
     both = np.concatenate(kept if exact is None else [*kept, exact])
     margin = 0.06 * (np.ptp(both) or np.abs(both).max() or 1)
     return both.min() - margin, both.max() + margin
@@ -125,7 +127,7 @@ def _flag(ax: "Axes", times: float) -> None:
     box = {"facecolor": "white", "edgecolor": ALARM, "boxstyle": "round"}
     text = f"Blown up:\n{float(f'{times:.2g}'):,.6g} times too large"
     style: dict[str, Any] = {"color": ALARM, "fontweight": "bold", "fontsize": "small", "bbox": box}
-    ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", zorder=6, **style)
+    ax.text(0.5, 0.05, text, transform=ax.transAxes, ha="center", va="bottom", zorder=6, **style)
 
 
 def draw_solutions(

@@ -176,7 +176,7 @@ def images(
     band = _band(x)
     if band is not None and (ax is None or np.size(np.asarray(ax, object)) > count):
         shown["band"] = np.abs(band.upper - band.lower)
-        titles["band"] = textwrap.fill(f"Width of the {band.name}", 30)
+        titles["band"] = textwrap.fill(f"Width of the {band.name}", 32)
     if ax is None:
         ax = new_figure(4.0 * len(shown), 3.5).subplots(1, len(shown))
     panels = tuple(map(axes, np.ravel(np.asarray(ax, object))))
@@ -185,9 +185,10 @@ def images(
 
     shown = {name: shown_part(v, name)[0](v).astype(float) for name, v in shown.items()}
     for panel, (name, image) in zip(panels, shown.items(), strict=True):
-        limits = grey_scale([shown.get("x_true", image) if name == "x" else image])
+        limits = grey_scale(shown.get("x_true", image) if name == "x" else image)
         place = (s, "s") if name == "b" else (t, "t")
-        colours = "viridis" if name == "band" else "gray"
+        # A width starts at zero, or one that is constant would show its rounding error.
+        colours, limits = ("viridis", (0, limits[1])) if name == "band" else ("gray", limits)
         colour_bar(panel, draw_image(panel, image, limits, *place, colours))
         entitle(panel, titles[name])
     return panels[:count]
