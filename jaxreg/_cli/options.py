@@ -29,7 +29,7 @@ _EPILOG = """examples:
 
 Names may be in any case, with or without hyphens. Discrepancy and UPRE are told the noise norm.
 With deblur, ct, TV, L1 or --nonnegative, a solve takes longer. The defaults are then 10 draws and
-one rule: Auto, or Discrepancy for a scan, on which Auto's search can take minutes.
+one rule: Auto, or Discrepancy for a scan, on which Auto's search takes far longer.
 """
 
 

@@ -56,7 +56,12 @@ def _overview(ax: "Axes", curve: np.ndarray, marks: np.ndarray) -> dict[str, Any
     inset.tick_params(which="both", left=False, bottom=False, labelleft=False, labelbottom=False)
     inset.text(0.95, 0.95, "whole", transform=inset.transAxes, ha="right", va="top", size="x-small")
     if crossed:
-        return {"loc": "lower left", "bbox_to_anchor": (0.35, 0.02), "fontsize": "x-small"}
+        return {
+            "loc": "lower left",
+            "bbox_to_anchor": (0.35, 0.02),
+            "fontsize": "x-small",
+            "frameon": False,
+        }
     return {"loc": "upper right", "bbox_to_anchor": (1, 0.68)}
 
 

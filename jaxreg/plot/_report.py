@@ -15,7 +15,7 @@ from jaxreg.plot._grid import as_grid
 from jaxreg.plot._noise import draw_residuals
 from jaxreg.plot._side_by_side import draw_data, draw_solutions, row_height, to_show
 from jaxreg.plot._spectral import draw_coefficients
-from jaxreg.plot._style import ALARM, GREY, new_figure, size_text, values
+from jaxreg.plot._style import ALARM, GREY, new_figure, rounded, size_text, values
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +40,7 @@ def _named(rules: Any) -> dict[str, Any]:
 def _verdict(found: Diagnosis, m: int, n: int) -> tuple[str, list[str]]:
     """What the spectrum says, and the numbers behind it."""
     picard, noise, decay, _ = found
-    level = f"noise about {100 * noise.relative:.2g}% of ‖b‖"
+    level = f"noise about {rounded(100 * noise.relative):g}% of ‖b‖"
     level = level if noise.plateau else "no noise plateau"
     if decay is None:
         return "Too large to decompose", [

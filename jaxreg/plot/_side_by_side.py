@@ -17,6 +17,7 @@ from jaxreg.plot._style import (
     finish,
     marker_style,
     param_text,
+    rounded,
     shown_part,
     size_text,
 )
@@ -123,9 +124,8 @@ def _details(shown: Shown, exact: np.ndarray | None) -> tuple[str, str]:
     return f"{param_text(result.param)}, dof {dof}", second
 
 
-def _flag(ax: "Axes", times: float) -> None:
+def _flag(ax: "Axes", text: str) -> None:
     box = {"facecolor": "white", "edgecolor": ALARM, "boxstyle": "round"}
-    text = f"Blown up:\n{float(f'{times:.2g}'):,.6g} times too large"
     style: dict[str, Any] = {"color": ALARM, "fontweight": "bold", "fontsize": "small", "bbox": box}
     ax.text(0.5, 0.05, text, transform=ax.transAxes, ha="center", va="bottom", zorder=6, **style)
 
@@ -150,7 +150,9 @@ def draw_solutions(
             ax.set_ylim(limits)
         _caption(ax, one.name, _details(one, exact), one.marker, ALARM if one.blow_up else GREY)
         if one.blow_up:
-            _flag(ax, one.blow_up)
+            _flag(ax, f"Blown up:\n{rounded(one.blow_up):,.6g} times too large")
+        elif (peak := np.abs(x).max()) > 5 * np.abs(limits).max() and x.ndim == 1:
+            _flag(ax, f"Off the scale:\nreaches {rounded(peak):,.6g}")
     if arrays[0].ndim > 1:
         colour_bar(panels[-1], drawn)
     elif truth is not None:

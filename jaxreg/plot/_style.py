@@ -105,11 +105,16 @@ def is_count(param: Any) -> bool:
     return np.asarray(param).dtype.kind in "iu"
 
 
+def rounded(number: Any, digits: int = 2) -> float:
+    """To significant digits, for a format that writes 100 rather than 1e+02."""
+    return float(f"{number:.{digits}g}")
+
+
 def param_text(param: Any, digits: int = 2, symbol: str = "λ") -> str:
     """A count, a λ, or one for each of several penalties."""
     if is_count(param):
         return f"k = {int(param)}"
-    each = ", ".join(f"{float(f'{lam:.{digits}g}'):g}" for lam in np.ravel(param))
+    each = ", ".join(f"{rounded(lam, digits):g}" for lam in np.ravel(param))
     return f"{symbol} = {each if np.size(param) == 1 else f'({each})'}"
 
 
