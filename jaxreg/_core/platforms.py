@@ -79,8 +79,8 @@ Factorization = Callable[[Array, bool], Any]
 
 # An export for several platforms lowers each branch of `platform_dependent` for all of them, and
 # the others refuse CUDA's algorithms. Only a primitive has a lowering for one platform alone.
-_cuda_only = Primitive("jaxreg_cuda_only")
-_cuda_only.multiple_results = True
+_by_platform = Primitive("jaxreg_by_platform")
+_by_platform.multiple_results = True
 
 
 def _lowering(on_cuda: bool) -> Any:
@@ -88,16 +88,16 @@ def _lowering(on_cuda: bool) -> Any:
 
 
 def _stacked(args: Any, axes: Any, fn: Factorization) -> Any:
-    results = _cuda_only.bind(jnp.moveaxis(args[0], axes[0], 0), fn=fn)
+    results = _by_platform.bind(jnp.moveaxis(args[0], axes[0], 0), fn=fn)
     return results, [0] * len(results)
 
 
-_cuda_only.def_impl(lambda A, fn: jax.jit(functools.partial(_cuda_only.bind, fn=fn))(A))
-_cuda_only.def_abstract_eval(lambda A, fn: jax.make_jaxpr(lambda A: fn(A, False))(A).out_avals)
-mlir.register_lowering(_cuda_only, _lowering(False))
-mlir.register_lowering(_cuda_only, _lowering(True), platform="cuda")
-batching.primitive_batchers[_cuda_only] = _stacked
-ad.primitive_jvps[_cuda_only] = lambda A, change, fn: jax.jvp(
+_by_platform.def_impl(lambda A, fn: jax.jit(functools.partial(_by_platform.bind, fn=fn))(A))
+_by_platform.def_abstract_eval(lambda A, fn: jax.make_jaxpr(lambda A: fn(A, False))(A).out_avals)
+mlir.register_lowering(_by_platform, _lowering(False))
+mlir.register_lowering(_by_platform, _lowering(True), platform="cuda")
+batching.primitive_batchers[_by_platform] = _stacked
+ad.primitive_jvps[_by_platform] = lambda A, change, fn: jax.jvp(
     lambda A: list(fn(A, False)), tuple(A), tuple(change)
 )
 
@@ -105,5 +105,5 @@ ad.primitive_jvps[_cuda_only] = lambda A, change, fn: jax.jvp(
 def factorized(fn: Factorization, A: Array) -> tuple[Any, ...]:
     """fn(A, whether the program runs on CUDA)."""
     return lax.platform_dependent(
-        cuda=lambda: tuple(_cuda_only.bind(A, fn=fn)), default=lambda: tuple(fn(A, False))
+        cpu=lambda: tuple(fn(A, False)), default=lambda: tuple(_by_platform.bind(A, fn=fn))
     )
