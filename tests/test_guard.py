@@ -209,3 +209,21 @@ def test_features_in_different_units_do_not_pass_for_noise_silently():
         raw, scaled = solve(features * units, b), solve(features, b)
         assert raw.status == Status.SUSPECT or relative(raw.x * units, x) < 0.5
         assert scaled.status == Status.OK and relative(scaled.x, x) < 0.5
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"method": jaxreg.methods.GolubKahan()},
+        {"method": jaxreg.methods.LSQR(), "max_dense": 0},
+        {"L": jaxreg.operators.difference(20), "max_dense": 0},
+    ],
+    ids=["GolubKahan", "LSQR", "iterative"],
+)
+def test_spare_rows_with_white_noise_raise_no_suspicion_on_a_projection(keywords):
+    A = np.exp(-40 * np.subtract.outer(np.linspace(0, 1, 88), np.linspace(0, 1, 20)) ** 2)
+    operator = jaxreg.operators.from_function(lambda x: A @ x, 20)
+    solve = jax.jit(lambda b: jaxreg.solve(operator, b, **keywords).status)
+    for b in add_noise(A @ np.sin(np.linspace(0, 3, 20)), 0.01, draws=5)[0]:
+        assert solve(b) == Status.OK

@@ -122,8 +122,10 @@ def leaves_signal(spectrum: Spectrum, average: Average, unknowns: int) -> Array:
     That is so if x does not meet the Picard condition, as for features in different units.
     """
     spare, noise = spectrum.rows - unknowns, average.variance
-    resolved = spectrum.rows * noise > eps(noise.dtype) ** 0.5 * spectrum.power.whole
-    return resolved & (spare >= _FEWEST_SPARE) & (noise * spare > _EXCESS * spectrum.power.outside)
+    power = spectrum.power  # a projected problem holds its residual as a mode without strength
+    outside = power.outside + total(jnp.where(power.nodes <= spectrum.floor, power.mass, 0))
+    resolved = spectrum.rows * noise > eps(noise.dtype) ** 0.5 * power.whole
+    return resolved & (spare >= _FEWEST_SPARE) & (noise * spare > _EXCESS * outside)
 
 
 def examine(spectrum: Spectrum, average: Average, trusted: Array | None = None) -> Verdict:
