@@ -16,14 +16,14 @@ from jaxreg import (
 )
 from jaxreg._core.solution import RegularizationWarning, Solution, Status
 from jaxreg._deconvolve.api import deconvolve
-from jaxreg._engine.explain import explain
-from jaxreg._engine.factorizations import StandardForm, gsvd, standard_form
-from jaxreg._engine.inputs import Decomposition
-from jaxreg._engine.solve import decompose, solve, surrogate
 from jaxreg._experiments.api import compare, monte_carlo
 from jaxreg._experiments.study import Comparison, Study
-from jaxreg._krylov.bidiagonal import Bidiagonalization, bidiagonalize
+from jaxreg._linalg.bidiagonal import Bidiagonalization, bidiagonalize
 from jaxreg._released import keep_old_paths as _keep_old_paths
+from jaxreg._solve.explain import explain
+from jaxreg._solve.factorizations import StandardForm, gsvd, standard_form
+from jaxreg._solve.inputs import Decomposition
+from jaxreg._solve.solve import decompose, solve, surrogate
 from jaxreg._spectral.gsvd import GSVD
 from jaxreg._tuning import Tuned, tune
 

@@ -12,7 +12,7 @@ import scipy.linalg
 
 from jaxreg import methods, problems, rules
 from jaxreg._core.settings import standard
-from jaxreg._engine.arguments import Keywords, prepare
+from jaxreg._solve.arguments import Keywords, prepare
 
 CLASSIC = ["shaw", "phillips", "baart", "deriv2", "inverse_laplace"]
 CLASSIC += ["foxgood", "gravity", "heat", "wing", "ursell"]
@@ -187,4 +187,4 @@ def whitened_by_learning(A, b):
     return np.asarray(system.model.A.to_dense(float)), np.asarray(system.b)
 
 
-_learned = standard(jax.jit(lambda call: call.task(call.data).system))
+_learned = standard(jax.jit(lambda call: call.task(call.data).problem))

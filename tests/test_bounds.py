@@ -9,7 +9,7 @@ from scipy.optimize import lsq_linear, nnls
 import jaxreg
 from jaxreg import Status, methods, problems, rules
 from jaxreg._core.settings import standard
-from jaxreg._methods.active_set.dense import DenseBox
+from jaxreg._solvers.active_set.dense import DenseBox
 
 N = 24
 GRID = np.linspace(0, 1, N)

@@ -9,7 +9,7 @@ from support import METHODS, difference, graded, normal, relative, showalter, st
 import jaxreg
 from jaxreg import Status, methods, operators
 from jaxreg._core.settings import standard
-from jaxreg._methods.spectral.truncated_qr import _by_gram_schmidt
+from jaxreg._solvers.spectral.truncated_qr import _by_gram_schmidt
 
 LAM, K = 0.03, 4
 FACTORS = {

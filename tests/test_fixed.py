@@ -13,8 +13,8 @@ from support import difference, graded, influence, normal, relative, stacked
 
 import jaxreg
 from jaxreg import Status, methods, operators
-from jaxreg._engine import fixed
-from jaxreg._methods.triangular.factor import Stack, factor
+from jaxreg._solve import fixed
+from jaxreg._solvers.triangular.factor import Stack, factor
 
 M, N, D = 72, 64, difference(64, 2)
 FIELDS = "x", "param", "residual_norm", "penalty_norm", "dof"

@@ -13,7 +13,7 @@ from support import relative
 
 import jaxreg
 from jaxreg import Status, analysis, operators, plot, rules
-from jaxreg._engine.noise.whitening import Colouring, SerialWhitening
+from jaxreg._noise.whitening import Colouring, SerialWhitening
 
 M, N = 240, 40
 TIMES, GRID = np.linspace(0, 1, M), np.linspace(0, 1, N)

@@ -14,10 +14,10 @@ from jaxreg._core.autodiff import has_tangent
 from jaxreg._core.compile import compiled
 from jaxreg._core.pytree import is_traced
 from jaxreg._core.solution import Status, count_statuses, summary
-from jaxreg._engine.arguments import NO_DATA, Keywords, prepare
-from jaxreg._engine.call import Call
-from jaxreg._engine.forms import is_tikhonov, listed_penalties
-from jaxreg._engine.run import Task
+from jaxreg._solve.arguments import NO_DATA, Keywords, prepare
+from jaxreg._solve.call import Call
+from jaxreg._solve.forms import is_tikhonov, listed_penalties
+from jaxreg._solve.run import Task
 from jaxreg._spectral.spectrum import Wrt
 from jaxreg.rules import Rule
 
@@ -80,12 +80,12 @@ def _refuse(name: str, primals: Any, tangents: Any) -> Any:
 
 def factorized(task: Task, name: str) -> Task:
     """The task, holding its model's decomposition."""
-    return task._replace(system=task.system.factorized(name))
+    return task._replace(problem=task.problem.factorized(name))
 
 
 def path_of(task: Task) -> Any:
     """The task's path, without derivatives."""
-    return task.method._path(task.prepared(), task.system, Wrt.NOTHING)
+    return task.method._path(task.prepared(), task.problem, Wrt.NOTHING)
 
 
 def voided(result: T, valid: Array) -> T:

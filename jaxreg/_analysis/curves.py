@@ -21,13 +21,13 @@ from jaxreg._analysis.common import (
 from jaxreg._core.checks import is_real_number
 from jaxreg._core.linalg import real_dtype, voided
 from jaxreg._core.pytree import is_traced, pytree, static
-from jaxreg._engine.call import Call
-from jaxreg._engine.run import Task, decide
-from jaxreg._engine.solve import AUTO
-from jaxreg._methods.base import Offers
 from jaxreg._problem.composite import Composite
-from jaxreg._problem.objective import System
 from jaxreg._problem.path import Choice, Path, SummedPath
+from jaxreg._problem.problem import Problem
+from jaxreg._solve.call import Call
+from jaxreg._solve.run import Task, decide
+from jaxreg._solve.solve import AUTO
+from jaxreg._solvers.base import Offers
 from jaxreg.rules import LCurve, Oracle, Rule
 
 _POINTS = 200
@@ -171,7 +171,7 @@ def l_curve_of(path: SummedPath, corner: Choice, params: Array | None) -> LCurve
 
 
 def _l_curve(task: Task, params: Array | None) -> LCurvePoints:
-    if isinstance(task.system, Composite):
+    if isinstance(task.problem, Composite):
         task, corner, params = sweeps.centred(task, params)
         ends = corner.param, corner.residual_norm, corner.penalty_norm, corner.status
         points = sweeps.along(task, params)[0]
@@ -210,7 +210,7 @@ def rule_curve_of(path: Path, rule: Any, choice: Choice, params: Array | None) -
 
 
 def _rule_curve(task: Task, params: Array | None) -> RuleCurve:
-    if isinstance(task.system, Composite):
+    if isinstance(task.problem, Composite):
         name = name_of(task.param)
         if sweeps.reads_a_norm(task.param):
             raise TypeError(
@@ -256,25 +256,25 @@ def rule_curve(
 
 def _error_split(task: Task, params: Array | None) -> ErrorSplit:
     oracle: Any = task.param
-    if isinstance(task.system, Composite):
+    if isinstance(task.problem, Composite):
         task, _, params = sweeps.centred(task, params)
         parts = sweeps.errors(task, params, oracle.x_true)
         return ErrorSplit(params, *parts, params[jnp.nanargmin(parts[2])])
-    if Offers.DIRECT | Offers.FILTER in task.method._offers(task.system.model):
+    if Offers.DIRECT | Offers.FILTER in task.method._offers(task.problem.model):
         task = factorized(task, "error_split")  # once, for both sets of data
-    system = task.system
-    x_true = oracle.x_true.astype(jnp.result_type(oracle.x_true, system.b))
-    system = replace(system, b=system.b.astype(x_true.dtype))
-    exact_data = System.of(system.model, system.model.forward.apply(x_true), system.x0)
-    noisy = path_of(task._replace(system=system))
-    if task.method._offers(system.model) == Offers.LINEAR | Offers.MINIMIZER:
+    problem = task.problem
+    x_true = oracle.x_true.astype(jnp.result_type(oracle.x_true, problem.b))
+    problem = replace(problem, b=problem.b.astype(x_true.dtype))
+    exact_data = Problem.of(problem.model, problem.model.forward.apply(x_true), problem.x0)
+    noisy = path_of(task._replace(problem=problem))
+    if task.method._offers(problem.model) == Offers.LINEAR | Offers.MINIMIZER:
         # The iteration builds its path for the rule, and exact data would call for λ = 0.
         task = task._replace(param=noisy.in_user_units(oracle._choose(noisy).param), rule=oracle)
-    exact = path_of(task._replace(system=exact_data))
+    exact = path_of(task._replace(problem=exact_data))
     params, p = grid_of(noisy, oracle, params)
 
     def at(points: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-        x, ideal = system.restore(noisy.step(points[0])), system.restore(exact.step(points[1]))
+        x, ideal = problem.restore(noisy.step(points[0])), problem.restore(exact.step(points[1]))
         return sweeps.error_parts(x, ideal, x_true)
 
     found = lax.map(at, (p, _on_path(exact, params)))

@@ -22,13 +22,13 @@ from jaxreg._core.linalg import divide, eps, norm, real_dtype
 from jaxreg._core.pytree import is_traced, pytree
 from jaxreg._core.settings import standard
 from jaxreg._core.solution import warn_about
-from jaxreg._engine.arguments import NO_DATA
-from jaxreg._engine.call import Call
-from jaxreg._engine.inputs import require_finite
-from jaxreg._engine.run import Task, decide
-from jaxreg._engine.solve import AUTO, solve_call
-from jaxreg._methods.base import Offers
 from jaxreg._problem.path import Path
+from jaxreg._solve.arguments import NO_DATA
+from jaxreg._solve.call import Call
+from jaxreg._solve.inputs import require_finite
+from jaxreg._solve.run import Task, decide
+from jaxreg._solve.solve import AUTO, solve_call
+from jaxreg._solvers.base import Offers
 from jaxreg._spectral.spectrum import Wrt
 from jaxreg._spectral.vectors import falling
 from jaxreg.methods import Tikhonov
@@ -75,14 +75,14 @@ def _decomposed(call: Call) -> Call:
 
 def _factors(task: Task, prepared: Any, path: Any, p: Array) -> Array:
     """f in the order of the basis, which `task` must hold."""
-    system, basis = task.system, basis_of(task, "")
-    modes, offers = basis.modes, task.method._offers(system.model)
+    problem, basis = task.problem, basis_of(task, "")
+    modes, offers = basis.modes, task.method._offers(problem.model)
     if Offers.FILTER | Offers.LINEAR in offers:
         return path.filter(modes, p)
 
-    z, beta = path.step(p).reshape(system.model.forward.in_shape), basis.analyze(system.b)
-    seen = divide(basis.analyze(system.model.A.apply(z)), beta).real
-    rounding = eps(z.dtype) * norm(system.b) / jnp.abs(beta)
+    z, beta = path.step(p).reshape(problem.model.forward.in_shape), basis.analyze(problem.b)
+    seen = divide(basis.analyze(problem.model.A.apply(z)), beta).real
+    rounding = eps(z.dtype) * norm(problem.b) / jnp.abs(beta)
     if Offers.FILTER not in offers:
         return jnp.where(rounding < 1e-2, seen, jnp.nan)
 
@@ -156,8 +156,10 @@ def effective_rank(A: Any, b: Any, param: Any = AUTO, **solve_keywords: Any) -> 
 
 def _inverse(task: Task, prepared: Any, path: Path, p: Array) -> Callable[[Array], Array]:
     """The linear map from whitened data to the step, with the filter held as it is."""
-    if Offers.LINEAR in task.method._offers(task.system.model):
-        return lambda b: task.method._path(prepared, replace(task.system, b=b), Wrt.NOTHING).step(p)
+    if Offers.LINEAR in task.method._offers(task.problem.model):
+        return lambda b: task.method._path(prepared, replace(task.problem, b=b), Wrt.NOTHING).step(
+            p
+        )
     basis = basis_of(task, "")
     gains = _factors(task, prepared, path, p) * divide(1, basis.modes.c)
     return lambda b: basis.synthesize(gains * basis.analyze(b))
@@ -166,14 +168,16 @@ def _inverse(task: Task, prepared: Any, path: Path, p: Array) -> Callable[[Array
 def _resolution(task: Task, of: Array | None) -> tuple[Array, Array]:
     task = factorized(task, "resolution")
     prepared, path, (p, status, *_), *_ = decide(task)
-    inverse, A = _inverse(task, prepared, path, p), task.system.model.A
+    inverse, A = _inverse(task, prepared, path, p), task.problem.model.A
 
     def blurred(x: Array) -> Array:
         return inverse(A.apply(x.reshape(A.in_shape))).reshape(x.shape)
 
     if of is not None:
         return blurred(of), status
-    return jax.vmap(blurred, out_axes=1)(jnp.eye(A.shape[1], dtype=task.system.model.dtype)), status
+    return jax.vmap(blurred, out_axes=1)(
+        jnp.eye(A.shape[1], dtype=task.problem.model.dtype)
+    ), status
 
 
 @standard

@@ -11,10 +11,10 @@ from jaxreg._analysis.sweeps import step_of
 from jaxreg._core import linalg
 from jaxreg._core.compile import compiled
 from jaxreg._core.pytree import pytree, updated
-from jaxreg._engine.call import Call
-from jaxreg._engine.run import Task, decide
-from jaxreg._engine.solve import AUTO
-from jaxreg._problem.objective import System
+from jaxreg._problem.problem import Problem
+from jaxreg._solve.call import Call
+from jaxreg._solve.run import Task, decide
+from jaxreg._solve.solve import AUTO
 
 
 @pytree
@@ -70,9 +70,9 @@ def in_words(model: NoiseModel) -> str:
     return f"white noise of deviation {model.std:.3g}"
 
 
-def learned_noise(system: System, x: Array) -> tuple[NoiseModel, Array]:
+def learned_noise(problem: Problem, x: Array) -> tuple[NoiseModel, Array]:
     """The model, with the fitted data in place of the residuals, and the data that are seen."""
-    learned = system.model.learned
+    learned = problem.model.learned
     noise, std = learned.found, linalg.voided(learned.deviation, learned.visible)
     model = NoiseModel(
         std,
@@ -81,15 +81,15 @@ def learned_noise(system: System, x: Array) -> tuple[NoiseModel, Array]:
         noise.partial[:, 0],
         noise.partial[:, 1],
         learned.outliers,
-        system.model.forward.apply(x),
-        system.misfit(step_of(system, x)) * noise.kept,
+        problem.model.forward.apply(x),
+        problem.misfit(step_of(problem, x)) * noise.kept,
     )
     return model, noise.kept | learned.outliers
 
 
 def _of_task(task: Task) -> tuple[NoiseModel, Array]:
     outcome = decide(task)
-    model, seen = learned_noise(task.system, outcome.solution.x)
+    model, seen = learned_noise(task.problem, outcome.solution.x)
     return voided(model, outcome.valid), seen
 
 

@@ -16,8 +16,8 @@ from jaxreg._analysis.common import (
 from jaxreg._core.checks import per_problem, require
 from jaxreg._core.linalg import divide, real_dtype
 from jaxreg._core.pytree import pytree
-from jaxreg._engine.arguments import NO_DATA
-from jaxreg._engine.run import Task
+from jaxreg._solve.arguments import NO_DATA
+from jaxreg._solve.run import Task
 from jaxreg._spectral.basis import Basis, Modes
 from jaxreg._spectral.vectors import falling
 
@@ -29,7 +29,7 @@ _MILD = 1.15
 
 def basis_of(task: Task, name: str) -> Basis:
     """The decomposition, made now if the caller did not pass one."""
-    return task.system.model.factorized(name).diagonalized()
+    return task.problem.model.factorized(name).diagonalized()
 
 
 def rank_of(modes: Modes, rtol: Array | None = None) -> Array:

@@ -11,13 +11,13 @@ from jaxreg._analysis.common import OF_DATA, checked, describe, diagnose, each_p
 from jaxreg._core.compile import compiled
 from jaxreg._core.linalg import abs2, divide, eps, sqrt
 from jaxreg._core.pytree import pytree
-from jaxreg._engine.call import Call
-from jaxreg._engine.run import Task
-from jaxreg._methods.spectral.path import SpectralPath
 from jaxreg._problem.path import SummedPath
 from jaxreg._rules.base import MinimizingRule
 from jaxreg._rules.models import average_models
 from jaxreg._search.grid import Criterion, Minimum, lowest_index
+from jaxreg._solve.call import Call
+from jaxreg._solve.run import Task
+from jaxreg._solvers.spectral.path import SpectralPath
 from jaxreg._spectral.spectrum import Scales, Wrt, shares
 from jaxreg._spectral.vectors import falling
 from jaxreg.methods import Tikhonov
@@ -130,7 +130,7 @@ def noise_of(path: SpectralPath) -> NoiseLevel:
     average = average_models(spectrum.coarse())
     deviation = jnp.where(spectrum.empty, 0, sqrt(average.variance))
     norm = deviation * spectrum.rows**0.5
-    length = sqrt(jnp.sum(abs2(path.system.b * (1 / spectrum.size))))
+    length = sqrt(jnp.sum(abs2(path.problem.b * (1 / spectrum.size))))
     plateau = (average.doubt < 0.5) & ~spectrum.empty
     return NoiseLevel(
         deviation * spectrum.size, norm * spectrum.size, divide(norm, length), plateau
@@ -182,7 +182,7 @@ def picard_of(path: SpectralPath, noise: NoiseLevel) -> Picard:
 
 
 def _spectral(task: Task, name: str, wrt: Wrt) -> Any:
-    return Tikhonov()._path(task.system.model.factorized(name).basis, task.system, wrt)
+    return Tikhonov()._path(task.problem.model.factorized(name).basis, task.problem, wrt)
 
 
 def _picard(task: Task) -> Picard:
@@ -217,7 +217,7 @@ def picard(A: Any, b: Any, **solve_keywords: Any) -> Picard:
 @compiled(is_small=lambda call: call.is_small)
 def _noise_level(call: Call) -> NoiseLevel:
     return each_problem(
-        lambda task: noise_of(_spectral(task, "noise_level", task.system.model.wrt())), call
+        lambda task: noise_of(_spectral(task, "noise_level", task.problem.model.wrt())), call
     )
 
 

@@ -13,7 +13,7 @@ from jaxreg._core.pytree import pytree
 from jaxreg._operators.base import Shape, is_complex
 from jaxreg._operators.kinds import Gradient
 from jaxreg._operators.partials import Partials
-from jaxreg._penalties.base import Penalty, modulus
+from jaxreg._terms.base import Penalty, modulus
 from jaxreg.penalties import L1, TV, Huber, Quadratic
 
 

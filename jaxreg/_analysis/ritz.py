@@ -8,7 +8,7 @@ from jax import Array
 from jaxreg._core import loops
 from jaxreg._core.lapack import singular_values
 from jaxreg._core.linalg import divide, eps
-from jaxreg._krylov.bidiagonal import Bidiagonalization
+from jaxreg._linalg.bidiagonal import Bidiagonalization
 
 
 def ritz_values(run: Bidiagonalization, steps: Array) -> Array:

@@ -18,33 +18,33 @@ from jaxreg._analysis.variance import leftover
 from jaxreg._core.lapack import in_turn, pinv
 from jaxreg._core.linalg import divide, eps, matmul
 from jaxreg._core.solution import Solution, Status
-from jaxreg._engine.run import Task, decide
-from jaxreg._iterative.normal import Normal
-from jaxreg._iterative.solver import calibrate, solve
-from jaxreg._methods.iterative.method import Iterative
-from jaxreg._penalties.likelihoods import Poisson
 from jaxreg._problem.composite import Composite
-from jaxreg._problem.objective import System
+from jaxreg._problem.problem import Problem
+from jaxreg._solve.run import Task, decide
+from jaxreg._solvers.cg.method import Iterative
+from jaxreg._solvers.cg.normal import Normal
+from jaxreg._solvers.cg.solver import calibrate, solve
+from jaxreg._terms.likelihoods import Poisson
 
 _MANY = 1e4
 """From here a count is as good as normal, and JAX's float32 sampler begins to round."""
 
 
-def _errors(system: System, key: Array, size: int) -> Array:
+def _errors(problem: Problem, key: Array, size: int) -> Array:
     """Noise of unit deviation for the whitened data, in rows. Counts are drawn again."""
-    b, errors = system.b, jax.random.normal(key, (size, *system.b.shape), system.b.dtype)
-    if isinstance(system, Composite) and isinstance(system.form.likelihood, Poisson):
+    b, errors = problem.b, jax.random.normal(key, (size, *problem.b.shape), problem.b.dtype)
+    if isinstance(problem, Composite) and isinstance(problem.form.likelihood, Poisson):
         counts = jax.random.poisson(key, jnp.minimum(b, _MANY), errors.shape).astype(b.dtype)
         return jnp.where(b < _MANY, counts - b, jnp.sqrt(b) * errors)
-    if system.model.learned is not None:
-        errors = jax.vmap(leftover(system.model).apply)(errors)
-    return errors if system.counted is None else errors * system.counted
+    if problem.model.learned is not None:
+        errors = jax.vmap(leftover(problem.model).apply)(errors)
+    return errors if problem.counted is None else errors * problem.counted
 
 
 def _by_iteration(task: Task, solution: Solution, noise: Array, prior: bool) -> Sampler:
     """Solving for the change of x alone makes the tolerance relative to that change."""
     assert isinstance(task.method, Iterative)
-    budget, x, normal = task.method.budget, solution.x, Normal.of(task.system.model, task.factors)
+    budget, x, normal = task.method.budget, solution.x, Normal.of(task.problem.model, task.factors)
     normal, zero = normal.at(solution.param / normal.unit), jnp.zeros(normal.shape, x.dtype)
     known = calibrate(normal, x.dtype, budget)
 
@@ -54,61 +54,63 @@ def _by_iteration(task: Task, solution: Solution, noise: Array, prior: bool) -> 
         solved = in_turn(solve, normal, known, budget, error, pull, zero)
         return x + solved.x.reshape(x.shape) * (noise / normal.factors.a), solved.converged
 
-    return _batched(one, task.system)
+    return _batched(one, task.problem)
 
 
-def _batched(one: Callable[[Array, Array], tuple[Array, Array]], system: System) -> Sampler:
+def _batched(one: Callable[[Array, Array], tuple[Array, Array]], problem: Problem) -> Sampler:
     """From the solution for one row of `_errors`, and a key for the prior."""
 
     def sample(key: Array, size: int) -> tuple[Array, Array]:
         keys = jax.random.split(jax.random.fold_in(key, 1), size)
-        samples, converged = jax.vmap(one)(_errors(system, key, size), keys)
+        samples, converged = jax.vmap(one)(_errors(problem, key, size), keys)
         return samples, jnp.all(converged)
 
     return sample
 
 
-def _with_moved_x0(system: System, lam: Array, noise: Array) -> Callable[[System, Array], System]:
+def _with_moved_x0(
+    problem: Problem, lam: Array, noise: Array
+) -> Callable[[Problem, Array], Problem]:
     """Maps a system and a key to that system with x0 moved by a draw from the prior."""
-    model, shape = system.model, system.model.forward.in_shape
+    model, shape = problem.model, problem.model.forward.in_shape
     inverse = None
     if model.penalty is not None:
         L = jnp.nan_to_num(model.penalty.to_dense(model.dtype))
         inverse = pinv(L, max(L.shape) * eps(L.dtype))
 
-    def moved(system: System, key: Array) -> System:
+    def moved(problem: Problem, key: Array) -> Problem:
         draw = jax.random.normal(key, ((model.penalty or model.forward.H).shape[0],), noise.dtype)
         shift = divide(noise, lam) * (draw if inverse is None else matmul(inverse, draw))
         shift = shift.reshape(shape)
-        return replace(system, b=system.b - model.A.apply(shift), x0=system.restore(shift))
+        return replace(problem, b=problem.b - model.A.apply(shift), x0=problem.restore(shift))
 
     return moved
 
 
-def _with_centres(lam: Array, noise: Array, system: Composite, key: Array) -> Composite:
+def _with_centres(lam: Array, noise: Array, problem: Composite, key: Array) -> Composite:
     """The system with each penalty centred on a draw from its prior."""
-    penalties, shape = system.form.penalties, system.model.forward.in_shape
+    penalties, shape = problem.form.penalties, problem.model.forward.in_shape
     variances = divide(noise, jnp.atleast_1d(lam)) ** 2
     each = zip(penalties, jax.random.split(key, len(penalties)), variances, strict=True)
-    penalties = tuple(centred(*parts, shape, system.b.dtype) for parts in each)
-    return replace(system, form=replace(system.form, penalties=penalties))
+    penalties = tuple(centred(*parts, shape, problem.b.dtype) for parts in each)
+    return replace(problem, form=replace(problem.form, penalties=penalties))
 
 
 def sampler(task: Task, solution: Solution, noise: Array, prior: bool) -> Sampler:
     """Solutions at the parameter of this one. The task must hold its method's first stage."""
     if isinstance(task.method, Iterative):
         return _by_iteration(task, solution, noise, prior)
-    system, lam = task.system, solution.param
-    recentre: Callable[[Any, Array], System] | None = None
-    if prior and isinstance(system, Composite):
+    problem, lam = task.problem, solution.param
+    recentre: Callable[[Any, Array], Problem] | None = None
+    if prior and isinstance(problem, Composite):
         recentre = partial(_with_centres, lam, noise)
     elif prior:
-        recentre = _with_moved_x0(system, lam, noise)
+        recentre = _with_moved_x0(problem, lam, noise)
 
     def one(error: Array, key: Array) -> tuple[Array, Array]:
-        perturbed = replace(system, b=system.b + noise * error)
+        perturbed = replace(problem, b=problem.b + noise * error)
         perturbed = perturbed if recentre is None else recentre(perturbed, key)
-        again = decide(task._replace(system=perturbed, param=lam, rule=None)).solution
+        again = decide(task._replace(problem=perturbed, param=lam, rule=None)).solution
         return again.x.reshape(solution.x.shape), again.status != Status.NOT_CONVERGED
 
-    return _batched(one, system)
+    return _batched(one, problem)

@@ -20,9 +20,9 @@ from jaxreg._core.lapack import solve_triangular
 from jaxreg._core.linalg import all_finite, divide, matmul
 from jaxreg._core.pytree import pytree
 from jaxreg._discretize.spaces import data_space, gram_factor, solution_space
-from jaxreg._engine.arguments import NO_DATA
-from jaxreg._engine.inputs import require_finite
-from jaxreg._engine.run import Task
+from jaxreg._solve.arguments import NO_DATA
+from jaxreg._solve.inputs import require_finite
+from jaxreg._solve.run import Task
 from jaxreg._spectral.dense import svd_basis
 from jaxreg._spectral.vectors import falling, signed, singular_vectors
 from jaxreg.discretize import Discretization
@@ -68,7 +68,7 @@ def _space(space: Discretization | None) -> Discretization:
 
 
 def _of_operator(task: Task, indices: Array) -> SingularFunctions:
-    basis, model = basis_of(task, "singular_functions"), task.system.model
+    basis, model = basis_of(task, "singular_functions"), task.problem.model
     order, gamma = falling(basis.modes)
     left, right = singular_vectors(basis, order[indices], model.forward, model.dtype)
     return SingularFunctions(indices, gamma[indices], left, right, None, None)

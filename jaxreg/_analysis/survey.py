@@ -30,13 +30,13 @@ from jaxreg._analysis.picard import NoiseLevel, Picard, noise_of, picard_of
 from jaxreg._core.compile import compiled
 from jaxreg._core.linalg import divide, eps, norm, voided
 from jaxreg._core.solution import RegularizationWarning, Solution
-from jaxreg._engine.call import Call
-from jaxreg._engine.run import Task, decide
-from jaxreg._engine.solve import AUTO, solve
-from jaxreg._methods.proximal.method import Proximal
 from jaxreg._problem.composite import Composite
-from jaxreg._problem.objective import System
 from jaxreg._problem.path import Path
+from jaxreg._problem.problem import Problem
+from jaxreg._solve.call import Call
+from jaxreg._solve.run import Task, decide
+from jaxreg._solve.solve import AUTO, solve
+from jaxreg._solvers.proximal.method import Proximal
 from jaxreg._spectral.vectors import falling
 from jaxreg.likelihoods import Huber, Poisson
 from jaxreg.methods import Tikhonov
@@ -155,38 +155,38 @@ def _projected(path: Any) -> Diagnosis:
     return Diagnosis(picard, noise, None, steps)
 
 
-def _sizes(system: System, x: Array) -> Sizes:
-    fit, unit = sweeps.expected(system, x), norm(system.b)
-    return Sizes(norm(x), divide(norm(fit), unit), divide(norm(system.b - fit), unit))
+def _sizes(problem: Problem, x: Array) -> Sizes:
+    fit, unit = sweeps.expected(problem, x), norm(problem.b)
+    return Sizes(norm(x), divide(norm(fit), unit), divide(norm(problem.b - fit), unit))
 
 
-def _judged(system: System, solutions: list[Solution], rivals: Sizes) -> Array:
+def _judged(problem: Problem, solutions: list[Solution], rivals: Sizes) -> Array:
     xs = jnp.stack([solution.x for solution in solutions])
-    return blow_ups(lax.map(lambda x: _sizes(system, x), xs), rivals, system.bounds is not None)
+    return blow_ups(lax.map(lambda x: _sizes(problem, x), xs), rivals, problem.bounds is not None)
 
 
-def _rivals(path: Path, system: System) -> Sizes:
+def _rivals(path: Path, problem: Problem) -> Sizes:
     """Solutions from all along a path that has a spectrum."""
     path = path.searched()
     p = grid_of(path, LCurve(), None)[1]
     spaced = np.geomspace if path.discrete else np.linspace
     picked = p[np.unique(spaced(1, len(p), _RIVALS).round().astype(int)) - 1]
-    sizes = lax.map(lambda p: _sizes(system, system.restore(path.step(p))), picked)
+    sizes = lax.map(lambda p: _sizes(problem, problem.restore(path.step(p))), picked)
     return sizes._replace(norms=voided(sizes.norms, path.covers(picked)))
 
 
-def _noise(call: Call, system: System, x: Array) -> tuple[Residuals, NoiseModel | None]:
+def _noise(call: Call, problem: Problem, x: Array) -> tuple[Residuals, NoiseModel | None]:
     """The residuals of x, and the noise if the solve has learned it."""
-    model, values = system.model, system.b - sweeps.expected(system, x)
+    model, values = problem.model, problem.b - sweeps.expected(problem, x)
     seen, outliers = jnp.ones(values.shape, bool), jnp.zeros(values.shape, bool)
-    likelihood = system.form.likelihood if isinstance(system, Composite) else None
+    likelihood = problem.form.likelihood if isinstance(problem, Composite) else None
     if isinstance(likelihood, Poisson):
-        values = system.misfit(sweeps.step_of(system, x))
+        values = problem.misfit(sweeps.step_of(problem, x))
     elif isinstance(likelihood, Huber):
         outliers = jnp.abs(values) > _OUTLYING * likelihood.delta
     signal, learned = model.forward.apply(x), None
     if model.learned is not None:
-        learned, seen = learned_noise(system, x)
+        learned, seen = learned_noise(problem, x)
         learned = replace(learned, residuals=jnp.where(seen, call.data.b - signal, 0))
     elif model.seen is not None:
         seen &= model.seen
@@ -201,18 +201,21 @@ def _runs_once(call: Call, rules: list[Rule]) -> bool:
 @compiled(is_small=_runs_once)
 def _by_spectrum(call: Call, rules: list[Rule]) -> Survey:
     task = _task(call)
-    system, prepared = task.system, task.prepared()  # for Auto, which needs all that any rule does
+    problem, prepared = (
+        task.problem,
+        task.prepared(),
+    )  # for Auto, which needs all that any rule does
     outcomes = [decide(task._replace(param=rule), prepared) for rule in rules]
     path, solutions = outcomes[0].path, [outcome.solution for outcome in outcomes]
     return Survey(
         call.data.b,
         solutions,
-        _judged(system, solutions, _rivals(path, system)),
+        _judged(problem, solutions, _rivals(path, problem)),
         l_curve_of(path, outcomes[0].choice, None),
         [(s.param, s.residual_norm, s.penalty_norm) for s in solutions],
         [rule_curve_of(path, r, o.choice, None) for r, o in zip(rules, outcomes, strict=True)],
-        *_noise(call, system, solutions[0].x),
-        _decomposed(task) if system.model.affordable else _projected(path),
+        *_noise(call, problem, solutions[0].x),
+        _decomposed(task) if problem.model.affordable else _projected(path),
     )
 
 
@@ -241,7 +244,7 @@ def _swept_curve(rule: Rule, params: Array, values: Array, mark: Any, status: Ar
 def _by_sweep(call: Call, rules: list[Rule], solutions: list[Solution]) -> Survey:
     solutions = [replace(s, x=s.x.reshape(call.model.forward.in_shape)) for s in solutions]
     task = sweeps.with_threshold(_task(call), solutions[0])
-    system, path, method = task.system, task.prepared(), task.method
+    problem, path, method = task.problem, task.prepared(), task.method
     lams = jnp.stack([jnp.ravel(jnp.asarray(s.param)) for s in solutions])
     if isinstance(method, Proximal):
         points = _CHEAP_POINTS if method.dense else _COSTLY_POINTS
@@ -261,7 +264,7 @@ def _by_sweep(call: Call, rules: list[Rule], solutions: list[Solution]) -> Surve
     # Another rule's λ are in other proportions, and so have no place on the axis.
     places = jnp.full(len(lams), jnp.nan, lam.dtype).at[0].set(1) if several else lams[:, 0]
     # Each solve may have learned a δ of its own, but the curve holds the first.
-    roots = [system.norms(sweeps.step_of(system, solution.x)) for solution in solutions]
+    roots = [problem.norms(sweeps.step_of(problem, solution.x)) for solution in solutions]
     marks = [(place, r[0], penalty(r[1])) for place, r in zip(places, roots, strict=True)]
     params = factors if several else factors * lam[0]
     norms = sweep.residual_norm, jax.vmap(penalty)(sweep.penalty_norm)
@@ -273,11 +276,11 @@ def _by_sweep(call: Call, rules: list[Rule], solutions: list[Solution]) -> Surve
     return Survey(
         call.data.b,
         solutions,
-        _judged(system, solutions, lax.map(lambda x: _sizes(system, x), sweep.x)),
+        _judged(problem, solutions, lax.map(lambda x: _sizes(problem, x), sweep.x)),
         LCurvePoints(params, *norms, *marks[0], solutions[0].status),
         marks,
         curves,
-        *_noise(call, system, solutions[0].x),
+        *_noise(call, problem, solutions[0].x),
         None if isinstance(method, Proximal) else _decomposed(task),
         sweep,
     )

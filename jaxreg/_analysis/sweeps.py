@@ -12,39 +12,39 @@ from jax import Array, lax
 from jaxreg._core import loops
 from jaxreg._core.linalg import norm, voided
 from jaxreg._core.solution import Solution, Status
-from jaxreg._engine.run import Task, decide, run
 from jaxreg._problem.composite import Composite
-from jaxreg._problem.objective import System
-from jaxreg._proximal.layout import Units
+from jaxreg._problem.problem import Problem
 from jaxreg._rules.base import SolvingRule
+from jaxreg._solve.run import Task, decide, run
+from jaxreg._solvers.proximal.layout import Units
 
 _AROUND = np.geomspace(1 / 30, 30, 21)
 
 
-def step_of(system: System, x: Array) -> Array:
+def step_of(problem: Problem, x: Array) -> Array:
     """x − x0."""
-    x = x.reshape(system.model.forward.in_shape)
-    return x if system.x0 is None else x - system.x0
+    x = x.reshape(problem.model.forward.in_shape)
+    return x if problem.x0 is None else x - problem.x0
 
 
-def expected(system: System, x: Array) -> Array:
-    """What `system.b` would be for this x without noise."""
-    fit = system.model.A.apply(step_of(system, x))
-    likelihood = system.form.likelihood if isinstance(system, Composite) else None
+def expected(problem: Problem, x: Array) -> Array:
+    """What `problem.b` would be for this x without noise."""
+    fit = problem.model.A.apply(step_of(problem, x))
+    likelihood = problem.form.likelihood if isinstance(problem, Composite) else None
     return fit + getattr(likelihood, "background", 0)
 
 
 def with_threshold(task: Task, solution: Solution) -> Task:
     """The task, with Huber's δ held where that solution puts it, if it was to be learned."""
-    system: Any = task.system
-    if not system.lacks_scale:
+    problem: Any = task.problem
+    if not problem.lacks_scale:
         return task
-    return task._replace(system=system.scaled(robust_deviation(system, solution)))
+    return task._replace(problem=problem.scaled(robust_deviation(problem, solution)))
 
 
-def robust_deviation(system: Composite, solution: Solution) -> Array:
+def robust_deviation(problem: Composite, solution: Solution) -> Array:
     """That of the noise, from the median residual."""
-    return system.deviation(system.b - expected(system, solution.x), solution.dof)
+    return problem.deviation(problem.b - expected(problem, solution.x), solution.dof)
 
 
 def centred(task: Task, params: Array | None) -> tuple[Task, Solution, Array]:
@@ -52,7 +52,7 @@ def centred(task: Task, params: Array | None) -> tuple[Task, Solution, Array]:
     chosen = run(task)
     task = with_threshold(task, chosen)
     if params is None:  # a choice at an end of the range says nothing of where the curve bends
-        typical = Units.of(task.system).lam[0]  # type: ignore[arg-type]
+        typical = Units.of(task.problem).lam[0]  # type: ignore[arg-type]
         middle = jnp.where(chosen.status == Status.OK, chosen.param, typical)
         params = middle * _AROUND.astype(middle.dtype)
     return task, chosen, params
@@ -100,12 +100,12 @@ def along_directly(task: Task, prepared: Any, params: Array) -> Solution:
 
 def errors(task: Task, params: Array, x_true: Array) -> tuple[Array, Array, Array]:
     """The error that exact data would leave, what the noise adds, and the whole."""
-    system = task.system
+    problem = task.problem
 
     def solutions(b: Array) -> Array:
-        return along(task._replace(system=replace(system, b=b)), params)[0].x
+        return along(task._replace(problem=replace(problem, b=b)), params)[0].x
 
-    x, ideal = lax.map(solutions, jnp.stack([system.b, expected(system, x_true)]))
+    x, ideal = lax.map(solutions, jnp.stack([problem.b, expected(problem, x_true)]))
     return jax.vmap(lambda x, ideal: error_parts(x, ideal, x_true))(x, ideal)
 
 

@@ -20,14 +20,14 @@ from jaxreg._core.compile import compiled
 from jaxreg._core.linalg import divide, magnitude, real_dtype
 from jaxreg._core.pytree import is_traced, pytree, static
 from jaxreg._core.solution import Solution, Status, as_listed, first_status, warn, warn_about
-from jaxreg._engine.call import Call
-from jaxreg._engine.routes import route
-from jaxreg._engine.run import Task, decide, run
-from jaxreg._engine.solve import AUTO
-from jaxreg._methods.base import Offers
 from jaxreg._problem.composite import Composite
 from jaxreg._problem.model import Model
 from jaxreg._rules.models import average_models
+from jaxreg._solve.call import Call
+from jaxreg._solve.routes import route
+from jaxreg._solve.run import Task, decide, run
+from jaxreg._solve.solve import AUTO
+from jaxreg._solvers.base import Offers
 from jaxreg.likelihoods import Huber, Poisson
 from jaxreg.methods import Tikhonov
 from jaxreg.rules import Discrepancy
@@ -95,31 +95,31 @@ def _reported(band: Band) -> Band:
     return band
 
 
-def _from_residual(system: Composite, solution: Solution) -> Array:
+def _from_residual(problem: Composite, solution: Solution) -> Array:
     """The noise, where there is no spectrum. A fit that leaves too little shows no floor."""
-    likelihood, spare = system.form.likelihood, system.number - solution.dof
+    likelihood, spare = problem.form.likelihood, problem.number - solution.dof
     if isinstance(likelihood, Poisson):
         return jnp.ones_like(spare)
     estimate = solution.residual_norm / jnp.sqrt(jnp.maximum(spare, 0.5))
-    estimate = robust_deviation(system, solution) if isinstance(likelihood, Huber) else estimate
-    return voided(estimate, spare > jnp.maximum(0.5, 0.02 * system.number))
+    estimate = robust_deviation(problem, solution) if isinstance(likelihood, Huber) else estimate
+    return voided(estimate, spare > jnp.maximum(0.5, 0.02 * problem.number))
 
 
 def _noise(task: Task, solution: Solution) -> Array:
     """The deviation of one whitened datum: as given, else as `sigma` implies, else as estimated."""
-    system, noise_norm = task.system, getattr(task.rule, "noise_norm", None)
+    problem, noise_norm = task.problem, getattr(task.rule, "noise_norm", None)
     if noise_norm is not None:
-        return noise_norm / system.number**0.5
-    if system.model.sigma is not None:
-        one, learned = jnp.ones((), real_dtype(system.b.dtype)), system.model.learned
+        return noise_norm / problem.number**0.5
+    if problem.model.sigma is not None:
+        one, learned = jnp.ones((), real_dtype(problem.b.dtype)), problem.model.learned
         return one if learned is None else voided(one, learned.visible)
-    if isinstance(system, Composite):
-        return _from_residual(system, solution)
-    spectrum = path_of(Task(route(None, system.model, False), system, AUTO)).spectrum
+    if isinstance(problem, Composite):
+        return _from_residual(problem, solution)
+    spectrum = path_of(Task(route(None, problem.model, False), problem, AUTO)).spectrum
     average = average_models(spectrum.coarse())
 
     # Where no penalty acts, least squares has an unbiased estimate of its own.
-    spare = system.number - solution.dof
+    spare = problem.number - solution.dof
     unpenalized = solution.dof > solution.x.size - 1e-3
     if not task.method._discrete:
         unpenalized |= solution.param == 0
@@ -169,7 +169,7 @@ def _band(
 
 def _exact(name: str, call: Call, task: Task, level: Array) -> Band:
     """From a decomposition."""
-    _require_linear(name, call, task.system.model)
+    _require_linear(name, call, task.problem.model)
     task = factorized(task, name)._replace(method=call.given or Tikhonov())
     _, path, choice, solution, valid = decide(task)
     p, modes = choice.param, path.basis.modes
@@ -179,10 +179,10 @@ def _exact(name: str, call: Call, task: Task, level: Array) -> Band:
         precision = modes.c**2 + jnp.where(modes.free, 0, p**2 * modes.s2)
         width = deviations(path.basis, 1 / precision, 1 / p**2)
         width = jnp.where(path.health.singular, jnp.inf, width)
-    if task.system.model.learned is not None:  # its scatter replaces that of white noise
+    if task.problem.model.learned is not None:  # its scatter replaces that of white noise
         unit = magnitude(scatter)
         bias = jnp.maximum((width / unit) ** 2 - (scatter / unit) ** 2, 0)
-        learned = learned_deviations(task.system.model, path.basis, filtered)
+        learned = learned_deviations(task.problem.model, path.basis, filtered)
         width = unit * jnp.sqrt(bias + (learned / unit) ** 2)
 
     noise, x = voided(_noise(task, solution), valid), solution.x
@@ -193,15 +193,15 @@ def _exact(name: str, call: Call, task: Task, level: Array) -> Band:
 
 def _sampled(name: str, call: Call, task: Task, level: Array, key: Array, draws: Draws) -> Band:
     """From random solutions, which share the work on the operator."""
-    method, model, prior = task.method, task.system.model, name == "posterior"
+    method, model, prior = task.method, task.problem.model, name == "posterior"
     if Offers.DIRECT in method._offers(model) and model.affordable:
         task = factorized(task, name)
-    task = task._replace(factors=method._factorize(task.system.model))
+    task = task._replace(factors=method._factorize(task.problem.model))
     solution = run(task._replace(rule=None))
     noise = voided(_noise(task, solution), solution.status != Status.NOT_FINITE)
 
     x, sample = solution.x, sampler(with_threshold(task, solution), solution, noise, prior)
-    work = method._workspace(model) * (call.data.b.size // task.system.b.size)
+    work = method._workspace(model) * (call.data.b.size // task.problem.b.size)
     std, lower, upper, converged = spread(sample, key, draws, level, x, work)
     gaussian = call.data.bounds is None and (call.form is None or call.form.is_quadratic)
     if prior and call.data.bounds is None:
@@ -245,7 +245,7 @@ def _posterior(draws: Draws, key: Array, call: Call, level: Array) -> Band:
                 f"method is {call.given._name}, but only Tikhonov's solution is the mean of this "
                 "posterior. Drop method, or use analysis.propagated_noise or analysis.bootstrap."
             )
-        if _has_formula(call, task.system.model):
+        if _has_formula(call, task.problem.model):
             return _exact("posterior", call, task, level)
         return _sampled("posterior", call, task, level, key, draws)
 

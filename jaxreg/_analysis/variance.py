@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxreg._core.linalg import abs2, magnitude, matmul, norm
-from jaxreg._engine.noise.whitening import Colouring, gains
+from jaxreg._noise.whitening import Colouring, gains
 from jaxreg._operators.base import Operator
 from jaxreg._operators.kinds import Product
 from jaxreg._problem.model import Model

@@ -1,5 +1,6 @@
 """Array arithmetic that keeps full precision, survives any scale and has finite derivatives."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 HIGHEST = lax.Precision.HIGHEST
+
+SAFETY = 16
+"""A singular value counts as resolved if it is this many times its rounding error."""
 
 
 def matmul(a: Any, b: Any) -> Array:
@@ -29,6 +33,11 @@ def real_dtype(dtype: Any) -> Any:
 def eps(dtype: Any) -> float:
     """The machine epsilon, as a Python float so that it promotes nothing."""
     return float(jnp.finfo(dtype).eps)
+
+
+def tolerance(dtype: jnp.dtype, size: int) -> float:
+    """The relative size below which a factorization of this order returns rounding error."""
+    return eps(dtype) * max(SAFETY, math.sqrt(size))
 
 
 def abs2(x: Array) -> Array:

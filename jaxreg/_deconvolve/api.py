@@ -16,11 +16,11 @@ from jaxreg._core.settings import standard
 from jaxreg._core.solution import Solution
 from jaxreg._deconvolve.frame import Frame, FramedOracle
 from jaxreg._deconvolve.rule import ImageAuto
-from jaxreg._engine.arguments import Keywords
-from jaxreg._engine.inputs import require_finite
-from jaxreg._engine.solve import AUTO, solve
 from jaxreg._operators.base import Operator, Shape
 from jaxreg._operators.boundary import BOUNDARIES, reach
+from jaxreg._solve.arguments import Keywords
+from jaxreg._solve.inputs import require_finite
+from jaxreg._solve.solve import AUTO, solve
 from jaxreg.operators import convolution, gradient
 from jaxreg.rules import Auto, Oracle
 

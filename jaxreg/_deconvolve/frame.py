@@ -12,8 +12,8 @@ from jaxreg._core.arrays import as_array
 from jaxreg._core.pytree import is_traced, pytree, static
 from jaxreg._operators import kinds
 from jaxreg._operators.base import Operator, Shape
-from jaxreg._penalties.entropy import Entropy
 from jaxreg._rules.explicit import Oracle
+from jaxreg._terms.entropy import Entropy
 
 
 class Frame(NamedTuple):

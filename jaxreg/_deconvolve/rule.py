@@ -41,7 +41,7 @@ def _factor(path: Any, p: Array) -> Array:
 
 
 def _applies(path: Any) -> bool:
-    return not path.discrete and path.system.b.size >= 4
+    return not path.discrete and path.problem.b.size >= 4
 
 
 @pytree

@@ -10,11 +10,11 @@ from jax.sharding import Mesh
 from jaxreg._core.pytree import is_traced
 from jaxreg._core.settings import standard
 from jaxreg._core.solution import Status
-from jaxreg._engine.solve import AUTO
 from jaxreg._experiments.experiment import as_experiment, warn_of_failures
 from jaxreg._experiments.study import Comparison, Study
-from jaxreg._penalties.base import Penalty
-from jaxreg._penalties.likelihoods import Likelihood
+from jaxreg._solve.solve import AUTO
+from jaxreg._terms.base import Penalty
+from jaxreg._terms.likelihoods import Likelihood
 from jaxreg.methods import Method
 from jaxreg.rules import Rule
 

@@ -17,10 +17,10 @@ from jaxreg._core.progress import bar
 from jaxreg._core.pytree import is_traced, pytree, static
 from jaxreg._core.sharding import REPLICATED, on_each_device
 from jaxreg._core.solution import Status
-from jaxreg._engine.call import Call
-from jaxreg._engine.solve import solve_call
 from jaxreg._experiments.noise import Draws
 from jaxreg._experiments.study import Study
+from jaxreg._solve.call import Call
+from jaxreg._solve.solve import solve_call
 
 _CACHE_BYTES = 12 * 2**20
 """On a CPU, a batch whose data and solutions exceed this runs slower, not faster."""

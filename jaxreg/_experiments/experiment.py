@@ -16,14 +16,14 @@ from jaxreg._core.compile import compiled
 from jaxreg._core.pytree import is_traced
 from jaxreg._core.sharding import REPLICATED, on_each_device, replicate, to_host
 from jaxreg._core.solution import Status, remedies, warn
-from jaxreg._engine.arguments import Keywords, prepare
-from jaxreg._engine.call import Call
-from jaxreg._engine.inputs import Decomposition, operator_of, require_finite
 from jaxreg._experiments.batches import Plan, run, schedule
 from jaxreg._experiments.noise import Draws, as_draws
 from jaxreg._experiments.study import Study
-from jaxreg._methods.base import Offers
-from jaxreg._methods.spectral.filters import Tikhonov
+from jaxreg._solve.arguments import Keywords, prepare
+from jaxreg._solve.call import Call
+from jaxreg._solve.inputs import Decomposition, operator_of, require_finite
+from jaxreg._solvers.base import Offers
+from jaxreg._solvers.spectral.filters import Tikhonov
 from jaxreg.likelihoods import Poisson
 from jaxreg.operators import Operator
 

@@ -11,10 +11,10 @@ from jaxreg._core.closure import Hoisted, hoist
 from jaxreg._core.lapack import cholesky
 from jaxreg._core.linalg import eps, matmul, norm, real_dtype
 from jaxreg._core.pytree import is_traced, pytree
-from jaxreg._engine.deviations import as_deviations
-from jaxreg._engine.inputs import cast, require_finite
 from jaxreg._operators.base import Operator
 from jaxreg._problem.whitening import correlation
+from jaxreg._solve.deviations import as_deviations
+from jaxreg._solve.inputs import cast, require_finite
 from jaxreg.problems import add_noise
 
 

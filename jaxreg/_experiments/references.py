@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from jaxreg import methods, operators, penalties, rules
-from jaxreg._engine.solve import decompose
+from jaxreg._solve.solve import decompose
 
 Array = np.ndarray
 LAMBDA, NOISE = 0.05, 0.02

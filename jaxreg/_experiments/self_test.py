@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxreg._core.linalg import eps
 from jaxreg._core.solution import Solution, Status
-from jaxreg._engine.solve import solve
 from jaxreg._experiments.references import NOISE, Case, cases
+from jaxreg._solve.solve import solve
 
 _WIDTH, _STEP = 2.0, 1e-6
 

@@ -78,7 +78,7 @@ def _product(A: Any, x: Array, adjoint: bool) -> Array:
     def split(z: Array) -> list[Array]:
         return jnp.split(z, np.cumsum([n, m, n]))
 
-    def system(z: Array) -> Array:
+    def problem(z: Array) -> Array:
         u, v, p, q = split(z)
         return jnp.concatenate([p - backward(q), q, u, v - forward(u)])
 
@@ -92,7 +92,7 @@ def _product(A: Any, x: Array, adjoint: bool) -> Array:
         return jnp.pad(jnp.concatenate([p + backward(q), q]), (n + m, 0))
 
     rhs = jnp.pad(x.ravel(), (n + m, m))
-    z = lax.custom_linear_solve(system, rhs, solve, transposed_solve, symmetric=True)
+    z = lax.custom_linear_solve(problem, rhs, solve, transposed_solve, symmetric=True)
     return z[n : n + m].reshape(shapes[1])
 
 

@@ -27,7 +27,7 @@ class Candidate(Path):
         evidence: −log det⁺(I − H), and the number of unpenalized directions.
     """
 
-    system: Composite
+    problem: Composite
     dense: bool
     weights: Array
     size: Array
@@ -48,11 +48,11 @@ class Candidate(Path):
 
     @property
     def rows(self) -> Array:
-        return self.system.number
+        return self.problem.number
 
     @property
     def whitened(self) -> bool:
-        return self.system.knows_noise
+        return self.problem.knows_noise
 
     def step(self, p: Array) -> Array:
         return self.z
@@ -60,12 +60,12 @@ class Candidate(Path):
     @property
     def scores(self) -> Array:
         """Residuals that are all of one size if the model is right."""
-        return self.system.form.likelihood._scores(self.fit, self.system.b)
+        return self.problem.form.likelihood._scores(self.fit, self.problem.b)
 
     @property
     def misfit(self) -> Array:
         """With any outliers tempered."""
-        return (self.system.form.likelihood._tempered(self.fit, self.system.b) / self.size) ** 2
+        return (self.problem.form.likelihood._tempered(self.fit, self.problem.b) / self.size) ** 2
 
     @property
     def penalty(self) -> Array:
@@ -84,8 +84,8 @@ class Candidate(Path):
 
     def unused(self, dof: Array) -> Array:
         """The share of the data that is left over by a fit with `dof`."""
-        system = self.system
-        active = system.number - system.form.likelihood._outliers(self.fit, system.b)
+        problem = self.problem
+        active = problem.number - problem.form.likelihood._outliers(self.fit, problem.b)
         return jnp.maximum(1 - divide(dof, active), 1e-3)
 
     def inflated(self, power: int) -> Array:

@@ -11,8 +11,11 @@ from jaxreg._core.linalg import all_finite, eps, magnitude, sqrt
 from jaxreg._core.pytree import pytree, updated
 from jaxreg._operators import kinds
 from jaxreg._operators.base import Operator, Shape
-from jaxreg._penalties.base import Penalty
-from jaxreg._penalties.likelihoods import (
+from jaxreg._operators.complement import Complement
+from jaxreg._problem.model import Model
+from jaxreg._problem.problem import Bounds, Problem
+from jaxreg._terms.base import Penalty
+from jaxreg._terms.likelihoods import (
     EFFICIENT,
     Counts,
     Huber,
@@ -20,10 +23,7 @@ from jaxreg._penalties.likelihoods import (
     Likelihood,
     Poisson,
 )
-from jaxreg._penalties.norms import Quadratic
-from jaxreg._problem.model import Model
-from jaxreg._problem.objective import Bounds, System
-from jaxreg._problem.subspace import Complement
+from jaxreg._terms.norms import Quadratic
 
 _ROUNDING = 1e-5
 
@@ -77,7 +77,7 @@ def _positive_rows(A: Operator) -> Array:
 
 
 @pytree
-class Composite(System):
+class Composite(Problem):
     """likelihood(A z, b) + Σ λⱼ² Rⱼ(z). The model's own L plays no part."""
 
     form: Form = None  # type: ignore[assignment]
@@ -89,16 +89,16 @@ class Composite(System):
         """From the data as they were given."""
         likelihood = form.likelihood
         if isinstance(likelihood, Poisson):  # counts stay counts, and x0 joins the background
-            system = replace(System.of(model, b, None, bounds), x0=x0)
+            problem = replace(Problem.of(model, b, None, bounds), x0=x0)
             mean = likelihood.background + (0 if x0 is None else model.forward.apply(x0))
             mean = mean if model.seen is None else jnp.where(model.seen, mean, 0)
             assured = bounds is not None and _positive_rows(model.forward) & jnp.all(bounds[0] >= 0)
             likelihood = updated(Counts(), {"background": mean, "assured": jnp.asarray(assured)})
         else:
-            system = System.of(model, b, x0, bounds)
+            problem = Problem.of(model, b, x0, bounds)
         if isinstance(likelihood, Huber) and likelihood.delta is None and model.sigma is not None:
             likelihood = updated(likelihood, {"delta": jnp.asarray(EFFICIENT, b.real.dtype)})
-        parts = {field.name: getattr(system, field.name) for field in fields(System)}
+        parts = {field.name: getattr(problem, field.name) for field in fields(Problem)}
         return cls(**parts, form=replace(form, likelihood=likelihood))
 
     @property

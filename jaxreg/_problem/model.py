@@ -11,8 +11,8 @@ from jaxreg._core.linalg import all_finite, scattered
 from jaxreg._core.pytree import pytree, static
 from jaxreg._core.settings import standard
 from jaxreg._operators.base import Operator
+from jaxreg._operators.complement import Complement
 from jaxreg._operators.kinds import Dense, Identity, Product, Scaled
-from jaxreg._problem.subspace import Complement
 from jaxreg._problem.whitening import Whitening, whitening
 from jaxreg._spectral.basis import Basis
 from jaxreg._spectral.factorize import MAX_DENSE, factorize, needed_entries, require_affordable

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxreg._core.linalg import eps, sqrt
 from jaxreg._core.solution import Solution, Status, first_status
-from jaxreg._problem.objective import Objective, System
+from jaxreg._problem.problem import Objective, Problem
 from jaxreg._spectral.spectrum import Health, Scales, Spectrum, Weight
 
 
@@ -37,7 +37,7 @@ class Path:
         tikhonov: the filter is Tikhonov's, whose identities rules may use.
     """
 
-    system: Objective
+    problem: Objective
     health: Health
     discrete: ClassVar[bool] = False
 
@@ -63,7 +63,7 @@ class Path:
 
     def norms(self, p: Array, step: Array) -> tuple[Array, Array]:
         """The residual and penalty norms for one p, in the user's units."""
-        return self.system.norms(step)
+        return self.problem.norms(step)
 
     def steps(self, p: Array) -> Array:
         """The number of iterations behind the solution at p."""
@@ -77,7 +77,7 @@ class Path:
         """The solution for one p. Only the engine gives it a status."""
         step = self.step(p)
         fields = *self.norms(p, step), self.dof(apart(p, 3)), self.steps(p), jnp.int32(Status.OK)
-        return Solution(self.system.restore(step), self.in_user_units(p), *fields)
+        return Solution(self.problem.restore(step), self.in_user_units(p), *fields)
 
     def health_at(self, p: Array) -> Health:
         """`health`, with what holds of the solution at p alone."""
@@ -147,7 +147,7 @@ class SummedPath(Path):
     The sums take one p or a vector of them. Norms are squared, in the units of `spectrum`.
     """
 
-    system: System
+    problem: Problem
     spectrum: Spectrum
 
     @property

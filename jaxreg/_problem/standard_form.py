@@ -6,13 +6,12 @@ from jax import Array, lax
 
 from jaxreg._core.autodiff import change
 from jaxreg._core.lapack import pinv, svd
-from jaxreg._core.linalg import adjoint, matmul, norm, real_dtype, signs
+from jaxreg._core.linalg import adjoint, matmul, norm, real_dtype, signs, tolerance
 from jaxreg._core.pytree import pytree, static
 from jaxreg._operators.base import WEAKEST, Operator, Shape
+from jaxreg._operators.complement import Complement, orthonormalizer
 from jaxreg._operators.kinds import Dense, Difference, Gradient, Product, Scaled
-from jaxreg._problem.objective import System
-from jaxreg._problem.subspace import Complement, orthonormalizer
-from jaxreg._spectral.basis import tolerance
+from jaxreg._problem.problem import Problem
 from jaxreg._spectral.factorize import dense_entries, require_affordable
 from jaxreg._spectral.fourier import inverse_root
 
@@ -36,9 +35,9 @@ class Reduced:
     singular: Array
 
     @classmethod
-    def of(cls, system: System, W: Array | None, inverse: Operator | None) -> "Reduced":
+    def of(cls, problem: Problem, W: Array | None, inverse: Operator | None) -> "Reduced":
         """Eliminate the span of the columns W, which may have any scale and rank."""
-        A, b = system.model.A, system.b
+        A, b = problem.model.A, problem.b
         if W is None:
             return cls(A, b, inverse, None, None, jnp.bool_(False))
         subspace = Complement.of(W, A.in_shape)
@@ -123,18 +122,18 @@ def _fast_inverse(L: Operator, dtype: np.dtype) -> tuple[Operator, Array] | None
     return None
 
 
-def split(system: System) -> Reduced:
+def split(problem: Problem) -> Reduced:
     """Eliminate the user's unpenalized subspace (Hochstenbach and Reichel's splitting)."""
-    return Reduced.of(system, system.model.unpenalized, None)
+    return Reduced.of(problem, problem.model.unpenalized, None)
 
 
-def standardize(system: System, user: str) -> Reduced:
+def standardize(problem: Problem, user: str) -> Reduced:
     """Eldén's transformation, after which the penalty is ‖y‖."""
-    model, L = system.model, system.model.penalty
+    model, L = problem.model, problem.model.penalty
     if model.L is None or L is None:
-        return split(system)
+        return split(problem)
     found = _fast_inverse(L, model.dtype)
     if found is None:
         require_affordable(dense_entries(model.A, L), model.A, model.limit, f"{user} with this L")
         found = dense_inverse(L.to_dense(model.dtype))
-    return Reduced.of(system, found[1], found[0])
+    return Reduced.of(problem, found[1], found[0])

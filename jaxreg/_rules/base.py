@@ -15,8 +15,8 @@ from jaxreg._core.pytree import pytree, static, updated
 from jaxreg._core.solution import Solution, Status, first_status
 from jaxreg._problem.candidate import Candidate
 from jaxreg._problem.composite import Composite
-from jaxreg._problem.objective import System
 from jaxreg._problem.path import Choice, Path, SummedPath, as_good_as_infinite
+from jaxreg._problem.problem import Problem
 from jaxreg._rules.targets import Target
 from jaxreg._search.grid import Criterion, Minimum, minimize, minimize_count
 from jaxreg._search.lattice import Effort
@@ -86,7 +86,7 @@ class Rule:
         """
         return None
 
-    def _enough(self, system: System) -> Array | float:
+    def _enough(self, problem: Problem) -> Array | float:
         """A residual norm below which the rule never looks, so that an iteration can stop."""
         return 0.0
 
@@ -106,7 +106,7 @@ class Rule:
             "rules.Auto(), GCV(), UPRE(), Discrepancy(), Whiteness() or LCurve()."
         )
 
-    def _effort(self, system: Composite, dense: bool) -> Effort:
+    def _effort(self, problem: Composite, dense: bool) -> Effort:
         """How to search it. One that counts modes or kinks is too rough to be searched finely."""
         return Effort(1, 1 + dense, slack=30)
 
@@ -143,7 +143,7 @@ class SolvingRule(Rule):
     def _judge(self, at: Candidate) -> tuple[Array, Any]:
         return self._surrogate(at, at.size), 1  # which says that there is none
 
-    def _wanted(self, system: System, fitted: Candidate | None = None) -> Array | None:
+    def _wanted(self, problem: Problem, fitted: Candidate | None = None) -> Array | None:
         """The goal. If the noise is not known it comes from a good fit, and is None without."""
         raise NotImplementedError
 

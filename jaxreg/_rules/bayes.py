@@ -55,7 +55,7 @@ class _Decided(MinimizingRule):
 
 def _decide(path: SummedPath) -> tuple[_Decided, Average, Verdict]:
     """The decisions on a coarse path, the average that they lead to, and the guard's reasons."""
-    spectrum, unknowns = path.spectrum, path.system.model.forward.shape[1]
+    spectrum, unknowns = path.spectrum, path.problem.model.forward.shape[1]
     wide = (spectrum.rows < unknowns).astype(spectrum.rows.dtype)
     average, trusted = average_models(spectrum, wide), None
     if spectrum.whitened:
@@ -70,7 +70,7 @@ def _decide(path: SummedPath) -> tuple[_Decided, Average, Verdict]:
 def _cautious_risk(at: Candidate) -> Array:
     """GCV, with a margin for the chance fit of a few modes (Cavalier and Golubev 2006)."""
     dof, energy = jnp.maximum(at.traces[0], 0), at.energy
-    if is_scan(at.system):
+    if is_scan(at.problem):
         # Detector cells have independent noise. What is smooth across them, such as beam
         # hardening, is an error of the model that no λ removes.
         energy = jnp.minimum(energy, (at.roughness / at.size) ** 2)
@@ -104,12 +104,12 @@ class Auto(MinimizingRule):
         return _distance(path, _decide(path.coarse())[1])
 
     def _judge(self, at: Candidate) -> tuple[Array, Any]:
-        if at.dense and at.system.is_linear:
+        if at.dense and at.problem.is_linear:
             return MarginalLikelihood()._judge(at)
         return _cautious_risk(at), at.size**2
 
-    def _effort(self, system: Composite, dense: bool) -> Effort:
-        return super()._effort(system, dense)._replace(guarded=True)
+    def _effort(self, problem: Composite, dense: bool) -> Effort:
+        return super()._effort(problem, dense)._replace(guarded=True)
 
     def _range(self, spectrum: Scales) -> tuple[Array, Array]:
         # Unlike the other criteria this one keeps its accuracy until the filter stops acting.

@@ -11,8 +11,8 @@ from jaxreg._core.linalg import eps, floored_log, sqrt
 from jaxreg._core.pytree import pytree
 from jaxreg._core.solution import Status, first_status
 from jaxreg._problem.candidate import Candidate
-from jaxreg._problem.objective import System
 from jaxreg._problem.path import Choice, SummedPath
+from jaxreg._problem.problem import Problem
 from jaxreg._rules.base import Needs, SolvingRule
 from jaxreg._rules.crossing import crossing
 from jaxreg._rules.models import average_models
@@ -53,8 +53,8 @@ class Discrepancy(SolvingRule):
         estimates = self.noise_norm is None and not whitened
         return Needs.SUMS | Needs.TRACES if estimates else Needs.SUMS
 
-    def _wanted(self, system: System, fitted: Candidate | None = None) -> Array | None:
-        noise = system.noise_norm(self.noise_norm)
+    def _wanted(self, problem: Problem, fitted: Candidate | None = None) -> Array | None:
+        noise = problem.noise_norm(self.noise_norm)
         if noise is None and fitted is not None:
             noise = jnp.sqrt(fitted.inflated(1)) * fitted.size
         return None if noise is None else self.eta * noise
@@ -63,8 +63,8 @@ class Discrepancy(SolvingRule):
         misfit = at.misfit if self.noise_norm is None else (at.roots[0] / at.size) ** 2
         return floored_log(misfit) - floored_log((goal / at.size) ** 2)
 
-    def _enough(self, system: System) -> Array | float:
-        goal = self._wanted(system)
+    def _enough(self, problem: Problem) -> Array | float:
+        goal = self._wanted(problem)
         return 0.0 if goal is None else goal
 
     def _goal(self, path: SummedPath) -> Array:

@@ -33,12 +33,12 @@ class _OnSolutions(MinimizingRule):
     def _judge(self, at: Candidate) -> tuple[Array, Any]:
         return self._surrogate(at, at.size), 1
 
-    def _effort(self, system: Composite, dense: bool) -> Effort:
+    def _effort(self, problem: Composite, dense: bool) -> Effort:
         return Effort(3, 2)
 
 
 class _OnResiduals(_OnSolutions):
-    def _effort(self, system: Composite, dense: bool) -> Effort:
+    def _effort(self, problem: Composite, dense: bool) -> Effort:
         return Effort(1, 2, slack=30)
 
 
@@ -71,7 +71,7 @@ class Oracle(_OnSolutions):
 
     def _criterion(self, path: Path) -> Criterion:
         def error(p: Array) -> Array:
-            x = self._known_part(path.system.restore(path.step(p)))
+            x = self._known_part(path.problem.restore(path.step(p)))
             return jnp.sum(abs2((x - self.x_true) * (1 / magnitude(self.x_true))))
 
         return _each(error)
@@ -85,7 +85,7 @@ class Oracle(_OnSolutions):
 
 def _colour(path: Path, name: str, measure: Callable[[Array], Array]) -> Criterion:
     """How far the residual is from white noise, by a `measure` that stays below its size."""
-    b, inverse = path.system.b, 1 / path.scales.size
+    b, inverse = path.problem.b, 1 / path.scales.size
     if b.size < 4:
         raise ValueError(
             f"b has {b.size} entries, and rules.{name} needs at least 4 for a periodogram. "
@@ -94,7 +94,7 @@ def _colour(path: Path, name: str, measure: Callable[[Array], Array]) -> Criteri
     whole = jnp.sum(abs2(b * inverse))
 
     def distance(p: Array) -> Array:
-        residual = path.system.misfit(path.step(p)) * inverse
+        residual = path.problem.misfit(path.step(p)) * inverse
         # Rounding error is white too, so a residual that small must not win.
         fitted = jnp.sum(abs2(residual)) < (100 * eps(residual.dtype)) ** 2 * whole
         return jnp.where(fitted, residual.size, measure(residual))

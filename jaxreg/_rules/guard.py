@@ -15,15 +15,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._core.linalg import divide, eps, norm, total
-from jaxreg._iterative.structure import parts
 from jaxreg._operators.kinds import Radon
-from jaxreg._penalties.variation import TV
+from jaxreg._operators.structure import parts
 from jaxreg._problem.candidate import Candidate
 from jaxreg._problem.composite import Composite
 from jaxreg._rules.explicit import Whiteness
 from jaxreg._rules.models import Average
 from jaxreg._search.grid import lowest_index
 from jaxreg._spectral.spectrum import Measure, Spectrum, shares
+from jaxreg._terms.variation import TV
 
 _SPACING = 0.5
 """Between the candidate cut-offs, in log γ."""
@@ -161,8 +161,8 @@ def examine(spectrum: Spectrum, average: Average, trusted: Array | None = None) 
 # Without a spectrum, the same growth shows between one solution and the next.
 
 
-def is_scan(system: Composite) -> bool:
-    return any(isinstance(part, Radon) for part in parts(system.model.forward))
+def is_scan(problem: Composite) -> bool:
+    return any(isinstance(part, Radon) for part in parts(problem.model.forward))
 
 
 def upheaval(before: Candidate, after: Candidate) -> tuple[Array, Array]:
@@ -171,7 +171,7 @@ def upheaval(before: Candidate, after: Candidate) -> tuple[Array, Array]:
     No move counts while signal is still being fitted: while the residual is far smoother or larger
     than noise, or falls faster than fitting noise would make it.
     """
-    level = any(p.L is not None or isinstance(p, TV) for p in after.system.form.penalties)
+    level = any(p.L is not None or isinstance(p, TV) for p in after.problem.form.penalties)
 
     def share(old: Array, new: Array) -> Array:
         """Without a constant, if the penalty may leave that free."""
@@ -179,10 +179,10 @@ def upheaval(before: Candidate, after: Candidate) -> tuple[Array, Array]:
 
     moved, noisy = share(before.z, after.z), norm(after.scores) < 4 * after.roughness
     noisy &= 2 * after.misfit > before.misfit
-    if (noise := after.system.noise_norm()) is not None:
+    if (noise := after.problem.noise_norm()) is not None:
         noisy &= after.roots[0] < 1.5 * noise
     amplified = (moved > 0.1) & (moved > 5 * share(before.fit, after.fit))
-    if is_scan(after.system):
+    if is_scan(after.problem):
         # Such a move also fills in missing angles. The danger is a flat criterion, which comes
         # when the fit has used up most of the data.
         amplified &= 2 * after.traces[0] > after.rows
@@ -192,6 +192,6 @@ def upheaval(before: Candidate, after: Candidate) -> tuple[Array, Array]:
 
 def is_coloured(at: Candidate) -> Array:
     """Whether the residual is too correlated for white noise and a somewhat large λ."""
-    if at.system.b.size < 4:
+    if at.problem.b.size < 4:
         return jnp.bool_(False)
-    return Whiteness()._surrogate(at, at.size) > 1.5 + 16 / jnp.sqrt(at.system.number)
+    return Whiteness()._surrogate(at, at.size) > 1.5 + 16 / jnp.sqrt(at.problem.number)

@@ -89,7 +89,7 @@ class LCurve(MinimizingRule):
     def _judge(self, at: Candidate) -> tuple[Array, Any]:
         return _turning(at), 1
 
-    def _effort(self, system: Composite, dense: bool) -> Effort:
+    def _effort(self, problem: Composite, dense: bool) -> Effort:
         return Effort(1, 4, together=True, negative=True)
 
     def _surrogate(self, path: SummedPath, p: Array) -> Array:

@@ -11,8 +11,8 @@ from jaxreg._core.linalg import divide, floored_log, sqrt
 from jaxreg._core.pytree import pytree
 from jaxreg._core.solution import Status, first_status
 from jaxreg._problem.candidate import Candidate
-from jaxreg._problem.objective import System
 from jaxreg._problem.path import Choice, SummedPath
+from jaxreg._problem.problem import Problem
 from jaxreg._rules.base import SolvingRule
 from jaxreg._rules.crossing import crossing
 from jaxreg._rules.targets import Budget, Target, without_noise
@@ -47,7 +47,7 @@ class PenaltyNorm(SolvingRule):
             raise TypeError("value is None. Give rules.PenaltyNorm the norm that L x should have.")
         require(self.value, "value", lambda value: value >= 0, "at least zero")
 
-    def _wanted(self, system: System, fitted: Candidate | None = None) -> Array:
+    def _wanted(self, problem: Problem, fitted: Candidate | None = None) -> Array:
         return self.value
 
     def _excess(self, at: Candidate, goal: Array) -> Array:

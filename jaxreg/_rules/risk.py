@@ -78,6 +78,6 @@ class UPRE(_Predictive):
         return Criterion(lambda p: (path.residual(p) + variance * (rows - 2 * path.slack(p)),))
 
     def _judge(self, at: Candidate) -> tuple[Array, Any]:
-        if at.system.noise_norm(self.noise_norm) is None:  # estimated at each λ, it gives GCV's
+        if at.problem.noise_norm(self.noise_norm) is None:  # estimated at each λ, it gives GCV's
             return at.inflated(2), at.size**2
         return super()._judge(at)

@@ -10,21 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._core.autodiff import with_slope
-from jaxreg._core.linalg import abs2, divide, eps, magnitude, sqrt, total
+from jaxreg._core.linalg import abs2, divide, magnitude, sqrt, tolerance, total
 from jaxreg._core.pytree import pytree, static
 from jaxreg._operators.base import Operator
 from jaxreg._spectral.spectrum import Health, Measure, Spectrum, Wrt
 
-SAFETY = 16
-"""A singular value counts as resolved if it is this many times its rounding error."""
-
 GAP = 1e3
 """A spectrum that falls by this factor at once has ended."""
-
-
-def tolerance(dtype: jnp.dtype, size: int) -> float:
-    """The relative size below which a factorization of this order returns rounding error."""
-    return eps(dtype) * max(SAFETY, math.sqrt(size))
 
 
 def finite_part(M: Array) -> Array:

@@ -18,10 +18,11 @@ from jaxreg._core.linalg import (
     magnitude,
     matmul,
     norm,
+    tolerance,
 )
 from jaxreg._core.pytree import pytree
 from jaxreg._operators.base import Operator
-from jaxreg._spectral.basis import GAP, Basis, Modes, finite_part, resolution, tolerance
+from jaxreg._spectral.basis import GAP, Basis, Modes, finite_part, resolution
 from jaxreg._spectral.gsvd import pencil
 from jaxreg._spectral.moving_svd import moving_svd
 

@@ -13,11 +13,11 @@ from jax import Array
 from jax.scipy.fft import dctn, idctn
 
 from jaxreg._core.autodiff import change
-from jaxreg._core.linalg import abs2, all_finite, divide, eps, magnitude, real_dtype, sqrt
+from jaxreg._core.linalg import SAFETY, abs2, all_finite, divide, eps, magnitude, real_dtype, sqrt
 from jaxreg._core.pytree import pytree, static
 from jaxreg._operators.base import Operator, Shape, by_parts
 from jaxreg._operators.kinds import Convolution, Gradient, Identity, Product, Scaled
-from jaxreg._spectral.basis import SAFETY, Basis, Modes, finite_part, resolution
+from jaxreg._spectral.basis import Basis, Modes, finite_part, resolution
 from jaxreg._spectral.moving_svd import lowest
 
 

@@ -9,9 +9,8 @@ from jax import Array, lax
 
 from jaxreg._core import loops
 from jaxreg._core.lapack import invert_triangular, qr, svd
-from jaxreg._core.linalg import abs2, adjoint, magnitude, matmul, norm
+from jaxreg._core.linalg import abs2, adjoint, magnitude, matmul, norm, tolerance
 from jaxreg._core.pytree import pytree
-from jaxreg._spectral.basis import tolerance
 from jaxreg._spectral.refusal import without_derivative
 
 _SMALL_SINE = 0.5

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxreg._core.arrays import require_aligned_unknowns
 from jaxreg._core.solution import Status
-from jaxreg._engine.solve import solve
+from jaxreg._solve.solve import solve
 from jaxreg.rules import GCV, NCP, Whiteness
 from jaxreg.sklearn._samples import Samples
 
@@ -103,7 +103,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         param, intercept = GCV() if self.param is None else self.param, bool(self.fit_intercept)
         with jax.enable_x64(True):
             # To these two rules the residual is a series, which zeros would lengthen.
-            A, B = samples.system(intercept, padded=not isinstance(param, NCP | Whiteness))
+            A, B = samples.problem(intercept, padded=not isinstance(param, NCP | Whiteness))
             solution = solve(
                 A,
                 B.reshape(len(B), *y.shape[1:]),

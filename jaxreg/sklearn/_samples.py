@@ -72,7 +72,7 @@ class Samples(NamedTuple):
         shares = self.weights / self.weights.sum()
         return M.T @ shares if scipy.sparse.issparse(M) else M[0] + shares @ (M - M[0])
 
-    def system(self, intercept: bool, padded: bool) -> tuple[Any, np.ndarray]:
+    def problem(self, intercept: bool, padded: bool) -> tuple[Any, np.ndarray]:
         """(A, B), with ‖A x − B‖ the weighted residual at the best intercept, or at none.
 
         Centring would leave m rows for m − 1 data. A Householder reflection takes the intercept's

@@ -10,7 +10,7 @@ from support import normal, relative, stacked
 import jaxreg
 from jaxreg import Status, operators
 from jaxreg._core.pytree import updated
-from jaxreg._iterative.margin import Margin
+from jaxreg._solvers.cg.margin import Margin
 
 
 def matrix(psf, shape):

@@ -10,8 +10,8 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from jaxreg import operators, problems
 from jaxreg._core.settings import standard
-from jaxreg._krylov import bidiagonal
-from jaxreg._krylov.bidiagonal import advance, bidiagonalize, start
+from jaxreg._linalg import bidiagonal
+from jaxreg._linalg.bidiagonal import advance, bidiagonalize, start
 
 
 def random(shape, dtype=float, seed=0):

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxreg import operators, problems
 from jaxreg._core.settings import standard
-from jaxreg._krylov.bidiagonal import advance, bidiagonalize, differentiable, start
+from jaxreg._linalg.bidiagonal import advance, bidiagonalize, differentiable, start
 
 LAM = 1e-2
 N = 64

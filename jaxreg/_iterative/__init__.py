@@ -1,1 +1,0 @@
-"""Preconditioned conjugate gradients on the normal equations, and what is built on them."""

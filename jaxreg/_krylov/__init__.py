@@ -1,1 +1,0 @@
-"""Golub–Kahan bidiagonalization and its derivative, on which the Krylov methods are built."""

@@ -1,0 +1,1 @@
+"""Iterative building blocks: conjugate gradients, bidiagonalization and fast transforms."""

@@ -1,0 +1,123 @@
+"""The span of the solutions at several λ, in which a problem is small and dense.
+
+It is a rational Krylov space: projecting on it interpolates the solution between those λ, and
+gives the sums of a spectrum to twice as many digits. L shapes it as much as A does.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg._core import loops
+from jaxreg._core.autodiff import change
+from jaxreg._core.linalg import abs2, adjoint, divide, eps, matmul, norm
+from jaxreg._linalg.krylov_basis import combine, inner, zeros
+from jaxreg._solvers.base import Budget
+from jaxreg._solvers.cg.normal import Normal
+from jaxreg._solvers.cg.solver import Calibration, minimizer, solve_loosely
+from jaxreg._spectral.basis import Basis
+from jaxreg._spectral.dense import DenseBasis, gsvd_basis, svd_basis
+
+
+def _appended(Q: Array, index: Array, w: Array) -> tuple[Array, Array]:
+    """Q with the direction of w beside it at `index`, and the coefficients of w in that."""
+    whole, first = norm(w), inner(Q, w)
+    w -= combine(Q, first)
+    second = inner(Q, w)
+    w -= combine(Q, second)
+    length = jnp.where(norm(w) > 4 * eps(w.dtype) * whole, norm(w), 0)
+    Q = lax.dynamic_update_index_in_dim(Q, w * divide(1, length), index, 0)
+    return Q, (first + second).at[index].set(length)
+
+
+class Space(NamedTuple):
+    """Orthonormal V, U and W along their first axes, with A V = U B and L V = W R.
+
+    All is in the units of `Normal`. A slot that added nothing holds zeros.
+
+    Attributes:
+        C: row j holds the coefficients in V of the j-th solution.
+        data: Uᴴb, and then the norm of the rest of b.
+    """
+
+    V: Array
+    U: Array
+    W: Array | None
+    B: Array
+    R: Array
+    C: Array
+    data: Array
+
+    @classmethod
+    def empty(cls, normal: Normal, b: Array, capacity: int) -> "Space":
+        x = jnp.zeros(normal.shape, b.dtype)
+        W = None if normal.L is None else zeros(capacity, normal.rough(x))
+        B, data = jnp.zeros((capacity, capacity), b.dtype), jnp.zeros(capacity + 1, b.dtype)
+        return cls(zeros(capacity, x), zeros(capacity, b), W, B, B, B, data)
+
+    def basis(self, normal: Normal, highest: Array) -> DenseBasis:
+        """That of the small problem, in the user's units. A γ above p = `highest` is infinite."""
+        B, (a, l, _) = jnp.pad(self.B, ((0, 1), (0, 0))), normal.factors
+        if self.W is None:
+            return svd_basis(B * a)
+        unused = jnp.diag(jnp.diagonal(self.C) == 0) * jnp.max(
+            jnp.abs(self.R), initial=eps(a.dtype)
+        )
+        return gsvd_basis(B * a, (self.R + unused) * l, infinite=highest * normal.unit)
+
+    def extended(
+        self,
+        normal: Normal,
+        basis: Basis,
+        b: Array,
+        index: Array,
+        known: Calibration,
+        budget: Budget,
+    ) -> tuple["Space", Array, Array, Array]:
+        """With the solution at normal.p, which starts from the best in the space.
+
+        Also returns the steps of that solve, its `reach`, and whether it converged.
+        """
+        modes = basis.modes
+        weight = (normal.p * normal.unit / modes.scale) ** 2 * modes.s2
+        y = basis.synthesize(divide(modes.c, modes.c**2 + weight) * basis.analyze(self.data))
+        y *= normal.factors.a
+        defect, misfit, rough = normal.defect(combine(self.V, y), b)
+        # A rule weighs the residual against the penalty, and so needs the digits of the smaller.
+        floor = (16 * eps(b.dtype) / budget.tolerance) ** 2 * jnp.sum(abs2(b))
+        energy = jnp.minimum(misfit, normal.p**2 * rough) + floor
+        it, met = solve_loosely(normal, known, budget, defect, energy)
+
+        V, coefficients = _appended(self.V, index, it.x)
+        v = lax.dynamic_index_in_dim(V, index, keepdims=False)
+        U, column = _appended(self.U, index, normal.fit(v))
+        W, R = self.W, self.R
+        if W is not None:
+            W, penalized = _appended(W, index, normal.rough(v))
+            R = R.at[:, index].set(penalized)
+        beta = inner(U, b)
+        data = jnp.append(beta, norm(b - combine(U, beta)))
+        C = self.C.at[index].set(y.at[index].set(0) + coefficients)
+        grown = Space(V, U, W, self.B.at[:, index].set(column), R, C, data)
+        return grown, it.steps, it.reach, met
+
+    def following(
+        self, normal: Normal, b: Array, weights: Array, known: Calibration, budget: Budget
+    ) -> Array:
+        """V with its derivative. The j-th solution, for p = weights[j], has that of a minimizer."""
+
+        def step(V: Array, j: Array) -> tuple[Array, None]:
+            length, base = self.C[j, j], combine(V, self.C[j] * (jnp.arange(len(V)) < j))
+            moved = minimizer(
+                length * self.V[j], base, normal.at(weights[j]), b, known, budget, loose=True
+            )
+            return lax.dynamic_update_index_in_dim(V, moved * divide(1, length), j, 0), None
+
+        V = loops.scan(step, self.V, jnp.arange(len(self.V)))[0]
+        if self.W is not None:
+            return V
+        # With no L, the penalty is that of the coefficients only while V stays orthonormal.
+        flat = V.reshape(len(V), -1)
+        T = change(matmul(flat, adjoint(flat)))
+        return V + matmul(3 / 8 * matmul(T, T) - T / 2, flat).reshape(V.shape)

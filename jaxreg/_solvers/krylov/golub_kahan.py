@@ -1,0 +1,216 @@
+"""Tikhonov regularization on a Krylov subspace."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.sparse.linalg import cg
+
+from jaxreg._core import loops
+from jaxreg._core.checks import as_count, per_problem, require
+from jaxreg._core.linalg import eps, norm, real_dtype, zeros_like_result
+from jaxreg._core.pytree import pytree, static, updated
+from jaxreg._core.solution import Status
+from jaxreg._linalg.bidiagonal import Bidiagonalization
+from jaxreg._linalg.krylov_basis import combine, row
+from jaxreg._operators.base import Operator
+from jaxreg._problem.model import Model
+from jaxreg._problem.path import Choice, Path
+from jaxreg._problem.problem import Problem
+from jaxreg._problem.standard_form import Reduced, split
+from jaxreg._rules.base import Rule
+from jaxreg._solvers.base import Budget, Method, Offers, Param
+from jaxreg._solvers.cg.method import Iterative
+from jaxreg._solvers.cg.normal import Factors
+from jaxreg._solvers.cg.path import IterativePath, ModelPath
+from jaxreg._solvers.krylov.projection import Projection, Runs, counts_modes, krylov_workspace
+from jaxreg._solvers.spectral.filters import Tikhonov
+from jaxreg._solvers.spectral.path import FilterPath, SpectralPath
+from jaxreg._spectral.spectrum import Health, Wrt
+
+_SMALL = 64
+"""Up to this size with an L, or a quarter of it without, take the whole space. Only that is sure to
+hold the solution with an L, and its derivative after a breakdown."""
+
+
+@pytree
+class _CompletedPath(FilterPath):
+    """A path whose derivative in A is right after a breakdown too.
+
+    The solution is then exact, but a change of A moves it out of the Krylov space. Conjugate
+    gradients on the normal equations supply the missing part. Without a breakdown they do nothing.
+    """
+
+    exhausted: Array
+
+    def step(self, p: Array) -> Array:
+        assert self.lift is not None
+        reduced, inverse = self.lift.reduced, 1 / self.spectrum.scale
+        A, z = inverse * reduced.A, combine(self.lift.V, self.coordinates(p))
+        defect = A.adjoint(inverse * reduced.b - A.apply(z)) - p**2 * z
+        defect = jnp.where(self.exhausted, defect - lax.stop_gradient(defect), 0)
+        missing, _ = cg(
+            lambda v: A.adjoint(A.apply(v)) + p**2 * v,
+            defect,
+            tol=eps(z.dtype) ** 0.75,
+            maxiter=4 * len(self.lift.V),
+        )
+        return reduced.back(z + jnp.where(self.exhausted, missing, 0))  # idle in reverse mode too
+
+
+@pytree
+class _SettledPath(ModelPath):
+    """The projection's solution and status, with the derivative and dof of the minimizer."""
+
+    def knowing(self, solved: Any) -> IterativePath:
+        return _Settled(**vars(super().knowing(solved)))
+
+
+@pytree
+class _Settled(IterativePath):
+    def health_at(self, p: Array) -> Health:
+        return self.model.health
+
+    def fixed(self, param: Array) -> Choice:
+        return self.model.fixed(param)
+
+
+@pytree
+class GolubKahan(Method):
+    """Tikhonov regularization within a Krylov subspace (Hochstenbach and Reichel 2010).
+
+    It needs only products with A, Aᴴ and L. Golub–Kahan bidiagonalization builds a basis V, L is
+    projected through the QR factor of L V, and the rule chooses λ for the small problem.
+
+    With `steps` it is the paper's method: x is the best in the span of V, which can be far from
+    `Tikhonov`'s, and its derivative and `dof` are those of these steps. Without, it stands for the
+    minimizer, and has its derivative and `dof`. With an L, no such V need hold the minimizer, so
+    `solve`'s own iterative route takes over.
+
+    Args:
+        steps: the dimension of the subspace. By default it grows until the solution has settled.
+        max_steps: the budget when `steps` is None. Memory is reserved for all of it.
+        tolerance: the solution has settled when a quarter more steps change it by this share.
+
+    Example:
+        >>> import jax, jaxreg
+        >>> p = jaxreg.problems.baart(200)
+        >>> b = jaxreg.problems.add_noise(jax.random.key(0), p.b, 0.01)
+        >>> bool(jaxreg.solve(p.A, b, method=jaxreg.methods.GolubKahan()).steps < 12)
+        True
+    """
+
+    steps: int | None = static(default=None)
+    max_steps: int = static(default=100)
+    tolerance: Any = 1e-3
+
+    def __post_init__(self) -> None:
+        vars(self)["max_steps"] = as_count(self.max_steps, "max_steps")
+        if self.steps is not None:
+            vars(self)["steps"] = as_count(self.steps, "steps")
+        require(self.tolerance, "tolerance", lambda share: share >= 0, "at least zero")
+
+    def _bind(self, model: Model) -> Method:
+        tolerance = per_problem(self.tolerance, "tolerance", real_dtype(model.dtype), None)
+        return updated(self, {"tolerance": tolerance})
+
+    def _reduce(self, problem: Problem) -> tuple[Reduced, Operator | None]:
+        """The system to project, and its penalty. Without an L, V avoids what is unpenalized."""
+        return split(problem), None if problem.model.L is None else problem.model.penalty
+
+    def _offers(self, model: Model) -> Offers:
+        return Offers.FILTER if model.L is None else Offers(0)
+
+    def _workspace(self, model: Model) -> int:
+        return super()._workspace(model) + krylov_workspace(self.steps or self.max_steps, model)
+
+    def _capacity(self, model: Model) -> tuple[int, int]:
+        """The most steps, and the number that span the whole space."""
+        whole = min(model.forward.shape) if model.L is None else model.forward.shape[1]
+        return min(self.steps or self.max_steps, whole), whole
+
+    def _grows(self, model: Model) -> bool:
+        capacity, whole = self._capacity(model)
+        return self.steps is None and not capacity == whole <= (_SMALL if model.L else _SMALL // 4)
+
+    @property
+    def _budget(self) -> Budget:
+        return Budget(
+            jnp.maximum(self.tolerance, 16 * eps(self.tolerance.dtype)), 100 * self.max_steps
+        )
+
+    def _routed(self, model: Model) -> Method:
+        if model.L is not None and self._grows(model):
+            return Iterative(self._budget._replace(max_steps=self.max_steps))
+        return self
+
+    def _factorize(self, model: Model) -> Factors | None:
+        return Factors.of(model) if self._grows(model) else None
+
+    def _prepare(
+        self, factors: Any, problem: Problem, param: Param, rule: Rule | None
+    ) -> Projection:
+        (reduced, L), (capacity, whole) = self._reduce(problem), self._capacity(problem.model)
+        grows = self._grows(problem.model)
+        runs = Runs.begin(
+            reduced, capacity, counts_modes(rule, problem) and (grows or capacity < whole)
+        )
+        if grows:
+            return replace(self._settle(problem, param, reduced, runs, whole), factors=factors)
+        return runs.until(reduced, capacity).diagonalized(L)
+
+    def _settle(
+        self, problem: Problem, param: Param, reduced: Reduced, runs: Runs, whole: int
+    ) -> Projection:
+        """Take steps, and solve again from time to time, until the solution stops changing."""
+        capacity = len(runs.data.V)
+
+        def go_on(state: tuple[Projection, Array]) -> Array:
+            return ~state[0].settled & (state[0].runs.data.steps < capacity)
+
+        def grow(state: tuple[Projection, Array]) -> tuple[Projection, Array]:
+            runs, before = state[0].runs, state[1]
+            runs = runs.until(reduced, runs.data.steps + jnp.maximum(2, runs.data.steps // 4))
+            projection = runs.diagonalized(None)
+            path, run = projection.path(Tikhonov(), problem, reduced, None, Wrt.NOTHING)
+            choice = Method._choose(self, path, param)
+            y = path.coordinates(choice.param)
+
+            still = norm(y - before) <= self.tolerance * norm(y)
+            still &= (choice.status != Status.NOT_CONVERGED) & self._near(
+                path, run, choice.param, y
+            )
+            exhausted = (run.breakdown <= run.steps) | (run.steps >= whole)
+            return updated(projection, {"settled": still | exhausted | ~path.health.finite}), y
+
+        y = jnp.full(capacity, jnp.inf, runs.data.U.dtype)
+        blank = zeros_like_result(lambda: replace(runs.diagonalized(None, False), runs=None))  # type: ignore[arg-type]
+        return loops.while_loop(go_on, grow, (updated(blank, {"runs": runs}), y))[0]
+
+    def _near(self, path: SpectralPath, run: Bidiagonalization, p: Array, y: Array) -> Array:
+        """Whether a pause is no plateau: ‖Aᴴr − λ² x‖ / λ² bounds the distance to the minimizer."""
+        assert path.lift is not None
+        k, inverse = run.steps, 1 / path.scales.scale
+        following = norm(
+            path.lift.reduced.A.adjoint(row(run.U, k)) - run.beta[k] * row(run.V, k - 1)
+        )
+        defect = following * inverse * run.beta[k] * inverse * jnp.abs(y[k - 1])
+        return defect <= (100 * self.tolerance * p**2 + eps(y.dtype) ** 0.64) * norm(y)
+
+    def _path(self, prepared: Projection, problem: Problem, wrt: Wrt) -> Path:
+        (reduced, L), grows = self._reduce(problem), self._grows(problem.model)
+        path, run = prepared.path(Tikhonov(), problem, reduced, L, wrt, converged=grows)
+        if grows:
+            full = IterativePath.of(problem, prepared.factors, self._budget, wrt)
+            return _SettledPath(**vars(path), full=full, lowest=0 * path.spectrum.floor)
+        if L is None and wrt is Wrt.OPERATORS:
+            return _CompletedPath(**vars(path), exhausted=run.breakdown <= run.steps)
+        return path
+
+    def _choose(self, path: Any, param: Param) -> Choice:
+        choice = super()._choose(path, param)
+        if not self._grows(path.problem.model):
+            return choice
+        p = choice.param
+        return choice._replace(solved=path.knowing(None).find(p, path.step(p), path.steps(p)))

@@ -1,0 +1,120 @@
+"""The minimizers of a composite objective as a function of λ, each found from the last."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg._core.linalg import abs2, divide, magnitude
+from jaxreg._core.pytree import pytree, static
+from jaxreg._core.solution import Solution, Status, first_status
+from jaxreg._operators.base import Operator
+from jaxreg._problem.composite import Composite
+from jaxreg._problem.path import Choice, Path
+from jaxreg._solvers.proximal.layout import Layout, Units, posed
+from jaxreg._solvers.proximal.solver import Solver
+from jaxreg._solvers.proximal.terms import Map, Splitting, Square, State
+from jaxreg._solvers.proximal.trial import Trial
+from jaxreg._spectral.spectrum import Health
+
+
+class Solved(NamedTuple):
+    """An iterate, and the λ that it is for."""
+
+    lam: Array
+    state: State
+
+
+def _spread(problem: Composite) -> Array:
+    """The best constant, and a weighted mean of the residuals that each unknown touches.
+
+    Only the penalty moves an unknown that the data barely see, and from zero it would take long.
+    """
+    A, b = problem.model.A, problem.tame
+    flat = A.apply(jnp.ones(A.in_shape, b.dtype))
+    size = magnitude(flat)
+    flat, b = flat / size, b / size
+    level = divide(jnp.sum(flat.conj() * b), jnp.sum(abs2(flat)))
+    reach = A.adjoint(flat)
+    if_blur = jnp.min(reach.real) >= -1e-3 * magnitude(reach)
+    rest = A.adjoint(b - level * flat) / (jnp.abs(reach) + 1e-4 * magnitude(reach))
+    return jnp.where(if_blur, level + rest, 0).reshape(problem.shape)
+
+
+@pytree
+class ProximalPath(Path):
+    """Its parameter is λ itself: a number, or a vector for several penalties.
+
+    Attributes:
+        blind: projects on what no term sees. Penalizing that gives the solution of least norm.
+        known: the solution at the only λ that will be asked for, if it has been found.
+        follows: solutions carry derivatives.
+        shows: a search reports its progress.
+    """
+
+    problem: Composite
+    units: Units
+    solver: Solver
+    health: Health
+    blind: Operator | None = None
+    known: Solved | None = None
+    follows: bool = static(default=False)
+    shows: bool = static(default=False)
+
+    @property
+    def layout(self) -> Layout:
+        return Layout.of(self.problem, waves=self.solver.step is not None)
+
+    def splitting(self, lam: Array) -> Splitting:
+        """The terms at a vector λ."""
+        splitting, one = posed(self.layout, self.units, lam), jnp.ones_like(self.units.x)
+        if self.blind is not None:
+            splitting.squares.append(Square(Map(self.blind, one), one))
+        return splitting
+
+    def cold(self, lam: Array) -> Solved:
+        """A start from nothing, or from the data spread into any gaps and margins."""
+        layout, x = self.layout, jnp.zeros(self.layout.grid, self.problem.b.dtype)
+        if layout.has_gaps:
+            start = _spread(self.problem) / self.units.x
+            x = jnp.pad(
+                start, [(0, a - b) for a, b in zip(x.shape, start.shape, strict=True)], "edge"
+            )
+        return Solved(lam, self.splitting(lam).cold(x))
+
+    def solved(self, lam: Array, last: Solved | None = None, slack: Any = 1) -> Solved:
+        """The minimizer at a vector λ. A multiplier and its ρ start in proportion to λ²."""
+        self, lam, last = lax.stop_gradient((self, lam, last))
+        splitting, state = self.splitting(lam), (last or self.cold(lam)).state
+        if last is not None:
+            pairs = list(zip(splitting.splits, self.splitting(last.lam).splits, strict=True))
+            y = [
+                v * (new.weight / old.weight) for v, (new, old) in zip(state.y, pairs, strict=True)
+            ]
+            rho = [r * (a.natural / b.natural) for r, (a, b) in zip(state.rho, pairs, strict=True)]
+            if self.solver.step is None:  # at a large ρ, each kink would cost Newton a step
+                rho = [5 * new.natural for new, _ in pairs]
+            state = state._replace(y=y, rho=rho)
+        return Solved(lam, self.solver.solve(splitting, state, slack=slack))
+
+    def trial(self, lam: Array, solved: Solved) -> Trial:
+        """All that is known of the minimizer at λ."""
+        state = self.solver.followed(self.splitting(lam), solved.state) if self.follows else None
+        return Trial(self, lam, state or solved.state, solved)
+
+    def knowing(self, solved: Solved) -> "ProximalPath":
+        return replace(self, known=solved)
+
+    def health_at(self, p: Array) -> Health:
+        assert self.known is not None
+        state = self.known.state
+        return self.health._replace(unsettled=~state.converged, lost=~state.precise)
+
+    def fixed(self, param: Array) -> Choice:
+        status = first_status((jnp.any(param < 0), Status.BOUNDARY))
+        return Choice(jnp.maximum(param, 0), status, jnp.bool_(False))
+
+    def solution(self, p: Array) -> Solution:
+        assert self.known is not None
+        return self.trial(jnp.atleast_1d(p), self.known).outcome
