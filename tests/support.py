@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from jaxreg import methods, problems, rules
-from jaxreg._core.settings import standard
+from jaxreg._compat.settings import standard
 from jaxreg._solve.arguments import Keywords, prepare
 
 CLASSIC = ["shaw", "phillips", "baart", "deriv2", "inverse_laplace"]

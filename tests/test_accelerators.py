@@ -16,7 +16,8 @@ from support import METHODS, RULES, add_noise, all_rules, batched_lapack_calls, 
 
 import jaxreg
 from jaxreg import methods, operators, rules
-from jaxreg._core import lapack, platforms
+from jaxreg._compat import platforms
+from jaxreg._core import lapack
 from jaxreg._core.lapack import BATCHES_CAN_HANG
 from jaxreg._experiments.references import cases
 

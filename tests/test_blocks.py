@@ -12,7 +12,7 @@ from test_sharding import COLLECTIVE
 
 import jaxreg
 from jaxreg import methods, rules
-from jaxreg._core.blocks import BLOCK, in_blocks
+from jaxreg._compat.blocks import BLOCK, in_blocks
 from jaxreg._core.linalg import total
 
 M, N, DRAWS = 24, 16, 4 * (BLOCK + 7)

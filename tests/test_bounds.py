@@ -8,7 +8,7 @@ from scipy.optimize import lsq_linear, nnls
 
 import jaxreg
 from jaxreg import Status, methods, problems, rules
-from jaxreg._core.settings import standard
+from jaxreg._compat.settings import standard
 from jaxreg._solvers.active_set.dense import DenseBox
 
 N = 24

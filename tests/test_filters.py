@@ -8,7 +8,7 @@ from support import METHODS, difference, graded, normal, relative, showalter, st
 
 import jaxreg
 from jaxreg import Status, methods, operators
-from jaxreg._core.settings import standard
+from jaxreg._compat.settings import standard
 from jaxreg._solvers.spectral.truncated_qr import _by_gram_schmidt
 
 LAM, K = 0.03, 4

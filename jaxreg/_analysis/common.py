@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg._compat.compile import compiled
 from jaxreg._core import linalg
 from jaxreg._core.autodiff import has_tangent
-from jaxreg._core.compile import compiled
 from jaxreg._core.pytree import is_traced
 from jaxreg._core.solution import Status, count_statuses, summary
 from jaxreg._solve.arguments import NO_DATA, Keywords, prepare

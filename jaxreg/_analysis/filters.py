@@ -17,10 +17,10 @@ from jaxreg._analysis.common import (
 )
 from jaxreg._analysis.operator import basis_of
 from jaxreg._analysis.ritz import ritz_filter, ritz_values
+from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import as_array
 from jaxreg._core.linalg import divide, eps, norm, real_dtype
 from jaxreg._core.pytree import is_traced, pytree
-from jaxreg._core.settings import standard
 from jaxreg._core.solution import warn_about
 from jaxreg._problem.path import Path
 from jaxreg._solve.arguments import NO_DATA

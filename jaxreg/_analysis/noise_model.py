@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxreg._analysis.common import checked, constant, describe, is_concrete, voided
 from jaxreg._analysis.sweeps import step_of
+from jaxreg._compat.compile import compiled
 from jaxreg._core import linalg
-from jaxreg._core.compile import compiled
 from jaxreg._core.pytree import pytree, updated
 from jaxreg._problem.problem import Problem
 from jaxreg._solve.call import Call

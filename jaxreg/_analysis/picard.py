@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxreg._analysis.common import OF_DATA, checked, describe, diagnose, each_problem
-from jaxreg._core.compile import compiled
+from jaxreg._compat.compile import compiled
 from jaxreg._core.linalg import abs2, divide, eps, sqrt
 from jaxreg._core.pytree import pytree
 from jaxreg._problem.path import SummedPath

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
 from jaxreg._core.lapack import singular_values
 from jaxreg._core.linalg import divide, eps
 from jaxreg._linalg.bidiagonal import Bidiagonalization

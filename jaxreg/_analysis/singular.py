@@ -15,7 +15,7 @@ from jaxreg._analysis.common import (
     voided,
 )
 from jaxreg._analysis.operator import basis_of
-from jaxreg._core.compile import compiled
+from jaxreg._compat.compile import compiled
 from jaxreg._core.lapack import solve_triangular
 from jaxreg._core.linalg import all_finite, divide, matmul
 from jaxreg._core.pytree import pytree

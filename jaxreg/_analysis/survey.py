@@ -27,7 +27,7 @@ from jaxreg._analysis.curves import (
 from jaxreg._analysis.noise_model import NoiseModel, learned_noise, noise_model
 from jaxreg._analysis.operator import IllPosedness, decay_of, rank_of
 from jaxreg._analysis.picard import NoiseLevel, Picard, noise_of, picard_of
-from jaxreg._core.compile import compiled
+from jaxreg._compat.compile import compiled
 from jaxreg._core.linalg import divide, eps, norm, voided
 from jaxreg._core.solution import RegularizationWarning, Solution
 from jaxreg._problem.composite import Composite

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
 from jaxreg._core.linalg import norm, voided
 from jaxreg._core.solution import Solution, Status
 from jaxreg._problem.composite import Composite

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
 from jaxreg._core.linalg import abs2, magnitude, sqrt
 from jaxreg._core.pytree import is_traced
 

@@ -15,8 +15,8 @@ from jaxreg._analysis.sampling import sampler
 from jaxreg._analysis.sweeps import robust_deviation, with_threshold
 from jaxreg._analysis.tally import Draws, spread
 from jaxreg._analysis.variance import deviations, learned_deviations
+from jaxreg._compat.compile import compiled
 from jaxreg._core.checks import as_count, per_problem, require
-from jaxreg._core.compile import compiled
 from jaxreg._core.linalg import divide, magnitude, real_dtype
 from jaxreg._core.pytree import is_traced, pytree, static
 from jaxreg._core.solution import Solution, Status, as_listed, first_status, warn, warn_about

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg._compat.settings import standard
 from jaxreg._core.pytree import is_traced
-from jaxreg._core.settings import standard
 
 _ALIGNMENT = 64
 # The marks of an object that NumPy reads as a whole. The last is that of a memoryview.

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxreg._core.blocks import in_blocks
-from jaxreg._core.jaxprs import alike
-from jaxreg._core.settings import standard
+from jaxreg._compat.blocks import in_blocks
+from jaxreg._compat.jaxprs import alike
+from jaxreg._compat.settings import standard
 
 T = TypeVar("T")
 

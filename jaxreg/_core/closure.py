@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import AbstractMesh, use_abstract_mesh
 
+from jaxreg._compat.fingerprint import fingerprint
+from jaxreg._compat.jaxprs import evaluate, vary, varying_axes
 from jaxreg._core.arrays import to_device
-from jaxreg._core.fingerprint import fingerprint
-from jaxreg._core.jaxprs import evaluate, vary, varying_axes
 from jaxreg._core.pytree import pytree, static
 
 

@@ -18,10 +18,10 @@ import jax.scipy.linalg
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxreg._core.jaxprs import alike
+from jaxreg._compat.jaxprs import alike
+from jaxreg._compat.platforms import factorized
+from jaxreg._compat.settings import standard
 from jaxreg._core.linalg import adjoint, matmul
-from jaxreg._core.platforms import factorized
-from jaxreg._core.settings import standard
 
 Result = TypeVar("Result")
 

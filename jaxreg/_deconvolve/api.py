@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import as_array, to_device
 from jaxreg._core.checks import as_count
 from jaxreg._core.linalg import eps
 from jaxreg._core.pytree import is_traced
-from jaxreg._core.settings import standard
 from jaxreg._core.solution import Solution
 from jaxreg._deconvolve.frame import Frame, FramedOracle
 from jaxreg._deconvolve.rule import ImageAuto

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxreg._compat.settings import standard
 from jaxreg._core.checks import as_count
-from jaxreg._core.settings import standard
 from jaxreg._discretize.bases import Function, Samples, Splines
 from jaxreg._discretize.checks import as_interval, as_points, grid_dtype, sample
 from jaxreg._discretize.discretization import Discretization

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import as_array
 from jaxreg._core.linalg import eps
 from jaxreg._core.pytree import pytree
-from jaxreg._core.settings import standard
 from jaxreg._discretize.bases import Boxes, Function, Samples, Splines
 
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxreg._compat.settings import standard
 from jaxreg._core.checks import as_count
-from jaxreg._core.settings import standard
 from jaxreg._discretize.bases import Boxes, Function, gauss, locate
 from jaxreg._discretize.checks import as_interval, grid_dtype, sample
 from jaxreg._discretize.discretization import Discretization

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxreg._compat.settings import standard
 from jaxreg._core.checks import as_count
 from jaxreg._core.pytree import is_traced
-from jaxreg._core.settings import standard
 from jaxreg._discretize.bases import Function, Samples
 from jaxreg._discretize.checks import as_interval, as_points, grid_dtype, sample
 from jaxreg._discretize.discretization import Discretization

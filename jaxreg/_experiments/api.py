@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxreg._compat.settings import standard
 from jaxreg._core.pytree import is_traced
-from jaxreg._core.settings import standard
 from jaxreg._core.solution import Status
 from jaxreg._experiments.experiment import as_experiment, warn_of_failures
 from jaxreg._experiments.study import Comparison, Study

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
 from jaxreg._core.linalg import abs2, norm, real_dtype, sqrt
 from jaxreg._core.progress import bar
 from jaxreg._core.pytree import is_traced, pytree, static

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jaxreg._compat.compile import compiled
 from jaxreg._core.arrays import as_array
 from jaxreg._core.checks import as_count
-from jaxreg._core.compile import compiled
 from jaxreg._core.pytree import is_traced
 from jaxreg._core.sharding import REPLICATED, on_each_device, replicate, to_host
 from jaxreg._core.solution import Status, remedies, warn

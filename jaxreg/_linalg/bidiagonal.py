@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
+from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import as_array
 from jaxreg._core.linalg import all_finite, eps
 from jaxreg._core.pytree import is_traced, pytree
-from jaxreg._core.settings import standard
 from jaxreg._linalg import krylov_basis
 from jaxreg._linalg.bidiagonal_derivative import Factors, attach
 from jaxreg._operators.convert import as_operator

@@ -24,10 +24,10 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
+from jaxreg._compat.settings import standard
 from jaxreg._core.autodiff import varied
 from jaxreg._core.linalg import divide, eps, scatter
-from jaxreg._core.settings import standard
 from jaxreg._linalg.krylov_basis import cleared, inner, row, zeros
 
 # Reverse mode would otherwise store, for every step, whatever that step derives from the bases.

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxreg._compat.platforms import inner_loop
 from jaxreg._core.linalg import divide, dot
-from jaxreg._core.platforms import inner_loop
 
 Linear = Callable[[Array], Array]
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
 from jaxreg._core.linalg import HIGHEST, abs2, eps, matmul, norm, real_dtype, scatter
 
 # The loss of orthogonality, in units of eps, that a new vector may have without being corrected.

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
+from jaxreg._compat.platforms import inner_loop, segment_sum
 from jaxreg._core.linalg import abs2, divide, eps, magnitude, matmul, mean, norm, scattered
-from jaxreg._core.platforms import inner_loop, segment_sum
 from jaxreg._core.pytree import select
 from jaxreg._noise.model import (
     LEAST_NOISE,

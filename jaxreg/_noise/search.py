@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
+from jaxreg._compat.settings import standard
 from jaxreg._core.lapack import solve_triangular
 from jaxreg._core.linalg import abs2, divide, eps, magnitude, matmul
 from jaxreg._core.pytree import select
-from jaxreg._core.settings import standard
 from jaxreg._noise.evidence import Candidate, Fit, Projected, Score, score
 from jaxreg._noise.model import (
     TEMPERINGS,

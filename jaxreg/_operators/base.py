@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import as_array, result_type
 from jaxreg._core.checks import as_count
 from jaxreg._core.pytree import pytree
-from jaxreg._core.settings import standard
 
 Shape = tuple[int, ...]
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import result_type
 from jaxreg._core.pytree import pytree
-from jaxreg._core.settings import standard
 from jaxreg._operators.base import Operator, Shape, common_shape
 from jaxreg._operators.convert import as_operator
 

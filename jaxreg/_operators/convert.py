@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import as_array, inexact_dtype, result_type
 from jaxreg._core.linalg import eps
 from jaxreg._core.pytree import is_traced
-from jaxreg._core.settings import standard
 from jaxreg._operators.base import Operator, Shape, is_operator_like, operand
 from jaxreg._operators.function import function_operator, random_array
 from jaxreg._operators.host import on_host

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array, lax
 from scipy.fft import next_fast_len
 
+from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import result_type
 from jaxreg._core.autodiff import sparse_jvp
 from jaxreg._core.linalg import eps
 from jaxreg._core.pytree import pytree, static
-from jaxreg._core.settings import standard
 from jaxreg._operators.base import Operator, Shape, by_parts, is_complex
 from jaxreg._operators.boundary import extend, fold, reach, wrap
 

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh, use_abstract_mesh
 
+from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import inexact_dtype, result_type
 from jaxreg._core.closure import Hoisted, hoist
 from jaxreg._core.linalg import eps, norm
 from jaxreg._core.pytree import is_traced, pytree, static
-from jaxreg._core.settings import standard
 from jaxreg._operators.base import (
     WEAKEST,
     Operator,

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxreg._core.fingerprint import Same
+from jaxreg._compat.fingerprint import Same
 from jaxreg._operators.base import Shape
 
 

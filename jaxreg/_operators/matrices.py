@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import as_array
 from jaxreg._core.linalg import HIGHEST
 from jaxreg._core.pytree import pytree, static
-from jaxreg._core.settings import standard
 from jaxreg._operators.base import WEAKEST, Operator, Shape, as_shape, by_parts
 
 

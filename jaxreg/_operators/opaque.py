@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
+from jaxreg._compat.jaxprs import vary, varying_axes
 from jaxreg._core.autodiff import has_tangent, sparse_jvp
 from jaxreg._core.closure import Hoisted, Program
-from jaxreg._core.jaxprs import vary, varying_axes
 
 
 def _traces(fn: Callable[..., Any], *args: Any) -> bool:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
 from jaxreg._core.linalg import divide, zeros_like_result
 from jaxreg._operators.base import Shape
 from jaxreg._operators.boundary import resized

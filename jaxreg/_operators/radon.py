@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import as_array, result_type, to_device
 from jaxreg._core.checks import as_count, require
 from jaxreg._core.linalg import voided
 from jaxreg._core.pytree import is_traced, pytree, static
-from jaxreg._core.settings import standard
 from jaxreg._operators.base import Operator, Shape, as_shape, by_parts
 from jaxreg._operators.opaque import declared_linear
 from jaxreg._operators.projection import Beam, back_project, project

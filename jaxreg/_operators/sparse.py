@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import as_array, to_device
 from jaxreg._core.pytree import is_traced, pytree, static
-from jaxreg._core.settings import standard
 from jaxreg._operators.base import Operator, Shape
 
 # Adding a chunk to its row costs about as much as this many entries.

@@ -137,7 +137,7 @@ class Composite(Problem):
         return valid & jnp.all(self.b >= 0) if isinstance(self.form.likelihood, Poisson) else valid
 
     @property
-    def tame(self) -> Array:
+    def winsorized(self) -> Array:
         """b, to take sizes from. Where it may hold outliers, they are clipped."""
         if not isinstance(self.form.likelihood, Huber):
             return self.b
@@ -188,5 +188,5 @@ class Composite(Problem):
         median = jnp.sum(jnp.where(central, sizes[order], 0)) / jnp.maximum(jnp.sum(central), 1)
         gaussian = 0.8326 if jnp.iscomplexobj(residual) else 0.6745
         slack = jnp.maximum(1 - dof / self.number, 0.05)
-        least = 30 * eps(sizes.dtype) * magnitude(self.tame)
+        least = 30 * eps(sizes.dtype) * magnitude(self.winsorized)
         return jnp.maximum(median / gaussian / sqrt(slack), least).astype(sizes.dtype)

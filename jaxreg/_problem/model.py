@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, eval_shape, lax
 
-from jaxreg._core.jaxprs import alike
+from jaxreg._compat.jaxprs import alike
+from jaxreg._compat.settings import standard
 from jaxreg._core.linalg import all_finite, scattered
 from jaxreg._core.pytree import pytree, static
-from jaxreg._core.settings import standard
 from jaxreg._operators.base import Operator
 from jaxreg._operators.complement import Complement
 from jaxreg._operators.kinds import Dense, Identity, Product, Scaled

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
 from jaxreg._core.autodiff import change
 from jaxreg._core.lapack import cholesky, cholesky_of_lower, cholesky_solve, eigh, solve_triangular
 from jaxreg._core.linalg import adjoint, divide, matmul, norm, voided

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
 from jaxreg._core.autodiff import derivative
 from jaxreg._core.linalg import eps, fused_reduce, matmul
 from jaxreg._search.root import newton

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
 from jaxreg._core.lapack import cholesky_of_lower, invert
 from jaxreg._core.linalg import divide, matmul
 from jaxreg._core.pytree import select

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
 from jaxreg._core.autodiff import with_slope
 from jaxreg._core.linalg import eps
 from jaxreg._core.solution import Status, first_status

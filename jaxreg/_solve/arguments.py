@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import as_array, require_aligned, require_aligned_unknowns
 from jaxreg._core.checks import is_real_number, per_problem
 from jaxreg._core.linalg import real_dtype
 from jaxreg._core.pytree import is_traced
-from jaxreg._core.settings import standard
 from jaxreg._core.solution import Solution
 from jaxreg._operators.base import Operator, Shape, is_complex
 from jaxreg._problem.model import Model

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
+from jaxreg._compat.settings import standard
 from jaxreg._core.pytree import is_traced, pytree, static
-from jaxreg._core.settings import standard
 from jaxreg._core.sharding import on_one_device, to_host
 from jaxreg._noise.learn import learn
 from jaxreg._operators.base import Operator, Shape

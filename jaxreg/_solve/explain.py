@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jaxreg._core.settings import standard
+from jaxreg._compat.settings import standard
 from jaxreg._solve.arguments import Keywords, prepare
 from jaxreg._solve.call import Call
 from jaxreg._solve.fixed import suits

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxreg._compat.compile import compiled
 from jaxreg._core.arrays import as_array
-from jaxreg._core.compile import compiled
 from jaxreg._core.pytree import pytree
 from jaxreg._problem.model import Model
 from jaxreg._problem.problem import Problem

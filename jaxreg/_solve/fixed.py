@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._core import loops
-from jaxreg._core.batches import anywhere, outnumber
-from jaxreg._core.compile import is_eager
+from jaxreg._compat import loops
+from jaxreg._compat.batches import anywhere, outnumber
+from jaxreg._compat.compile import is_eager
 from jaxreg._core.pytree import is_traced
 from jaxreg._core.sharding import to_host
 from jaxreg._core.solution import Solution

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import result_type
 from jaxreg._core.pytree import is_traced
-from jaxreg._core.settings import standard
 from jaxreg._core.sharding import to_host
 from jaxreg._problem.composite import Form
 from jaxreg._problem.model import Model

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg._compat.compile import compiled
+from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import as_array, to_device
 from jaxreg._core.checks import as_count
-from jaxreg._core.compile import compiled
 from jaxreg._core.linalg import eps, real_dtype, voided
 from jaxreg._core.pytree import is_traced, pytree
-from jaxreg._core.settings import standard
 from jaxreg._core.sharding import count_not_finite, on_one_device, to_host
 from jaxreg._operators.base import WEAKEST
 from jaxreg._operators.convolution import reexamined

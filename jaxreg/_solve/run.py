@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
+from jaxreg._compat.blocks import in_blocks
 from jaxreg._core.autodiff import attach_chosen
-from jaxreg._core.blocks import in_blocks
 from jaxreg._core.linalg import voided
 from jaxreg._core.solution import Solution, Status, first_status
 from jaxreg._problem.path import Choice, as_good_as_infinite

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg._compat.compile import compiled, is_eager
+from jaxreg._compat.settings import standard
 from jaxreg._core import progress
 from jaxreg._core.checks import as_count
-from jaxreg._core.compile import compiled, is_eager
 from jaxreg._core.pytree import is_traced
-from jaxreg._core.settings import standard
 from jaxreg._core.sharding import on_one_device, to_host
 from jaxreg._core.solution import Solution, Status, as_listed, warn_about
 from jaxreg._rules.base import Rule

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
 from jaxreg._core.lapack import invert_triangular, qr, svd
 from jaxreg._core.linalg import abs2, adjoint, magnitude, matmul, norm, tolerance
 from jaxreg._core.pytree import pytree

@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxreg._compat.jaxprs import alike
+from jaxreg._compat.settings import standard
 from jaxreg._core.autodiff import ruled
-from jaxreg._core.jaxprs import alike
 from jaxreg._core.linalg import adjoint, eps, matmul
-from jaxreg._core.settings import standard
 
 
 class Factors(NamedTuple):

@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg._compat.platforms import segment_sum
 from jaxreg._core.autodiff import change, with_slope
 from jaxreg._core.linalg import matmul, total
-from jaxreg._core.platforms import segment_sum
 from jaxreg._core.pytree import pytree, static
 
 T = TypeVar("T")

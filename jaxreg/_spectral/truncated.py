@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg._compat.settings import standard
 from jaxreg._core.autodiff import has_tangent, ruled, sparse_jvp
 from jaxreg._core.lapack import qr, svd
 from jaxreg._core.linalg import abs2, adjoint, all_finite, matmul, scatter, sqrt, tolerance, total
 from jaxreg._core.pytree import pytree
-from jaxreg._core.settings import standard
 from jaxreg._operators.base import Operator
 from jaxreg._spectral.basis import GAP, Modes, finite_part
 from jaxreg._spectral.dense import DenseBasis, column_norms, is_uneven

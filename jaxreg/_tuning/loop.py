@@ -13,13 +13,13 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxreg._compat.jaxprs import vary, varying_axes
+from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import as_array
 from jaxreg._core.closure import Hoisted, hoist
-from jaxreg._core.jaxprs import vary, varying_axes
 from jaxreg._core.lapack import pinv
 from jaxreg._core.linalg import all_finite, eps, matmul, norm
 from jaxreg._core.pytree import is_traced, pytree, select
-from jaxreg._core.settings import standard
 from jaxreg._core.solution import RegularizationWarning, Status
 from jaxreg._tuning.descent import Point, lbfgs, optax_method
 

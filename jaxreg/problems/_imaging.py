@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import as_array
 from jaxreg._core.checks import as_count
 from jaxreg._core.pytree import is_traced
-from jaxreg._core.settings import standard
 from jaxreg._operators.base import as_shape
 from jaxreg._operators.kinds import Dense, Kron, Sparse
 from jaxreg.problems._problem import Problem

@@ -6,10 +6,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import as_array
 from jaxreg._core.linalg import norm, real_dtype
 from jaxreg._core.pytree import is_traced
-from jaxreg._core.settings import standard
 
 
 @standard

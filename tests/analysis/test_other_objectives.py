@@ -10,7 +10,7 @@ from support import difference, relative
 import jaxreg
 from jaxreg import Status, analysis, likelihoods, operators, penalties, plot, rules
 from jaxreg._analysis import priors
-from jaxreg._core.settings import standard
+from jaxreg._compat.settings import standard
 
 KEY, N, NOISE = jax.random.key(0), 16, 0.05
 A = np.exp(-(((np.linspace(0, N - 1, 48)[:, None] - np.arange(N)) / 1.2) ** 2)) / 2

@@ -11,7 +11,7 @@ import jaxreg
 from benchmarks.relaxation import kernels, ridge
 from jaxreg import Status, analysis, operators
 from jaxreg._analysis import tally
-from jaxreg._core.settings import standard
+from jaxreg._compat.settings import standard
 
 KEY, SHAPE = jax.random.key(0), (9, 10)
 BLUR = operators.convolution(np.outer([1, 3, 2], [1, 4, 1]) / 36, SHAPE)

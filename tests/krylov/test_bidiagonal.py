@@ -9,7 +9,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from jaxreg import operators, problems
-from jaxreg._core.settings import standard
+from jaxreg._compat.settings import standard
 from jaxreg._linalg import bidiagonal
 from jaxreg._linalg.bidiagonal import advance, bidiagonalize, start
 

@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 from jaxreg import operators, problems
-from jaxreg._core.settings import standard
+from jaxreg._compat.settings import standard
 from jaxreg._linalg.bidiagonal import advance, bidiagonalize, differentiable, start
 
 LAM = 1e-2

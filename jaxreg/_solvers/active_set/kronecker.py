@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
 from jaxreg._core.autodiff import change
 from jaxreg._core.lapack import invert, invert_triangular, qr_triangle
 from jaxreg._core.linalg import eps, magnitude, matmul, norm, signs, voided

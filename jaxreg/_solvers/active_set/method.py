@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, jvp, lax
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
 from jaxreg._core.autodiff import implicit
 from jaxreg._core.lapack import in_turn
 from jaxreg._core.linalg import divide, eps, norm

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
 from jaxreg._core.linalg import eps, magnitude, norm, zeros_like_result
 from jaxreg._problem.problem import Problem
 from jaxreg._rules.base import Needs, Rule

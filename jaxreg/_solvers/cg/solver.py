@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
+from jaxreg._compat.jaxprs import alike
 from jaxreg._core.autodiff import change, implicit, symmetric_solve
-from jaxreg._core.jaxprs import alike
 from jaxreg._core.linalg import SAFETY, abs2, divide, eps, magnitude, scattered, voided
 from jaxreg._linalg.cg import Iterate, conjugate_gradients
 from jaxreg._solvers.base import Budget

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
 from jaxreg._core.autodiff import change
 from jaxreg._core.linalg import abs2, adjoint, divide, eps, matmul, norm
 from jaxreg._linalg.krylov_basis import combine, inner, zeros

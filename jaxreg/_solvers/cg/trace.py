@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
 from jaxreg._core.autodiff import change
 from jaxreg._core.linalg import abs2, divide, dot, eps, norm, signs
 from jaxreg._linalg.krylov_basis import combine, inner, row

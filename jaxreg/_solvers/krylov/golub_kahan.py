@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
 from jaxreg._core.checks import as_count, per_problem, require
 from jaxreg._core.linalg import eps, norm, real_dtype, zeros_like_result
 from jaxreg._core.pytree import pytree, static, updated

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
 from jaxreg._core.checks import as_count
 from jaxreg._core.lapack import invert_triangular
 from jaxreg._core.linalg import abs2, divide, magnitude, matmul, sqrt

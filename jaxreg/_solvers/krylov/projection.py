@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
 from jaxreg._core.lapack import qr_triangle
 from jaxreg._core.linalg import all_finite, eps, matmul, norm, signs, tolerance
 from jaxreg._core.pytree import pytree

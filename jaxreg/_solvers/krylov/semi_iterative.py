@@ -11,7 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
 from jaxreg._core.checks import as_count, per_problem, require
 from jaxreg._core.linalg import eps, real_dtype
 from jaxreg._core.pytree import pytree, static, updated

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
 from jaxreg._core.linalg import divide, eps
 from jaxreg._solvers.base import Budget
 from jaxreg._solvers.proximal.terms import Splitting, State, length

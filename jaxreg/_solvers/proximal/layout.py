@@ -133,7 +133,7 @@ class Units(NamedTuple):
 
     @classmethod
     def of(cls, problem: Composite) -> "Units":
-        A, b, dtype = problem.model.A, problem.tame, problem.model.dtype
+        A, b, dtype = problem.model.A, problem.winsorized, problem.model.dtype
         one = jnp.ones((), real_dtype(dtype))
 
         def gain(K: Operator) -> Array:

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxreg._compat.settings import standard
 from jaxreg._core.lapack import svd
 from jaxreg._core.linalg import SAFETY, adjoint, eps, matmul, voided
 from jaxreg._core.pytree import pytree, static
-from jaxreg._core.settings import standard
 from jaxreg._core.solution import Status, first_status
 from jaxreg._operators.kinds import Dense
 from jaxreg._problem.composite import Composite, Form
@@ -139,7 +139,8 @@ class Proximal(Method):
         solved = path.solved(lam)
         beyond = jnp.any((path.units.limited(lam) < lam) & (lam < jnp.inf))
         status = first_status(
-            (beyond & ~path.trial(lam, solved).dead, Status.PRECISION_LIMIT), (True, choice.status)
+            (beyond & ~path.trial(lam, solved).above_lambda_max, Status.PRECISION_LIMIT),
+            (True, choice.status),
         )
         return choice._replace(status=status, solved=solved)
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
 from jaxreg._core.lapack import (
     cholesky,
     cholesky_of_lower,

@@ -31,7 +31,7 @@ def _spread(problem: Composite) -> Array:
 
     Only the penalty moves an unknown that the data barely see, and from zero it would take long.
     """
-    A, b = problem.model.A, problem.tame
+    A, b = problem.model.A, problem.winsorized
     flat = A.apply(jnp.ones(A.in_shape, b.dtype))
     size = magnitude(flat)
     flat, b = flat / size, b / size

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core import loops, progress
+from jaxreg._compat import loops
+from jaxreg._core import progress
 from jaxreg._core.autodiff import change, implicit
 from jaxreg._core.linalg import abs2, divide, eps, magnitude, matmul, sqrt
 from jaxreg._core.solution import Status, first_status
@@ -31,7 +32,7 @@ def _start(problem: Composite) -> Array:
 
     On images with 1% of noise the best is near 0.5, and it grows like the noise to the power 3/4.
     """
-    b = problem.tame / magnitude(problem.tame)
+    b = problem.winsorized / magnitude(problem.winsorized)
     bends = 2 * b - jnp.roll(b, 1, -1) - jnp.roll(b, -1, -1)
     level = divide(jnp.mean(sqrt(abs2(bends))) / 2, sqrt(jnp.mean(abs2(b))))
     return 4 * jnp.clip(100 * level, 0.06, 6) ** 0.75
@@ -96,7 +97,7 @@ def _minimize(path: ProximalPath, param: Rule, rule: Rule) -> Choice:
         trial = replace(path, solver=path.solver.within(1, steps)).trial(solved.lam, solved)
         value = _value(rule, how, trial, t)
         moves = upheaval(path.trial(last.lam, last), trial) if how.guarded else ()
-        return lattice.Visit(solved, value, trial.dead, ~solved.state.converged, *moves)
+        return lattice.Visit(solved, value, trial.above_lambda_max, ~solved.state.converged, *moves)
 
     start, d = path.cold(axes.origin), axes.directions.shape[1]
     best = lattice.lowest(visit, start, d, _reach(path), *how[:2], axes.origin.dtype)

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxreg._compat.jaxprs import alike
 from jaxreg._core.autodiff import change, implicit, symmetric_solve
-from jaxreg._core.jaxprs import alike
 from jaxreg._core.linalg import magnitude, voided
 from jaxreg._core.pytree import pytree
 from jaxreg._solvers.base import Budget

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._core.jaxprs import alike
+from jaxreg._compat.jaxprs import alike
 from jaxreg._core.linalg import abs2, divide
 from jaxreg._core.pytree import pytree, static
 from jaxreg._operators.base import Operator

@@ -73,7 +73,7 @@ class Trial(Candidate):
         return self.problem.norms(self.z)
 
     @property
-    def dead(self) -> Array:
+    def above_lambda_max(self) -> Array:
         """Whether every penalty is zero, as it then is for every larger λ."""
         places = range(1, len(self.problem.form.penalties) + 1)
         if not all(place in self._parts for place in places):

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
 from jaxreg._core.autodiff import by_gradient, derivative
 from jaxreg._core.linalg import divide, sqrt, tolerance
 from jaxreg._core.pytree import pytree, static, updated

@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
+from jaxreg._compat.jaxprs import alike
 from jaxreg._core.autodiff import attach
-from jaxreg._core.jaxprs import alike
 from jaxreg._core.lapack import invert, invert_triangular, pivoted_qr, qr
 from jaxreg._core.linalg import abs2, adjoint, all_finite, divide, magnitude, matmul, tolerance
 from jaxreg._core.pytree import pytree

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core import loops
-from jaxreg._core.batches import anywhere
-from jaxreg._core.blocks import in_blocks
-from jaxreg._core.jaxprs import alike
+from jaxreg._compat import loops
+from jaxreg._compat.batches import anywhere
+from jaxreg._compat.blocks import in_blocks
+from jaxreg._compat.jaxprs import alike
 from jaxreg._core.lapack import cholesky_of_lower, invert, invert_triangular, qr_triangle
 from jaxreg._core.linalg import abs2, adjoint, eps, matmul, tolerance, total
 from jaxreg._spectral.basis import GAP

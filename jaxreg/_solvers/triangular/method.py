@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg._compat.jaxprs import alike
 from jaxreg._core.autodiff import change, implicit
-from jaxreg._core.jaxprs import alike
 from jaxreg._core.linalg import adjoint, magnitude, norm
 from jaxreg._core.pytree import pytree, static
 from jaxreg._core.solution import Status

@@ -13,9 +13,9 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxreg._core import loops
+from jaxreg._compat import loops
+from jaxreg._compat.settings import standard
 from jaxreg._core.pytree import select
-from jaxreg._core.settings import standard
 
 T = TypeVar("T")
 

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
-from jaxreg._core.jaxprs import vary, varying_axes
+from jaxreg._compat.jaxprs import vary, varying_axes
 
 T = TypeVar("T")
 

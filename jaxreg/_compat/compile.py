@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import use_abstract_mesh
 
+from jaxreg._compat.jaxprs import alike
+from jaxreg._compat.settings import standard
 from jaxreg._core.autodiff import of_leaves, varied
-from jaxreg._core.jaxprs import alike
 from jaxreg._core.pytree import is_traced
-from jaxreg._core.settings import standard
 from jaxreg._core.sharding import REPLICATED, explicit_mesh, with_auto_axes
 
 T = TypeVar("T")

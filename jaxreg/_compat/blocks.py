@@ -15,11 +15,11 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.extend import core
 
-from jaxreg._core import loops
-from jaxreg._core.jaxprs import _bind
+from jaxreg._compat import loops
+from jaxreg._compat.jaxprs import _bind
+from jaxreg._compat.settings import standard
 from jaxreg._core.linalg import matmul
 from jaxreg._core.pytree import is_traced
-from jaxreg._core.settings import standard
 
 T = TypeVar("T")
 

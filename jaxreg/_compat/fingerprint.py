@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxreg._core.jaxprs import derivative_jaxpr, differentiable
+from jaxreg._compat.jaxprs import derivative_jaxpr, differentiable
 
 # The parameters that hold a custom derivative. They are new Python objects in every trace.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
