@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,9 @@ Shape = tuple[int, ...]
 
 # The dtype of an operator that holds no numbers: it promotes nothing that it meets.
 WEAKEST = np.dtype(np.float32)
+
+ROUNDING = 1e-5
+"""An entry counts as zero if it is negative by no more than this share of the largest."""
 
 
 class Operator:
@@ -92,6 +95,41 @@ class Operator:
         # Or else XLA would hand LAPACK's column-major layout back to an FFT, which then fails.
         images = jax.lax.optimization_barrier(images.ravel()).reshape(min(m, n), -1)
         return images.conj() if m < n else images.T
+
+    # What an operator declares of its structure and cost. Each default is safe for any operator.
+
+    _keeps_signs: ClassVar[bool] = False
+    """Each entry is a sum of products of the arrays that it holds and of its operands' entries."""
+
+    def _fields(self) -> tuple[list["Operator"], list[Array]]:
+        """The operators that it is directly made of, and the arrays that it holds itself."""
+        nodes = jax.tree.leaves(self, is_leaf=lambda n: isinstance(n, Operator) and n is not self)
+        operands = [n for n in nodes if isinstance(n, Operator) and n is not self]
+        return operands, [n for n in nodes if not isinstance(n, Operator)]
+
+    @property
+    def _product_seconds(self) -> float:
+        """The rough time of a product with A and one with Aᴴ on a small CPU, from shapes alone.
+
+        The default is the time to read each stored number, and to write each result, once.
+        """
+        operands, arrays = self._fields()
+        own = 1e-9 * sum(math.prod(np.shape(a)) for a in arrays) + 4e-9 * sum(self.shape)
+        return own + sum(A._product_seconds for A in operands)
+
+    @property
+    def _is_scan(self) -> bool:
+        """Whether any part of it is a tomographic projector."""
+        return any(A._is_scan for A in self._fields()[0])
+
+    def _nonnegative_rows(self) -> Array:
+        """Where a row is known to have no negative entry. It broadcasts to `out_shape`."""
+        if not self._keeps_signs:
+            return jnp.bool_(False)
+        operands, arrays = self._fields()
+        known = [jnp.all(A._nonnegative_rows()) for A in operands]
+        known += [jnp.min(a) >= -ROUNDING * jnp.max(a) for a in arrays if a.dtype.kind != "i"]
+        return jnp.all(jnp.array(known, bool))
 
     @property
     def H(self) -> "Operator":
@@ -241,6 +279,8 @@ class Scaled(Operator):
     scale: Array
     operator: Operator
 
+    _keeps_signs = True
+
     @property
     def in_shape(self) -> Shape:
         return self.operator.in_shape
@@ -279,6 +319,8 @@ class Sum(Operator):
                 f"Operators must have the same shapes to be added, but one maps {A.in_shape} to "
                 f"{A.out_shape} and the other {B.in_shape} to {B.out_shape}."
             )
+
+    _keeps_signs = True
 
     @property
     def in_shape(self) -> Shape:
@@ -320,6 +362,8 @@ class Product(Operator):
                 "They must be equal, or one must be the flat form of the other."
             )
 
+    _keeps_signs = True
+
     @property
     def in_shape(self) -> Shape:
         return self.right.in_shape
@@ -344,6 +388,8 @@ class Adjoint(Operator):
     """Aᴴ."""
 
     operator: Operator
+
+    _keeps_signs = True
 
     @property
     def in_shape(self) -> Shape:
@@ -376,6 +422,8 @@ class Conjugate(Operator):
     """A with every entry conjugated."""
 
     operator: Operator
+
+    _keeps_signs = True
 
     @property
     def in_shape(self) -> Shape:

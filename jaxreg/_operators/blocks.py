@@ -27,6 +27,8 @@ class Kron(Operator):
     left: Operator
     right: Operator
 
+    _keeps_signs = True
+
     @property
     def in_shape(self) -> Shape:
         return self.left.in_shape + self.right.in_shape
@@ -53,12 +55,19 @@ class Kron(Operator):
     def _dense(self, dtype: Any) -> Array:
         return jnp.kron(self.left._dense(dtype), self.right._dense(dtype))
 
+    @property
+    def _product_seconds(self) -> float:
+        # Each factor meets every line of the image, in one matrix product.
+        return super()._product_seconds + 1e-10 * sum(self.shape) * max(self.shape) ** 0.5
+
 
 @pytree
 class Stack(Operator):
     """[A₁; A₂; …], with a flat output."""
 
     blocks: tuple[Operator, ...]
+
+    _keeps_signs = True
 
     @property
     def in_shape(self) -> Shape:

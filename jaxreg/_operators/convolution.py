@@ -34,6 +34,8 @@ class Convolution(Operator):
     symmetric: bool = static(default=False)
     separable: bool = static(default=False)
 
+    _keeps_signs = True
+
     @property
     def out_shape(self) -> Shape:
         return self.in_shape
@@ -94,6 +96,8 @@ class ValidConvolution(Operator):
     psf: Array
     in_shape: Shape = static()
     separable: bool = static(default=False)
+
+    _keeps_signs = True
 
     @property
     def out_shape(self) -> Shape:

@@ -12,7 +12,7 @@ from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import as_array
 from jaxreg._core.linalg import HIGHEST
 from jaxreg._core.pytree import pytree, static
-from jaxreg._operators.base import WEAKEST, Operator, Shape, as_shape, by_parts
+from jaxreg._operators.base import ROUNDING, WEAKEST, Operator, Shape, as_shape, by_parts
 
 
 @pytree
@@ -57,12 +57,17 @@ class Dense(Operator):
     def _dense(self, dtype: Any) -> Array:
         return jnp.asarray(self.matrix, dtype)
 
+    def _nonnegative_rows(self) -> Array:
+        return jnp.min(self.matrix, axis=1) >= -ROUNDING * jnp.max(self.matrix)
+
 
 @pytree
 class Diagonal(Operator):
     """Multiplication by `values`, entry by entry."""
 
     values: Array
+
+    _keeps_signs = True
 
     @property
     def in_shape(self) -> Shape:
@@ -93,6 +98,8 @@ class Identity(Operator):
     """The identity on arrays of `in_shape`."""
 
     in_shape: Shape = static()
+
+    _keeps_signs = True
 
     @property
     def out_shape(self) -> Shape:

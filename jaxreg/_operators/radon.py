@@ -67,6 +67,17 @@ class Radon(Operator):
         y = back_project(beam, x, A.in_shape) if adjoint else project(beam, x, A.detectors)
         return y * voided(jnp.ones_like(pitch), possible)
 
+    @property
+    def _product_seconds(self) -> float:
+        return super()._product_seconds + 7e-9 * self.out_shape[0] * self.shape[1]
+
+    @property
+    def _is_scan(self) -> bool:
+        return True
+
+    def _nonnegative_rows(self) -> Array:
+        return jnp.bool_(True)
+
 
 def _radius(shape: Shape) -> float:
     return math.hypot(*shape) / 2

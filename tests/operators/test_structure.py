@@ -1,0 +1,48 @@
+"""What operators declare of themselves, against their dense matrices."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+
+from jaxreg import operators as ops
+
+RNG = np.random.default_rng(0)
+POSITIVE = ops.as_operator(RNG.uniform(size=(6, 6)))
+SIGNED = ops.as_operator(RNG.standard_normal((6, 6)) - np.eye(6) * 9)
+SCAN = ops.radon((2, 3), 2, 3)
+
+
+@pytest.mark.parametrize("part", [POSITIVE, SIGNED], ids=["positive", "signed"])
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda A: A,
+        lambda A: A.T,
+        lambda A: 2 * A + ops.identity(6),
+        lambda A: SCAN @ A,
+        lambda A: ops.kron(A, ops.diagonal([1, 2])),
+        lambda A: ops.stack(A, ops.convolution([1, 2, 1], 6, "valid")),
+        lambda A: ops.as_operator(scipy.sparse.csr_array(A.matrix)),
+    ],
+)
+def test_composites_take_their_signs_from_their_parts(build, part):
+    A = build(part)
+    assert np.all(A._nonnegative_rows()) == (part is POSITIVE) == (A.to_dense().min() > -1e-12)
+
+
+def test_no_row_with_a_negative_entry_is_declared_free_of_them():
+    assert ops.as_operator([[1, 0], [1, -1]])._nonnegative_rows().tolist() == [True, False]
+    for A in -POSITIVE, ops.difference(4), ops.wavelet(4), ops.from_function(lambda x: -x, 3):
+        assert not np.any(A._nonnegative_rows())
+
+
+def test_a_scan_is_one_however_it_is_combined():
+    assert all(A._is_scan for A in (SCAN, SCAN.T, 2 * SCAN @ POSITIVE, ops.stack(SIGNED, SCAN)))
+    assert not (POSITIVE + SIGNED)._is_scan
+
+
+def test_the_cost_covers_the_parts_and_needs_only_shapes():
+    A = ops.stack(SCAN, ops.kron(np.eye(2), np.eye(3)) @ POSITIVE)
+    assert A._product_seconds > SCAN._product_seconds + POSITIVE._product_seconds > 0
+    assert jax.eval_shape(lambda: A)._product_seconds == A._product_seconds
