@@ -4,6 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 from jaxreg import (
+    _released,
     analysis,
     discretize,
     likelihoods,
@@ -19,7 +20,6 @@ from jaxreg._deconvolve.api import deconvolve
 from jaxreg._experiments.api import compare, monte_carlo
 from jaxreg._experiments.study import Comparison, Study
 from jaxreg._linalg.bidiagonal import Bidiagonalization, bidiagonalize
-from jaxreg._released import keep_old_paths as _keep_old_paths
 from jaxreg._solve.explain import explain
 from jaxreg._solve.factorizations import StandardForm, gsvd, standard_form
 from jaxreg._solve.inputs import Decomposition
@@ -62,7 +62,8 @@ __all__ = [
     "tune",
 ]
 
-_keep_old_paths()
+_released.publish(__name__)
+_released.keep_old_paths()
 
 if _typing.TYPE_CHECKING:
     from jaxreg import sklearn as sklearn

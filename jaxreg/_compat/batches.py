@@ -5,8 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+
+_SYMBOLIC = 2**24
 
 
 @custom_vmap
@@ -38,3 +41,24 @@ def outnumber(shared: Any, groups: Sequence[Any], most: Sequence[float]) -> Arra
         return outnumber(one[0], one[1], left), False
 
     return check(*lax.stop_gradient((shared, list(groups))))
+
+
+def in_sight(tree: object) -> int:
+    """The size of the batch that any enclosing `vmap` is seen to make of a pytree.
+
+    A `jit` between the `vmap` and the call hides it, and so would a JAX whose tracers had other
+    attributes. Then this is 1, so let it choose only among routes that give the same answer. A
+    symbolic size counts as very large.
+    """
+
+    def size(leaf: Any) -> int:
+        whole = leaf
+        while isinstance(whole, jax.core.Tracer):
+            inner = getattr(whole, "val" if hasattr(whole, "batch_dim") else "primal", None)
+            if inner is None:
+                break
+            whole = inner
+        ratio = np.size(whole) // max(np.size(leaf), 1)
+        return ratio if isinstance(ratio, int) else _SYMBOLIC
+
+    return max(map(size, jax.tree.leaves(tree)), default=1)

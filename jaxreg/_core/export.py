@@ -29,12 +29,9 @@ def _decoded(value: Any) -> Any:
     return tuple(map(_decoded, value)) if isinstance(value, list) else value
 
 
-def register_for_export(cls: type, data: Sequence[str], meta: Sequence[str]) -> None:
-    """Register a pytree as `jaxreg.<its name>`, which stays the same when its module moves.
-
-    A class whose name is taken gives another as `_exported`.
-    """
-    name, fields = f"jaxreg.{vars(cls).get('_exported', cls.__name__)}", [*data, *meta]
+def register_for_export(cls: type, name: str, data: Sequence[str], meta: Sequence[str]) -> None:
+    """Register a pytree as `jaxreg.<name>`. JAX raises if that is taken."""
+    fields = [*data, *meta]
 
     def serialize(structure: tuple[Any, ...]) -> bytes:
         values = [_encoded(v, f"{cls.__name__}.{k}") for k, v in zip(meta, structure, strict=True)]
@@ -50,5 +47,8 @@ def register_for_export(cls: type, data: Sequence[str], meta: Sequence[str]) -> 
         return _decoded(values)
 
     jax.export.register_pytree_node_serialization(
-        cls, serialized_name=name, serialize_auxdata=serialize, deserialize_auxdata=deserialize
+        cls,
+        serialized_name=f"jaxreg.{name}",
+        serialize_auxdata=serialize,
+        deserialize_auxdata=deserialize,
     )

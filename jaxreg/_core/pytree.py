@@ -10,6 +10,12 @@ from jaxreg._core.export import register_for_export
 
 T = TypeVar("T")
 
+BY_NAME: dict[str, type] = {}
+"""Every pytree class, by the name under which pickles and exports find it wherever it has moved.
+
+That is its own name, or `_exported` if another class has taken that.
+"""
+
 
 def static(**field_options: Any) -> Any:
     """Mark a field as hashable structure rather than data. Changing it recompiles."""
@@ -41,7 +47,9 @@ def pytree(cls: type[T]) -> type[T]:
         return node
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
-    register_for_export(cls, data, meta)
+    name = vars(cls).get("_exported", cls.__name__)
+    register_for_export(cls, name, data, meta)
+    BY_NAME[name] = cls
     return cls
 
 

@@ -1,4 +1,4 @@
-"""The public interface as data. `interface.json` is its value at commit cb663ec."""
+"""The public interface as data. Each `interface.json` is its value in a release."""
 
 import dataclasses
 import enum
