@@ -1,4 +1,17 @@
-"""The orthonormal wavelet transform of a periodic array."""
+"""Daubechies' orthonormal wavelet transform of a periodic array, by Mallat's pyramid algorithm.
+
+One level filters a line with a low-pass h and its mirror gⱼ = (−1)ʲ h₂ₙ₋₁₋ⱼ, and keeps every other
+output: the approximations aₖ = Σⱼ hⱼ x₂ₖ₊ⱼ and the details dₖ = Σⱼ gⱼ x₂ₖ₊ⱼ. The next level does
+the same to a (Daubechies 1988; Mallat 1989).
+
+A line of odd length leaves one sample over. After l levels, the approximations of n samples are
+therefore ⌊n / 2ˡ⌋ whole ones, and one *remainder* that stands for the other r = n mod 2ˡ samples. A
+constant 1 has the value √2ˡ in the first and √r in the second, so filtering them together would
+give it details. The remainder instead stays out of the filters, and absorbs each later leftover by
+an unbalanced Haar step: the rotation that takes (√2ˡ, √r) to (√(2ˡ + r), 0). After the last level
+one more such step joins it to the last whole approximation. On its own it could be as narrow as one
+sample and yet carry the baseline, which an ℓ1 penalty would then pull to zero there.
+"""
 
 import functools
 import math
@@ -51,34 +64,61 @@ def _filtered(blocks: np.ndarray, pair: list[Array], axis: int) -> list[Array]:
     return [functools.reduce(jnp.add, map(jnp.multiply, row, shifted)) for row in rows]
 
 
-def _split(x: Array, axis: int, moments: int) -> Array:
-    """One level along `axis`: the approximations, an odd last sample as it is, and the details."""
-    paired, odd = jnp.split(x, [x.shape[axis] // 2 * 2], axis)
-    paired = extend(paired, axis, moments - 1, moments - 1, "periodic")
-    pair = [lax.slice_in_dim(paired, phase, None, 2, axis) for phase in range(2)]
-    coarse, detail = _filtered(_polyphase(moments), pair, axis)
-    return jnp.concatenate([coarse, odd, detail], axis)
+def _haar(pair: Array, axis: int, n: int, level: int) -> list[Array]:
+    """The unbalanced Haar step on a whole approximation and the remainder. Its own inverse."""
+    share = n % 2**level / (2**level + n % 2**level)
+    (whole, remainder), cos, sin = jnp.split(pair, 2, axis), (1 - share) ** 0.5, share**0.5
+    return [cos * whole + sin * remainder, sin * whole - cos * remainder]
 
 
-def _merge(y: Array, axis: int, moments: int) -> Array:
+def _split(x: Array, axis: int, moments: int, n: int, level: int) -> Array:
+    """One level along an `axis` that had n samples: the approximations, then the details."""
+    paired, left_over = jnp.split(x, [2 * (n >> (level + 1))], axis)
+    coarse = detail = paired
+    if paired.size:
+        paired = extend(paired, axis, moments - 1, moments - 1, "periodic")
+        pair = [lax.slice_in_dim(paired, phase, None, 2, axis) for phase in range(2)]
+        coarse, detail = _filtered(_polyphase(moments), pair, axis)
+    if left_over.shape[axis] < 2:
+        return jnp.concatenate([coarse, left_over, detail], axis)
+    remainder, last = _haar(left_over, axis, n, level)
+    return jnp.concatenate([coarse, remainder, detail, last], axis)
+
+
+def _merge(y: Array, axis: int, moments: int, n: int, level: int) -> Array:
     """The transpose of `_split`, and its inverse."""
-    half = y.shape[axis] // 2
-    coarse, odd, detail = jnp.split(y, [half, y.shape[axis] - half], axis)
-    pair = [extend(part, axis, moments - 1, 0, "periodic") for part in (coarse, detail)]
-    pair = _filtered(_polyphase(moments)[::-1].swapaxes(1, 2), pair, axis)
-    paired = jnp.stack(pair, axis + 1).reshape(*y.shape[:axis], -1, *y.shape[axis + 1 :])
-    return jnp.concatenate([jnp.roll(paired, 1 - moments, axis), odd], axis)
+    pairs, middle = n >> (level + 1), (y.shape[axis] + 1) // 2
+    paired, left_over, detail, last = jnp.split(y, [pairs, middle, middle + pairs], axis)
+    if pairs:
+        pair = [extend(part, axis, moments - 1, 0, "periodic") for part in (paired, detail)]
+        pair = _filtered(_polyphase(moments)[::-1].swapaxes(1, 2), pair, axis)
+        paired = jnp.stack(pair, axis + 1).reshape(*y.shape[:axis], -1, *y.shape[axis + 1 :])
+        paired = jnp.roll(paired, 1 - moments, axis)
+    rest = jnp.concatenate([left_over, last], axis)
+    return jnp.concatenate([paired, *(_haar(rest, axis, n, level) if last.size else [rest])], axis)
+
+
+def _join_remainders(y: Array, levels: int) -> Array:
+    """The last Haar step, along each axis that has a remainder. It too is its own inverse."""
+    corner = [slice(-(-n // 2**levels)) for n in y.shape]
+    for axis, n in enumerate(y.shape):
+        if (whole := n >> levels) and n % 2**levels:
+            ends = (*corner[:axis], slice(whole - 1, whole + 1), *corner[axis + 1 :])
+            joined = jnp.concatenate(_haar(y[ends], axis, n, levels), axis)
+            y = lax.dynamic_update_slice(y, joined, [end.start or 0 for end in ends])
+    return y
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
 def _pyramid(x: Array, moments: int, levels: int, inverse: bool) -> Array:
     """Each level transforms the corner that holds the approximations of the level before."""
+    x = _join_remainders(x, levels) if inverse else x
     for level in reversed(range(levels)) if inverse else range(levels):
         corner = x[tuple(slice(-(-n // 2**level)) for n in x.shape)]
         for axis in (axis for axis, n in enumerate(corner.shape) if n > 1):
-            corner = (_merge if inverse else _split)(corner, axis, moments)
+            corner = (_merge if inverse else _split)(corner, axis, moments, x.shape[axis], level)
         x = lax.dynamic_update_slice(x, corner, (0,) * x.ndim) if level else corner
-    return x
+    return x if inverse else _join_remainders(x, levels)
 
 
 @pytree
@@ -110,7 +150,8 @@ def wavelet(shape: int | Shape, name: str = "db4", levels: int | None = None) ->
     The coefficients have the shape of x. Along each axis a level puts the approximations first and
     the details after them, and the next level transforms the leading corner. These are PyWavelets'
     `coeffs_to_array(wavedecn(x, name, "periodization", levels))`, if 2^levels divides the sizes.
-    Otherwise an odd last sample joins the approximations as it is, so W is still orthogonal.
+    At other sizes the samples that are left over join the last approximation by Haar steps.
+    So W is still orthogonal, and a constant still has no details.
 
     Args:
         shape: the shape of x, in any number of dimensions.

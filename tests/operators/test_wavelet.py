@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from support import normal
 
+import jaxreg
 from jaxreg import operators
 from jaxreg._operators.wavelet import daubechies
 
@@ -33,11 +34,30 @@ def test_matches_pywavelets(shape, name, levels):
     assert_allclose(back, x, 0, 1e-13)
 
 
-def test_is_orthogonal_at_any_size():
-    W = operators.wavelet((5, 1, 3), "db2", 3)
-    M, transposed = jax.device_get(jax.jit(lambda: (W.to_dense(), W.T @ np.eye(15)))())
-    assert_allclose(M.T @ M, np.eye(15), 0, 1e-14)
+@pytest.mark.parametrize(
+    ("shape", "name", "levels"),
+    [((5, 1, 3), "db2", 3), ((31,), "haar", 5), ((45,), "db4", 4), ((11, 14), "db3", 3)],
+)
+def test_is_orthogonal_and_gives_a_constant_no_details_at_any_size(shape, name, levels):
+    W, identity = operators.wavelet(shape, name, levels), np.eye(np.prod(shape))
+    M, transposed = jax.device_get(jax.jit(lambda: (W.to_dense(), W.T @ identity))())
+    assert_allclose(M.T @ M, identity, 0, 1e-14)
     assert_allclose(transposed, M.T, 0, 1e-14)
+    details = M.sum(axis=1).reshape(shape)
+    details[tuple(slice(max(n >> levels, 1)) for n in shape)] = 0
+    assert_allclose(details, 0, 0, 1e-13)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("n", [250, 257])
+def test_a_baseline_does_not_disturb_the_ends(n):
+    """Under a blur or behind a mask, it is the penalty that decides the last samples."""
+    t, penalty = np.arange(n), jaxreg.penalties.L1(operators.wavelet(n))
+    x, blur = 100 + np.exp(-(((t - 100) / 8) ** 2)), np.exp(-((t[:, None] - t) ** 2) / 18)
+    for A in blur / blur.sum(axis=1, keepdims=True), np.diag(t < n - 3) * 1.0:
+        error = np.abs(jaxreg.solve(A, A @ x, 0.25, penalty=penalty).x - x)
+        assert error.max() < 0.1  # at the peak, as for n = 256
+        assert error[-30:].max() < 0.02
 
 
 @pytest.mark.parametrize("dtype", ["float32", "complex64"])
