@@ -57,7 +57,15 @@ class Operator:
     @property
     def shape(self) -> tuple[int, int]:
         """(m, n), the shape of the operator as a matrix."""
-        return math.prod(self.out_shape), math.prod(self.in_shape)
+        m, n = math.prod(self.out_shape), math.prod(self.in_shape)
+        # Every solver asks for the shape first, so this covers operators of any origin.
+        if max(m, n) > (most := np.iinfo(jax.dtypes.canonicalize_dtype(int)).max):
+            raise ValueError(
+                f"An operator or a penalty maps shape {self.in_shape} to {self.out_shape}. That is "
+                f"too large: {max(m, n):,} entries, where JAX's integers can index {most:,}. Use a "
+                "coarser grid, solve in tiles, or set jax_enable_x64 if the arrays fit in memory."
+            )
+        return m, n
 
     def apply(self, x: Array) -> Array:
         """A x, for a floating-point array of exactly `in_shape`. Nothing is checked."""
@@ -145,7 +153,7 @@ class Operator:
         if is_operator_like(other):
             return Product(self, operand(other, "the right operand of @"))
         x = as_array(other, "the right operand of @")
-        m, n = self.shape
+        m, n = math.prod(self.out_shape), math.prod(self.in_shape)
         for given, result in (self.in_shape, self.out_shape), ((n,), (m,)):
             if x.shape == given:
                 return self.apply(x.reshape(self.in_shape)).reshape(result)

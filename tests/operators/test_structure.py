@@ -5,12 +5,14 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+import jaxreg
 from jaxreg import operators as ops
 
 RNG = np.random.default_rng(0)
 POSITIVE = ops.as_operator(RNG.uniform(size=(6, 6)))
 SIGNED = ops.as_operator(RNG.standard_normal((6, 6)) - np.eye(6) * 9)
 SCAN = ops.radon((2, 3), 2, 3)
+ANGLES = np.float32([0, 45, 90, 135])
 
 
 @pytest.mark.parametrize("part", [POSITIVE, SIGNED], ids=["positive", "signed"])
@@ -46,3 +48,17 @@ def test_the_cost_covers_the_parts_and_needs_only_shapes():
     A = ops.stack(SCAN, ops.kron(np.eye(2), np.eye(3)) @ POSITIVE)
     assert A._product_seconds > SCAN._product_seconds + POSITIVE._product_seconds > 0
     assert jax.eval_shape(lambda: A)._product_seconds == A._product_seconds
+
+
+@pytest.mark.parametrize(
+    ("A", "keywords"),
+    [
+        (ops.radon((40_000, 40_000), ANGLES, 8), {"penalty": jaxreg.penalties.TV()}),
+        (ops.radon((40_000, 40_000), ANGLES, 8), {"L": ops.gradient((40_000, 40_000))}),
+        (ops.radon((50_000, 50_000), ANGLES, 8), {}),
+        (ops.kron(np.ones((4, 50_000)), np.ones((8, 50_000))), {"bounds": (0, None)}),
+    ],
+)
+def test_an_operator_too_large_to_index_is_refused(A, keywords):
+    with jax.enable_x64(False), pytest.raises(ValueError, match=r"too large.*coarser grid"):
+        jax.eval_shape(lambda b: jaxreg.solve(A, b, 1.0, **keywords), np.ones((4, 8), "f4"))
