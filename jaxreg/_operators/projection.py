@@ -7,7 +7,7 @@ between a pixel's two edges. So each direction only gathers, and at any magnific
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,13 @@ from jaxreg._core.linalg import divide, zeros_like_result
 from jaxreg._operators.base import Shape
 from jaxreg._operators.boundary import resized
 
+T = TypeVar("T")
+
 _BLOCK = 8
 """So many running sums are added before their difference is taken. More would cost digits."""
+
+_AT_ONCE = 2**25
+"""On an accelerator, one step of the loop over lines takes about this many samples."""
 
 _BIAS = 3e-4
 """Keeps rounding from deciding between rows and columns at 45°."""
@@ -140,14 +145,46 @@ def _swept(
 
     @jax.checkpoint
     def block(lines: Any) -> Array:
-        step = jax.tree.map(lambda v: v[0], lines[1])
+        step = _first(lines[1])
         state = jnp.zeros_like(position(step)), locate(step)
         return differences(step, loops.scan(add, state, lines)[0][0])
 
-    lines = tables, steps, jax.tree.map(lambda v: jnp.roll(v, -1, 0), steps)
-    blocks = jax.tree.map(lambda v: v.reshape(-1, _BLOCK, *v.shape[1:]), lines)
-    zeros = zeros_like_result(block, jax.tree.map(lambda v: v[0], blocks))
-    return loops.scan(lambda total, lines: (total + block(lines), None), zeros, blocks)[0]
+    @jax.checkpoint
+    @jax.vmap
+    def group(lines: Any) -> Array:
+        sums = jax.vmap(lambda table, step: read(table, step, locate(step)))(*lines)
+        return differences(_first(lines[1]), jnp.sum(sums, axis=0))
+
+    def line_by_line() -> Array:
+        """For a CPU, whose cache then holds the running total."""
+        following = jax.tree.map(lambda v: jnp.roll(v, -1, 0), steps)
+        return _total(block, (tables, steps, following), (_BLOCK,))
+
+    def in_groups() -> Array:
+        """For a GPU, which would otherwise launch a small kernel for each line."""
+        blocks, samples = len(tables) // _BLOCK, len(tables) * position(_first(steps)).size
+        trips = min(-(-samples // _AT_ONCE), blocks)
+        size = -(-blocks // trips)
+
+        def padded(v: Array, mode: str) -> Array:
+            return jnp.pad(v, [(0, -blocks % size * _BLOCK)] + [(0, 0)] * (v.ndim - 1), mode)
+
+        # A table of zeros adds nothing, wherever it is read.
+        lines = padded(tables, "constant"), jax.tree.map(lambda v: padded(v, "edge"), steps)
+        return _total(lambda lines: jnp.sum(group(lines), axis=0), lines, (size, _BLOCK))
+
+    return lax.platform_dependent(cpu=line_by_line, default=in_groups)
+
+
+def _first(tree: T) -> T:
+    return jax.tree.map(lambda v: v[0], tree)
+
+
+def _total(fn: Callable[[T], Array], lines: T, shape: Shape) -> Array:
+    """The sum of `fn` over runs of lines, each of which is laid out in this shape."""
+    runs = jax.tree.map(lambda v: v.reshape(-1, *shape, *v.shape[1:]), lines)
+    zeros = zeros_like_result(fn, _first(runs))
+    return loops.scan(lambda total, run: (total + fn(run), None), zeros, runs)[0]
 
 
 def project(beam: Beam, image: Array, cells: int) -> Array:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from typing import Any
 
 import jax
@@ -83,6 +84,25 @@ def _radius(shape: Shape) -> float:
     return math.hypot(*shape) / 2
 
 
+def warn_if_radians(angles: np.ndarray, stacklevel: int) -> None:
+    """Radians, read as degrees, make a scan of at most 6.3°.
+
+    A scan that is really so narrow spans a round number, with or without one more step. A span in
+    radians is a fraction of π.
+    """
+    angles = np.unique(angles).astype(float)
+    span = angles[-1] - angles[0]
+    if angles.size < 3 or not 0.5 < span < 2.01 * np.pi or np.abs(angles).max() > 4 * np.pi:
+        return
+    halves = 2 * span * np.array([1, angles.size / (angles.size - 1)])
+    if np.all(np.abs(halves - np.round(halves)) > 1e-4):
+        warnings.warn(
+            f"angles run from {angles[0]:.4g} to {angles[-1]:.4g}, which looks like radians, but "
+            f"they are read as degrees: a scan over {span:.2g}°. Pass np.degrees(angles).",
+            stacklevel=stacklevel + 1,
+        )
+
+
 def _degrees(angles: Any) -> Array:
     if not is_traced(angles) and np.ndim(angles) == 0 and np.asarray(angles).dtype.kind in "iu":
         angles = np.linspace(0, 180, as_count(angles, "angles"), endpoint=False)
@@ -93,6 +113,8 @@ def _degrees(angles: Any) -> Array:
             "integer for so many views over half a turn."
         )
     require(degrees, "angles", np.isfinite, "in degrees")
+    if not is_traced(degrees):
+        warn_if_radians(np.asarray(degrees), stacklevel=3)
     return degrees
 
 
@@ -126,7 +148,8 @@ def radon(
 
     Args:
         shape: (rows, columns) of the image.
-        angles: the angles θ in degrees, or how many to spread evenly over [0°, 180°).
+        angles: the angles θ in degrees, or how many to spread evenly over [0°, 180°). Angles that
+            look like radians get a warning.
         detectors: the number of cells in a view.
         spacing: the width of a cell, measured on the detector.
         offset: how many cells from the detector's middle the axis of rotation is seen.

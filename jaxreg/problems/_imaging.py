@@ -12,6 +12,7 @@ from jaxreg._core.checks import as_count
 from jaxreg._core.pytree import is_traced
 from jaxreg._operators.base import as_shape
 from jaxreg._operators.kinds import Dense, Kron, Sparse
+from jaxreg._operators.radon import warn_if_radians
 from jaxreg.problems._problem import Problem
 
 # Shepp and Logan's head phantom with Toft's higher contrast. Each ellipse has a density, two
@@ -110,6 +111,7 @@ def tomography(n: int = 64, angles: Any = 90, rays: int | None = None) -> Proble
     degrees = np.asarray(angles, float)
     if degrees.ndim != 1 or degrees.size == 0 or not np.all(np.isfinite(degrees)):
         raise ValueError(f"angles must be a count or a list of finite degrees, but is {angles}.")
+    warn_if_radians(degrees, stacklevel=2)
     offsets = (np.arange(rays) - (rays - 1) / 2) * np.sqrt(2) * n / rays
     views = [sparse.coo_array(_lengths(n, angle, offsets), (rays, n * n)) for angle in degrees]
     matrix, x = sparse.vstack(views, format="csr"), _phantom(n)

@@ -1,3 +1,6 @@
+import re
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +10,7 @@ from support import central_difference, normal, relative, stacked
 
 import jaxreg
 from jaxreg import Status, operators, problems
+from jaxreg._operators import projection
 
 SHAPE, CELLS = (45, 58), 70
 ANGLES = np.array([0, 17, 45, 61, 90, 135, 180, 200.5, 315, -80])
@@ -151,3 +155,61 @@ def test_an_impossible_traced_geometry_gives_nan():
 def test_bad_arguments(changes, message):
     with pytest.raises(ValueError, match=message):
         operators.radon(**{"shape": (6, 8), "angles": 5, "detectors": 9} | changes)
+
+
+def test_angles_in_radians_get_a_warning():
+    ranges = (0, 180), (0, 360), (-90, 90), (-180, 180), (90, 450), (-30, 30), (15, 135)
+    scans = [np.linspace(*ends, n, end) for ends in ranges for n in (7, 48, 721) for end in (0, 1)]
+    scans.append(np.random.default_rng(0).uniform(0, 180, 30))
+    for radians in *map(np.radians, scans), np.arange(0, np.pi, 0.1, "f4"):
+        with pytest.warns(UserWarning, match="read as degrees") as caught:
+            operators.radon(SHAPE, radians, CELLS)
+        assert caught[0].filename == __file__
+    with pytest.warns(UserWarning, match="read as degrees") as caught:
+        problems.tomography(4, np.linspace(0, np.pi, 5))
+    assert caught[0].filename == __file__
+
+
+def test_narrow_scans_in_degrees_get_none():
+    narrow = np.linspace(-7.5, 7.5, 15), np.linspace(-3, 3, 21), np.linspace(0, 5, 48, False)
+    with warnings.catch_warnings(action="error"):
+        for angles in *narrow, np.arange(4), 0.37 * np.arange(30), 90 + np.arange(9) / 3, [1.3], 2:
+            operators.radon(SHAPE, angles, CELLS)
+
+
+def test_a_gpu_does_not_loop_over_the_lines():
+    A = operators.radon((256, 256), 180, 363)
+    traced = both_directions.trace(A, np.ones(A.in_shape), np.ones(A.out_shape))
+
+    def trips(platform):
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
+        return sorted(
+            map(int, re.findall(r"cond \{\s*%\w+ = stablehlo.constant dense<(\d+)>", text))
+        )
+
+    assert set(trips("cuda")) <= {1}
+    assert set(trips("cpu")) >= {8, 32}
+
+
+@pytest.mark.parametrize("beam", ["parallel", "fan"])
+@pytest.mark.long
+def test_the_form_for_a_gpu_gives_the_same_products_and_derivatives(beam, monkeypatch):
+    rng = np.random.default_rng(0)
+    x, y = normal(rng, SHAPE), normal(rng, (len(ANGLES), CELLS))
+
+    def results():
+        def products(angles):
+            forward, backward = both_directions(
+                operators.radon(SHAPE, angles, CELLS, **BEAMS[beam]), x, y
+            )
+            return jnp.vdot(forward, y) + jnp.vdot(backward, blobs()), (forward, backward)
+
+        jax.clear_caches()
+        return jax.tree.leaves(jax.jit(jax.grad(products, has_aux=True))(ANGLES + 0.1))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
+        patch.setattr(projection, "_AT_ONCE", 20_000)  # several groups, and the last is padded
+        found = results()
+    for grouped, plain in zip(found, results(), strict=True):
+        assert relative(grouped, plain) < 1e-11
