@@ -4,14 +4,17 @@ from jaxreg._solvers.base import Method
 from jaxreg._solvers.krylov.golub_kahan import GolubKahan
 from jaxreg._solvers.krylov.lsqr import LSQR
 from jaxreg._solvers.krylov.semi_iterative import Landweber, NuMethod
+from jaxreg._solvers.named import ADMM, ConjugateGradient, Newton
 from jaxreg._solvers.spectral.filters import DampedSVD, Filter, ModifiedTikhonov, Tikhonov
 from jaxreg._solvers.spectral.modified_tsvd import ModifiedTSVD
 from jaxreg._solvers.spectral.truncated_qr import TruncatedQR
 from jaxreg._solvers.spectral.truncation import TSVD
 
 __all__ = [
+    "ADMM",
     "LSQR",
     "TSVD",
+    "ConjugateGradient",
     "DampedSVD",
     "Filter",
     "GolubKahan",
@@ -19,6 +22,7 @@ __all__ = [
     "Method",
     "ModifiedTSVD",
     "ModifiedTikhonov",
+    "Newton",
     "NuMethod",
     "Tikhonov",
     "TruncatedQR",

@@ -18,6 +18,7 @@ from jaxreg._solve.arguments import NO_DATA, Keywords, prepare
 from jaxreg._solve.call import Call
 from jaxreg._solve.forms import is_tikhonov, listed_penalties
 from jaxreg._solve.run import Task
+from jaxreg._solvers.base import name_of as name_of  # ALIAS
 from jaxreg._spectral.spectrum import Wrt
 from jaxreg.rules import Rule
 
@@ -111,11 +112,6 @@ def diagnose(name: str, fn: Callable[..., T], call: Call, *args: Any) -> T:
     """`each_problem`, compiled, for an analysis that has no derivative."""
     call, args = constant(name, (call, args))
     return each_problem(fn, call, *args)
-
-
-def name_of(part: Any) -> str:
-    """That of the class of a rule, a penalty or a likelihood, as the user knows it."""
-    return type(part).__name__.removeprefix("_Bound")
 
 
 def describe(result: Any, *names: str, **words: str) -> str:

@@ -18,24 +18,16 @@ from jaxreg._analysis.variance import leftover
 from jaxreg._core.lapack import in_turn, pinv
 from jaxreg._core.linalg import divide, eps, matmul
 from jaxreg._core.solution import Solution, Status
-from jaxreg._problem.composite import Composite
-from jaxreg._problem.problem import Problem
+from jaxreg._problem.problem import Form, Problem
 from jaxreg._solve.run import Task, decide
 from jaxreg._solvers.cg.method import Iterative
 from jaxreg._solvers.cg.normal import Normal
 from jaxreg._solvers.cg.solver import calibrate, solve
-from jaxreg._terms.likelihoods import Poisson
-
-_MANY = 1e4
-"""From here a count is as good as normal, and JAX's float32 sampler begins to round."""
 
 
 def _errors(problem: Problem, key: Array, size: int) -> Array:
     """Noise of unit deviation for the whitened data, in rows. Counts are drawn again."""
-    b, errors = problem.b, jax.random.normal(key, (size, *problem.b.shape), problem.b.dtype)
-    if isinstance(problem, Composite) and isinstance(problem.form.likelihood, Poisson):
-        counts = jax.random.poisson(key, jnp.minimum(b, _MANY), errors.shape).astype(b.dtype)
-        return jnp.where(b < _MANY, counts - b, jnp.sqrt(b) * errors)
+    errors = problem.likelihood._errors(key, problem.b, size)
     if problem.model.learned is not None:
         errors = jax.vmap(leftover(problem.model).apply)(errors)
     return errors if problem.counted is None else errors * problem.counted
@@ -71,7 +63,7 @@ def _batched(one: Callable[[Array, Array], tuple[Array, Array]], problem: Proble
 def _with_moved_x0(
     problem: Problem, lam: Array, noise: Array
 ) -> Callable[[Problem, Array], Problem]:
-    """Maps a system and a key to that system with x0 moved by a draw from the prior."""
+    """Maps a problem and a key to that problem with x0 moved by a draw from the prior."""
     model, shape = problem.model, problem.model.forward.in_shape
     inverse = None
     if model.penalty is not None:
@@ -87,13 +79,13 @@ def _with_moved_x0(
     return moved
 
 
-def _with_centres(lam: Array, noise: Array, problem: Composite, key: Array) -> Composite:
-    """The system with each penalty centred on a draw from its prior."""
-    penalties, shape = problem.form.penalties, problem.model.forward.in_shape
+def _with_centres(lam: Array, noise: Array, problem: Problem, key: Array) -> Problem:
+    """The problem with each penalty centred on a draw from its prior."""
+    penalties, shape = problem.penalties, problem.model.forward.in_shape
     variances = divide(noise, jnp.atleast_1d(lam)) ** 2
     each = zip(penalties, jax.random.split(key, len(penalties)), variances, strict=True)
     penalties = tuple(centred(*parts, shape, problem.b.dtype) for parts in each)
-    return replace(problem, form=replace(problem.form, penalties=penalties))
+    return replace(problem, form=Form(penalties, problem.likelihood))
 
 
 def sampler(task: Task, solution: Solution, noise: Array, prior: bool) -> Sampler:
@@ -102,7 +94,7 @@ def sampler(task: Task, solution: Solution, noise: Array, prior: bool) -> Sample
         return _by_iteration(task, solution, noise, prior)
     problem, lam = task.problem, solution.param
     recentre: Callable[[Any, Array], Problem] | None = None
-    if prior and isinstance(problem, Composite):
+    if prior and problem.form is not None:
         recentre = partial(_with_centres, lam, noise)
     elif prior:
         recentre = _with_moved_x0(problem, lam, noise)

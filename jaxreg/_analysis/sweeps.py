@@ -12,8 +12,8 @@ from jax import Array, lax
 from jaxreg._compat import loops
 from jaxreg._core.linalg import norm, voided
 from jaxreg._core.solution import Solution, Status
-from jaxreg._problem.composite import Composite
 from jaxreg._problem.problem import Problem
+from jaxreg._problem.scale import robust_deviation
 from jaxreg._rules.base import SolvingRule
 from jaxreg._solve.run import Task, decide, run
 from jaxreg._solvers.proximal.layout import Units
@@ -21,30 +21,21 @@ from jaxreg._solvers.proximal.layout import Units
 _AROUND = np.geomspace(1 / 30, 30, 21)
 
 
-def step_of(problem: Problem, x: Array) -> Array:
-    """x − x0."""
-    x = x.reshape(problem.model.forward.in_shape)
-    return x if problem.x0 is None else x - problem.x0
+step_of = Problem.step_to  # ALIAS
 
 
 def expected(problem: Problem, x: Array) -> Array:
     """What `problem.b` would be for this x without noise."""
-    fit = problem.model.A.apply(step_of(problem, x))
-    likelihood = problem.form.likelihood if isinstance(problem, Composite) else None
-    return fit + getattr(likelihood, "background", 0)
+    return problem.likelihood._expected(problem.fit(problem.step_to(x)))
 
 
 def with_threshold(task: Task, solution: Solution) -> Task:
     """The task, with Huber's δ held where that solution puts it, if it was to be learned."""
-    problem: Any = task.problem
-    if not problem.lacks_scale:
+    problem = task.problem
+    if not problem.likelihood._lacks_scale:
         return task
-    return task._replace(problem=problem.scaled(robust_deviation(problem, solution)))
-
-
-def robust_deviation(problem: Composite, solution: Solution) -> Array:
-    """That of the noise, from the median residual."""
-    return problem.deviation(problem.b - expected(problem, solution.x), solution.dof)
+    deviation = robust_deviation(problem, solution.x, solution.dof)
+    return task._replace(problem=problem.scaled(deviation))
 
 
 def centred(task: Task, params: Array | None) -> tuple[Task, Solution, Array]:

@@ -12,7 +12,7 @@ from jax.scipy.special import ndtri
 
 from jaxreg._analysis.common import checked, constant, describe, factorized, path_of, voided
 from jaxreg._analysis.sampling import sampler
-from jaxreg._analysis.sweeps import robust_deviation, with_threshold
+from jaxreg._analysis.sweeps import with_threshold
 from jaxreg._analysis.tally import Draws, spread
 from jaxreg._analysis.variance import deviations, learned_deviations
 from jaxreg._compat.compile import compiled
@@ -20,16 +20,17 @@ from jaxreg._core.checks import as_count, per_problem, require
 from jaxreg._core.linalg import divide, magnitude, real_dtype
 from jaxreg._core.pytree import is_traced, pytree, static
 from jaxreg._core.solution import Solution, Status, as_listed, first_status, warn, warn_about
-from jaxreg._problem.composite import Composite
 from jaxreg._problem.model import Model
+from jaxreg._problem.problem import Problem
+from jaxreg._problem.scale import robust_deviation
 from jaxreg._rules.models import average_models
+from jaxreg._solve.arguments import as_budget
 from jaxreg._solve.call import Call
 from jaxreg._solve.routes import route
 from jaxreg._solve.run import Task, decide, run
 from jaxreg._solve.solve import AUTO
-from jaxreg._solvers.base import Offers
-from jaxreg.likelihoods import Huber, Poisson
-from jaxreg.methods import Tikhonov
+from jaxreg._solvers.base import Offers, Request, name_of
+from jaxreg.methods import ConjugateGradient, Tikhonov
 from jaxreg.rules import Discrepancy
 
 
@@ -71,12 +72,12 @@ def _checked(
 ) -> tuple[Call, Array]:
     """The call, whose `rule` carries the noise norm, and the level."""
     require(level, "level", lambda level: (level > 0) & (level < 1), "between 0 and 1, as 0.95 is")
-    if noise_norm is not None and isinstance(keywords.get("likelihood"), Poisson):
-        raise ValueError(
-            "noise_norm was given with likelihoods.Poisson, whose noise follows from the counts. "
-            "Drop noise_norm."
-        )
     call = checked(name, A, b, param, keywords, (), Discrepancy(noise_norm), any_form=True)
+    if noise_norm is not None and call.form is not None and call.form.likelihood._calibrated:
+        raise ValueError(
+            f"noise_norm was given with likelihoods.{name_of(call.form.likelihood)}, whose noise "
+            "follows from the counts. Drop noise_norm."
+        )
     return call, per_problem(level, "level", real_dtype(call.model.dtype), None)
 
 
@@ -95,13 +96,14 @@ def _reported(band: Band) -> Band:
     return band
 
 
-def _from_residual(problem: Composite, solution: Solution) -> Array:
+def _from_residual(problem: Problem, solution: Solution) -> Array:
     """The noise, where there is no spectrum. A fit that leaves too little shows no floor."""
-    likelihood, spare = problem.form.likelihood, problem.number - solution.dof
-    if isinstance(likelihood, Poisson):
+    likelihood, spare = problem.likelihood, problem.number - solution.dof
+    if likelihood._calibrated:
         return jnp.ones_like(spare)
     estimate = solution.residual_norm / jnp.sqrt(jnp.maximum(spare, 0.5))
-    estimate = robust_deviation(problem, solution) if isinstance(likelihood, Huber) else estimate
+    if likelihood._robust:
+        estimate = robust_deviation(problem, solution.x, solution.dof)
     return voided(estimate, spare > jnp.maximum(0.5, 0.02 * problem.number))
 
 
@@ -113,9 +115,10 @@ def _noise(task: Task, solution: Solution) -> Array:
     if problem.model.sigma is not None:
         one, learned = jnp.ones((), real_dtype(problem.b.dtype)), problem.model.learned
         return one if learned is None else voided(one, learned.visible)
-    if isinstance(problem, Composite):
+    if problem.form is not None:
         return _from_residual(problem, solution)
-    spectrum = path_of(Task(route(None, problem.model, False), problem, AUTO)).spectrum
+    solver = route(None, Request(problem.model, as_budget(None, None, problem.model))).solver
+    spectrum = path_of(Task(solver, problem, AUTO)).spectrum
     average = average_models(spectrum.coarse())
 
     # Where no penalty acts, least squares has an unbiased estimate of its own.
@@ -230,7 +233,9 @@ def _propagated(name: str, call: Call, level: Array) -> Band:
 def _has_formula(call: Call, model: Model) -> bool:
     """Whether the posterior is Gaussian, and a decomposition is affordable or was asked for."""
     tikhonov = call.data.bounds is None and call.form is None
-    return tikhonov and (model.affordable or call.given is not None)
+    if call.given is None:
+        return tikhonov and model.affordable
+    return tikhonov and not isinstance(call.given, ConjugateGradient)
 
 
 @compiled(

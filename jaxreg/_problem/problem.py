@@ -1,17 +1,22 @@
-"""What is minimized."""
+"""What is minimized: misfit(A z, b) + Σ λⱼ² Rⱼ(Lⱼ z) within bounds, for the step z = x − x0."""
 
 from dataclasses import replace
-from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core.linalg import abs2, magnitude, mean, norm, total, voided
+from jaxreg._core.linalg import abs2, all_finite, magnitude, mean, norm, total, voided
 from jaxreg._core.pytree import pytree
+from jaxreg._operators import kinds
+from jaxreg._operators.base import Operator, Shape
+from jaxreg._operators.complement import Complement
 from jaxreg._problem.model import Model
 from jaxreg._spectral.basis import Rows
 from jaxreg._spectral.spectrum import Wrt
+from jaxreg._terms.base import Penalty
+from jaxreg._terms.likelihoods import LeastSquares, Likelihood
+from jaxreg._terms.norms import Quadratic
 
 Bounds = tuple[Array, Array]
 """On x, shaped like it, and infinite where there is none."""
@@ -20,46 +25,21 @@ FAINT = 10
 """A datum whose deviation is this many times the typical one may be all but weightless."""
 
 
-class Objective:
-    """misfit(z) + λ² penalty(z), for the step z = x − x0. The engine needs no more than this."""
+@pytree
+class Form:
+    """The penalties and the likelihood."""
 
-    b: Array
-    """The data, in the units of the residuals."""
+    penalties: tuple[Penalty, ...]
+    likelihood: Likelihood
 
-    @property
-    def valid(self) -> Array:
-        """Whether the problem is finite, and has room for x."""
-        raise NotImplementedError
-
-    @property
-    def imprecise(self) -> Array | bool:
-        """Whether the dtype cannot even state the problem."""
-        return False
+    @classmethod
+    def of(cls, model: Model) -> "Form":
+        """Tikhonov's."""
+        return cls((Quadratic(model.L),), LeastSquares())
 
     @property
-    def lacks_scale(self) -> bool:
-        """Whether the misfit has a threshold that is still to be learned from the residuals."""
-        return False
-
-    def where(self, valid: Array) -> Self:
-        """A harmless stand-in unless `valid`, which adds no NaN to what a batch shares."""
-        raise NotImplementedError
-
-    def wrt(self) -> Wrt:
-        """What a derivative must allow for, if each leaf is a bool: whether it has a tangent."""
-        raise NotImplementedError
-
-    def restore(self, z: Array) -> Array:
-        """x, from the step z."""
-        raise NotImplementedError
-
-    def misfit(self, z: Array) -> Array:
-        """The residuals, whose squares sum to the misfit. They are shaped like b."""
-        raise NotImplementedError
-
-    def norms(self, z: Array) -> tuple[Array, Array]:
-        """The roots of the misfit and of the penalty."""
-        raise NotImplementedError
+    def is_quadratic(self) -> bool:
+        return self.likelihood._is_squares and all(R._is_squares for R in self.penalties)
 
 
 def _counted(model: Model, b: Array) -> Array | None:
@@ -77,16 +57,30 @@ def _counted(model: Model, b: Array) -> Array | None:
     return counted & ~(faint & (level * unit < 0.3) & (FAINT * level < others))
 
 
+def _posed(form: Form, model: Model, x0: Array | None, bounds: Bounds | None) -> Form:
+    """The form, with a likelihood that knows what the rest of the problem implies for it."""
+    A, likelihood = model.forward, form.likelihood
+    if not likelihood._of_residual:
+        offset = 0 if x0 is None else A.apply(x0)
+        nonnegative = bounds is not None and A._nonnegative_rows() & jnp.all(bounds[0] >= 0)
+        likelihood = likelihood._around(offset, model.seen, jnp.asarray(nonnegative))
+    if likelihood._lacks_scale and model.sigma is not None:
+        likelihood = likelihood._scaled(jnp.ones((), jnp.finfo(model.dtype).dtype))
+    return replace(form, likelihood=likelihood)
+
+
 @pytree
-class Problem(Objective):
-    """The quadratic case: ‖A z − b‖² + λ² ‖penalty z‖², with A and b whitened.
+class Problem:
+    """An operator, a likelihood, penalties and bounds, for one b.
 
     Attributes:
+        b: the data, whitened, and less A x0 if the likelihood depends on the residual alone.
         counted: the rows that are data, or None for all.
         unweighted: b before it was divided by its deviations, if each datum has its own.
+        form: None for Tikhonov's ‖A z − b‖² + λ² ‖L z‖², with the model's L.
     """
 
-    _exported = "System"  # the public `problems.Problem` has this name
+    _exported = "System"  # the public `problems.Problem` has this class's name
 
     model: Model
     b: Array
@@ -94,16 +88,21 @@ class Problem(Objective):
     bounds: Bounds | None = None
     counted: Array | None = None
     unweighted: Array | None = None
+    form: Form | None = None
 
-    @classmethod
+    @staticmethod
     def of(
-        cls, model: Model, b: Array, x0: Array | None = None, bounds: Bounds | None = None
+        model: Model,
+        b: Array,
+        x0: Array | None = None,
+        bounds: Bounds | None = None,
+        form: Form | None = None,
     ) -> "Problem":
         """From the data as they were given.
 
         NaN is kept out of the products, where it would spoil the derivatives that a batch shares.
         """
-        if x0 is not None:
+        if x0 is not None and (form is None or form.likelihood._of_residual):
             finite = jnp.isfinite(x0)
             b = b - model.forward.apply(jnp.where(finite, x0, 0))
             b = voided(b, jnp.all(finite))
@@ -113,7 +112,51 @@ class Problem(Objective):
         if (noise := model.whitening) is not None:
             finite = jnp.isfinite(b)
             b = voided(noise.weights.apply(jnp.where(finite, b, 0)), finite)
-        return cls(model, b, x0, bounds, _counted(*lax.stop_gradient((model, b))), unweighted)
+        counted = _counted(*lax.stop_gradient((model, b)))
+        kind: type[Problem] = Problem if form is None else Composite  # ALIAS
+        return kind(
+            model, b, x0, bounds, counted, unweighted, form and _posed(form, model, x0, bounds)
+        )
+
+    # The terms.
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return LeastSquares() if self.form is None else self.form.likelihood
+
+    @property
+    def penalties(self) -> tuple[Penalty, ...]:
+        return (self.form or Form.of(self.model)).penalties
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.form is None or self.form.is_quadratic
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether x is linear in b, at given λ."""
+        return self.is_quadratic and self.bounds is None
+
+    @property
+    def shape(self) -> Shape:
+        """That of z, as an image if any operator knows it for one."""
+        shapes = [penalty.L.in_shape for penalty in self.penalties if penalty.L is not None]
+        return max([self.model.forward.in_shape, *shapes], key=len)
+
+    @property
+    def operators(self) -> list[Operator]:
+        """Each Lⱼ, after projecting out the unpenalized subspace."""
+        shape, W = self.model.forward.in_shape, self.model.unpenalized
+        found = [penalty._operator(shape) or kinds.Identity(shape) for penalty in self.penalties]
+        return found if W is None else [kinds.Product(L, Complement.of(W, shape)) for L in found]
+
+    @property
+    def room(self) -> tuple[Array, ...]:
+        """The bounds on z."""
+        assert self.bounds is not None
+        return tuple(end if self.x0 is None else end - self.x0 for end in self.bounds)
+
+    # The data.
 
     @property
     def rows(self) -> Rows:
@@ -133,17 +176,66 @@ class Problem(Objective):
     @property
     def knows_noise(self) -> bool:
         """Whether the misfit of the true x is about `number`."""
-        return self.model.sigma is not None
+        likelihood = self.likelihood
+        return likelihood._calibrated or (self.model.sigma is not None and not likelihood._robust)
 
     def noise_norm(self, given: Array | None = None) -> Array | None:
         """The root of that misfit, if it is given or known."""
         return jnp.sqrt(self.number) if given is None and self.knows_noise else given
 
     @property
-    def room(self) -> tuple[Array, ...]:
-        """The bounds on z."""
-        assert self.bounds is not None
-        return tuple(end if self.x0 is None else end - self.x0 for end in self.bounds)
+    def winsorized(self) -> Array:
+        """b, to take sizes from. Where it may hold outliers, they are clipped."""
+        return self.likelihood._winsorized(self.b)
+
+    def scaled(self, deviation: Array) -> "Problem":
+        """With the likelihood's threshold set for noise of this deviation."""
+        return replace(self, form=Form(self.penalties, self.likelihood._scaled(deviation)))
+
+    # Whether it can be solved.
+
+    @property
+    def valid(self) -> Array:
+        """Whether the problem is finite, and has room for x."""
+        valid = self.model.finite & jnp.isfinite(total(jnp.abs(self.b)))
+        if self.form is not None:
+            valid &= all_finite(self.x0) & self.likelihood._valid(self.b)
+            valid &= jnp.all(jnp.stack([penalty._valid() for penalty in self.penalties]))
+        if self.bounds is None:
+            return valid
+        lower, upper = self.bounds
+        return valid & jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
+
+    @property
+    def imprecise(self) -> Array | bool:
+        """Whether the dtype cannot even state the problem."""
+        noise = self.model.whitening
+        return noise is not None and noise.limited
+
+    def where(self, valid: Array) -> "Problem":
+        """A harmless stand-in unless `valid`, which adds no NaN to what a batch shares."""
+        data = {name: getattr(self, name) for name in ("b", "x0", "bounds", "unweighted")}
+        return replace(self, **jax.tree.map(lambda v: jnp.where(valid, v, 0), data))
+
+    def wrt(self) -> Wrt:
+        """What a derivative must allow for, if each leaf is a bool: whether it has a tangent."""
+        return self.model.wrt(any(jax.tree.leaves(self.model)))
+
+    def factorized(self, user: str) -> "Problem":
+        """The same problem, holding its model's decomposition."""
+        return replace(self, model=self.model.factorized(user))
+
+    # A step z.
+
+    def restore(self, z: Array) -> Array:
+        """x."""
+        z = z.reshape(self.model.forward.in_shape)
+        return z if self.x0 is None else self.x0 + z
+
+    def step_to(self, x: Array) -> Array:
+        """z."""
+        x = x.reshape(self.model.forward.in_shape)
+        return x if self.x0 is None else x - self.x0
 
     def snapped(self, x: Array, side: Array) -> Array:
         """x at its lower bound where side < 0 and its upper where side > 0, and nowhere outside."""
@@ -152,37 +244,29 @@ class Problem(Objective):
         x = jnp.where((side < 0) | (x < lower), lower, x)
         return jnp.where((side > 0) | (x > upper), upper, x)
 
-    @property
-    def valid(self) -> Array:
-        valid = self.model.finite & jnp.isfinite(total(jnp.abs(self.b)))
-        if self.bounds is None:
-            return valid
-        lower, upper = self.bounds
-        return valid & jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
-
-    @property
-    def imprecise(self) -> Array | bool:
-        noise = self.model.whitening
-        return noise is not None and noise.limited
-
-    def where(self, valid: Array) -> "Problem":
-        data = {name: getattr(self, name) for name in ("b", "x0", "bounds", "unweighted")}
-        return replace(self, **jax.tree.map(lambda v: jnp.where(valid, v, 0), data))
-
-    def wrt(self) -> Wrt:
-        return self.model.wrt(any(jax.tree.leaves(self.model)))
-
-    def restore(self, z: Array) -> Array:
-        z = z.reshape(self.model.forward.in_shape)
-        return z if self.x0 is None else self.x0 + z
+    def fit(self, z: Array) -> Array:
+        """A z, whitened."""
+        return self.model.A.apply(z.reshape(self.model.forward.in_shape))
 
     def misfit(self, z: Array) -> Array:
-        return self.b - self.model.A.apply(z.reshape(self.model.forward.in_shape))
+        """The residuals, shaped like b. For least squares, their squares sum to the misfit."""
+        return self.likelihood._scores(self.fit(z), self.b)
 
     def norms(self, z: Array) -> tuple[Array, Array]:
-        L = self.model.penalty
-        return norm(self.misfit(z)), norm(z if L is None else L.apply(z.reshape(L.in_shape)))
+        """The roots of the misfit and of the penalty. With a `form`, the second is a vector."""
+        misfit = self.likelihood._root(self.fit(z), self.b)
+        if self.form is None:
+            L = self.model.penalty
+            return misfit, norm(z if L is None else L.apply(z.reshape(L.in_shape)))
+        pairs = zip(self.penalties, self.operators, strict=True)
+        return misfit, jnp.stack([R._root(L.apply(z.reshape(L.in_shape))) for R, L in pairs])
 
-    def factorized(self, user: str) -> "Problem":
-        """The same system, holding its model's decomposition."""
-        return replace(self, model=self.model.factorized(user))
+
+@pytree
+class Composite(Problem):  # ALIAS
+    """A problem that has a `form`."""
+
+    form: Form = None  # type: ignore[assignment]
+
+
+Objective = Problem  # ALIAS

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import as_array, require_aligned, require_aligned_unknowns
-from jaxreg._core.checks import is_real_number, per_problem
+from jaxreg._core.checks import as_count, is_real_number, per_problem, require
 from jaxreg._core.linalg import real_dtype
 from jaxreg._core.pytree import is_traced
 from jaxreg._core.solution import Solution
@@ -22,17 +22,18 @@ from jaxreg._solve.call import Call, Data
 from jaxreg._solve.deviations import as_deviations, as_mask, is_covariance
 from jaxreg._solve.forms import (
     as_form,
+    as_likelihood,
     dtype_of,
     is_tikhonov,
     listed_penalties,
-    require_counts,
     split_param,
     stacked,
 )
 from jaxreg._solve.inputs import Decomposition, as_model, cast, operator_of
-from jaxreg._solve.routes import as_budget
 from jaxreg._solvers.base import Budget, Method
-from jaxreg._terms.likelihoods import Poisson
+
+TOLERANCE = 1e-3
+MAX_STEPS = 10_000
 
 NO_DATA = object()
 """In place of b, where the result does not depend on it."""
@@ -178,6 +179,17 @@ def _param(
     return Partly(rule, given, free), Partly(rule_axes, axis, free)  # type: ignore[arg-type]
 
 
+def as_budget(tolerance: Any, max_steps: Any, model: Model) -> Budget:
+    """`solve`'s two keywords, checked, or their defaults."""
+    require(tolerance, "tolerance", lambda share: (share > 0) & (share < 1), "between 0 and 1")
+    tolerance = TOLERANCE if tolerance is None else tolerance
+    steps = as_count(MAX_STEPS if max_steps is None else max_steps, "max_steps")
+    return Budget(
+        per_problem(tolerance, "tolerance", real_dtype(model.dtype), None),
+        np.int32(min(steps, 2**28)),
+    )
+
+
 def _noise(keywords: Keywords, A: Operator, columns: int | None, hidden: Any) -> dict[str, Any]:
     """`sigma` and `mask`, checked. `hidden` is the mask of b, if that is a masked array."""
     sigma, mask = keywords.sigma, as_mask(keywords.mask, A, columns)
@@ -211,7 +223,8 @@ def prepare(A: Any, b: Any, param: Any, keywords: Keywords, rule: Rule | None = 
         else {}
     )
     penalties = listed_penalties(keywords.penalty, keywords.L)
-    tikhonov = is_tikhonov(penalties, keywords.likelihood)
+    likelihood = as_likelihood(keywords.likelihood)
+    tikhonov = is_tikhonov(penalties, keywords.likelihood) and not (method and method._proximal)
     L = penalties[0].L if tikhonov else None
     require_aligned_unknowns(A, L, x0=x0, unpenalized=keywords.unpenalized, **ends)
     hidden = np.ma.getmaskarray(b) if np.ma.is_masked(b) else None
@@ -245,14 +258,14 @@ def prepare(A: Any, b: Any, param: Any, keywords: Keywords, rule: Rule | None = 
     x0, x0_axis = (None, None) if x0 is None else _like_x(x0, "x0", forward, columns)
     if isinstance(bounds, tuple | list) and [bound is None for bound in bounds] == [True, True]:
         bounds = None
-    if isinstance(keywords.likelihood, Poisson) and keywords.bounds is None:
-        bounds = 0, None
+    if keywords.bounds is None:
+        bounds = likelihood._default_bounds
     bounds, bounds_axes = (None, None) if bounds is None else _bounds(bounds, forward, columns)
 
     dtype = model.dtype
     if jnp.iscomplexobj(b) or (x0 is not None and jnp.iscomplexobj(x0)):
         dtype = jnp.result_type(dtype, jnp.complex64)
-    form = None if tikhonov else as_form(penalties, keywords, model, dtype)
+    form = None if tikhonov else as_form(penalties, likelihood, keywords, model, dtype)
     if form is not None:
         dtype, model = dtype_of(form, dtype), replace(model, L=None, basis=None)
     if bounds is not None and is_complex(dtype):
@@ -265,8 +278,7 @@ def prepare(A: Any, b: Any, param: Any, keywords: Keywords, rule: Rule | None = 
         with jax.ensure_compile_time_eval():
             b = b.reshape(shape).astype(dtype)
 
-    if isinstance(keywords.likelihood, Poisson):
-        require_counts(b, noise["mask"])
+    likelihood._require_data(b, noise["mask"])
 
     number, count = jax.ShapeDtypeStruct((), real_dtype(dtype)), jax.ShapeDtypeStruct((), np.int32)
     fields: Any = count if method and method._discrete else number, number, number, number

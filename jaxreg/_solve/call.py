@@ -1,36 +1,27 @@
 """The arguments of one call, checked and in the form that a compiled solver takes."""
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from jaxreg._compat.settings import standard
 from jaxreg._core.pytree import is_traced, pytree, static
-from jaxreg._core.sharding import on_one_device, to_host
+from jaxreg._core.sharding import to_host
 from jaxreg._noise.learn import learn
-from jaxreg._operators.base import Operator, Shape
-from jaxreg._operators.kinds import Dense, Identity
-from jaxreg._problem.composite import Composite, Form
+from jaxreg._operators.base import Shape
+from jaxreg._operators.kinds import Dense
 from jaxreg._problem.model import Model
-from jaxreg._problem.problem import Problem
-from jaxreg._rules.base import Needs, Rule
+from jaxreg._problem.problem import Form, Problem
+from jaxreg._rules.base import Rule
 from jaxreg._solve.deviations import seen_on_host
 from jaxreg._solve.inputs import require_finite
-from jaxreg._solve.routes import NEWTON_STEPS, Load, is_direct, route
+from jaxreg._solve.routes import Load, Route, is_direct, route
 from jaxreg._solve.run import Task
-from jaxreg._solvers.base import Budget, Method, Offers
-from jaxreg._solvers.proximal.method import Proximal
-from jaxreg._spectral.basis import GAP
-from jaxreg._spectral.dense import column_norms
-from jaxreg._spectral.fourier import shared_boundary
+from jaxreg._solvers.base import Budget, Method, Request
 
 T = TypeVar("T")
 
@@ -53,12 +44,6 @@ class Data(NamedTuple):
     noise: Any
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _is_uneven(A: Operator, dtype: Any) -> Array:
-    columns = column_norms(A.to_dense(dtype))
-    return jnp.max(columns) > GAP * jnp.min(columns)
-
-
 @pytree
 class Call:
     """All the problems of one call.
@@ -72,7 +57,6 @@ class Call:
         listed: the penalties came as a list, and so does λ.
         limited: `max_steps` was given.
         shows: a search reports its progress.
-        insists: a composite problem gets the dense method if that is within `max_dense`.
         triangular: try a triangular factor before the SVD.
     """
 
@@ -88,20 +72,19 @@ class Call:
     listed: bool = static(default=False)
     limited: bool = static(default=False)
     shows: bool = static(default=False)
-    insists: bool = static(default=False)
     triangular: bool = static(default=False)
 
     @property
-    def method(self) -> Method:
-        """The route."""
+    def route(self) -> Route:
+        """It is found when asked for, since noise that is learned from the data may change it."""
         bounded = self.data.bounds is not None
-        method = route(self.given, self.model, bounded, self.load, self.budget, self.form)
-        if not isinstance(method, Proximal):
-            return method
-        dense, budget = method.dense or self.insists, method.budget
-        if dense and not self.limited:
-            budget = budget._replace(max_steps=NEWTON_STEPS)
-        return replace(method, budget=budget, dense=dense, shows=self.shows)
+        request = Request(self.model, self.budget, self.form, bounded, self.limited, self.shows)
+        return route(self.given, request, self.load)
+
+    @property
+    def method(self) -> Method:
+        """The solver."""
+        return self.route.solver
 
     @property
     def shares_model(self) -> bool:
@@ -134,12 +117,7 @@ class Call:
         model = replace(self.model, **data.noise, basis=None) if data.noise else self.model
         model, b = learn(model, data.b, data.x0) if model.learns_noise else (model, data.b)
         method = replace(self, model=model).method
-        build = (
-            functools.partial(Composite.formed, method.form)
-            if isinstance(method, Proximal)
-            else Problem.of
-        )
-        problem = build(model, b, data.x0, data.bounds)
+        problem = Problem.of(model, b, data.x0, data.bounds, method._form)
         return Task(method, problem, data.param, data.rule, self.factors)
 
     def map(self, fn: Callable[[Task], T]) -> T:
@@ -172,46 +150,8 @@ class Call:
         elif is_traced((noise.mask, noise.sigma)):
             b = None
         require_finite(A=A, b=b, L=model.L, x0=data.x0)
-        require_finite(unpenalized=model.unpenalized, method=self.given, penalty=self.form)
+        require_finite(unpenalized=model.unpenalized, method=self.given)
+        require_finite(
+            penalty=self.form and (self.form.likelihood, [R._numbers for R in self.form.penalties])
+        )
         require_finite(param=data.param if isinstance(data.param, Rule) else None, rule=data.rule)
-
-    @standard
-    def equilibrated(self) -> "Call | None":
-        """The call, for a decomposition that loses no mode to columns of very different sizes."""
-        model, (m, n) = self.model, self.model.forward.shape
-        if self.method._discrete or Offers.DIRECT not in self.method._offers(model):
-            return None
-        if model.truncated or max(m, n) * n > model.limit or shared_boundary(*model.outline):
-            return None
-        if not _is_uneven(lax.stop_gradient(model.forward), model.dtype):
-            return None
-        L = model.L or Identity(model.forward.in_shape)
-        return replace(self, model=replace(model, L=L, basis=None, equilibrate=True))
-
-    def padded(self) -> "Call":
-        """The call with rows of zeros added to a small matrix, if that changes nothing.
-
-        Nearby sizes then share one compiled program, so that dropping a few rows costs no wait.
-        """
-        model, data, m = self.model, self.data, self.model.forward.shape[0]
-        plain = isinstance(model.forward, Dense) and model.basis is None and self.shares_model
-        if not (plain and self.is_small and on_one_device(self)):
-            return self
-        by_rows = isinstance(data.param, Rule) and Needs.SOLUTIONS in data.param._reads
-        if by_rows or np.ndim(model.sigma) > 1 or model.max_dense is not None:
-            return self
-        if Offers.DIRECT not in self.method._offers(model) or self.method._discrete:
-            return self
-
-        def pad(array: Any, value: float = 0) -> Any:
-            if np.ndim(array) == 0:
-                return array
-            widths = [(0, -m % 2 ** max(3, (m - 1).bit_length() - 3))] + [(0, 0)] * (array.ndim - 1)
-            longer = np.pad(np.asarray(array), widths, constant_values=value)
-            return jax.device_put(
-                longer, array.sharding if getattr(array, "committed", 0) else None
-            )
-
-        rows = {"sigma": pad(model.sigma, np.inf), "mask": pad(model.mask), "gaps": True}
-        model = replace(model, forward=jax.tree.map(pad, model.forward), **rows)
-        return replace(self, model=model, data=data._replace(b=pad(data.b)))

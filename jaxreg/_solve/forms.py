@@ -1,24 +1,21 @@
 """The keywords `penalty` and `likelihood`, and a `param` with an entry for each penalty."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import result_type
 from jaxreg._core.pytree import is_traced
-from jaxreg._core.sharding import to_host
-from jaxreg._problem.composite import Form
 from jaxreg._problem.model import Model
+from jaxreg._problem.problem import Form
 from jaxreg._rules.base import Rule
 from jaxreg._rules.penalty_norm import PenaltyNorm
 from jaxreg._solve.inputs import cast
+from jaxreg._solvers.base import name_of
 from jaxreg._terms.base import Penalty
-from jaxreg._terms.entropy import Entropy
-from jaxreg._terms.likelihoods import LeastSquares, Likelihood, Poisson
+from jaxreg._terms.likelihoods import LeastSquares, Likelihood
 from jaxreg._terms.norms import Quadratic
 
 
@@ -58,14 +55,22 @@ def is_tikhonov(penalties: list[Penalty], likelihood: Any) -> bool:
     return likelihood is None and len(penalties) == 1 and isinstance(penalties[0], Quadratic)
 
 
-def as_form(penalties: list[Penalty], keywords: Any, model: Model, dtype: Any) -> Form:
-    """Checked against the other keywords. It is complex if x is, or if an L is."""
-    likelihood = LeastSquares() if keywords.likelihood is None else keywords.likelihood
+def as_likelihood(likelihood: Any) -> Likelihood:
+    """The keyword, or its default."""
+    if likelihood is None:
+        return LeastSquares()
     _require_instance(likelihood, Likelihood, "likelihood", "likelihoods", "Poisson()")
-    if isinstance(likelihood, Poisson) and (model.sigma is not None or model.learns_noise):
+    return likelihood
+
+
+def as_form(
+    penalties: list[Penalty], likelihood: Likelihood, keywords: Any, model: Model, dtype: Any
+) -> Form:
+    """Checked against the other keywords. It is complex if x is, or if an L is."""
+    if likelihood._calibrated and (model.sigma is not None or model.learns_noise):
         raise ValueError(
-            "sigma was given with likelihoods.Poisson, whose noise follows from the counts. Drop "
-            "sigma, and pass `mask` for data that should not count."
+            f"sigma was given with likelihoods.{name_of(likelihood)}, whose noise follows from the "
+            "counts. Drop sigma, and pass `mask` for data that should not count."
         )
     if model.L is not None:
         if keywords.penalty is not None:
@@ -74,11 +79,8 @@ def as_form(penalties: list[Penalty], keywords: Any, model: Model, dtype: Any) -
             )
         penalties = [Quadratic(model.L)]
     for name, value in ("x0", keywords.x0), ("unpenalized", model.unpenalized):
-        if value is not None and any(isinstance(penalty, Entropy) for penalty in penalties):
-            raise ValueError(
-                f"{name} was given with penalties.Entropy, which compares x itself with its "
-                f"`prior`. Drop {name}."
-            )
+        for penalty in penalties if value is not None else ():
+            penalty._require_shiftable(name)
     A = model.forward
     for _ in range(2):  # a complex L makes x complex, which the other parts have to know
         form = Form(
@@ -94,38 +96,6 @@ def dtype_of(form: Form, dtype: Any) -> Any:
     """`dtype`, made complex if an L is."""
     complex_ = any(p.L is not None and p.L.dtype.kind == "c" for p in form.penalties)
     return result_type(dtype, np.complex64) if complex_ else dtype
-
-
-def require_counts(b: Any, seen: Any) -> None:
-    """Raise if concrete Poisson data are negative where they count."""
-    if is_traced((b, seen)):
-        return
-    values = to_host(b)
-    seen = True if seen is None else to_host(seen)
-    seen = np.reshape(seen, np.shape(seen) + (1,) * (values.ndim - np.ndim(seen)))
-    if count := np.count_nonzero((values < 0) & seen):
-        raise ValueError(
-            f"b is negative in {count} of {values.size} entries, but likelihoods.Poisson needs "
-            "counts. Pass them raw, with what you subtracted as Poisson(background=...)."
-        )
-
-
-@standard
-def require_reachable(form: Form, model: Model, b: Any) -> None:
-    """Raise if there are counts where no x can make the mean positive."""
-    if not isinstance(form.likelihood, Poisson):
-        return
-    blank = to_host(replace(model, mask=None).blank & (form.likelihood.background == 0))
-    m, seen = (
-        blank.size,
-        True if model.mask is None else to_host(model.mask).reshape(blank.size, -1),
-    )
-    rows = np.flatnonzero((blank.reshape(m, 1) & seen & (to_host(b).reshape(m, -1) > 0)).any(1))
-    if rows.size:
-        raise ValueError(
-            f"b has counts in {rows.size} rows where A is zero, first in row {rows[0]}, so that "
-            "the deviance is infinite. Give Poisson a background, or mask those rows."
-        )
 
 
 def split_param(param: Any, count: int) -> tuple[Rule | None, list[Any]]:

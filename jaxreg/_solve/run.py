@@ -8,18 +8,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._compat import loops
 from jaxreg._compat.blocks import in_blocks
-from jaxreg._core.autodiff import attach_chosen
-from jaxreg._core.linalg import voided
+from jaxreg._core.autodiff import attach_chosen, implicit
+from jaxreg._core.linalg import divide, voided, zeros_like_result
 from jaxreg._core.solution import Solution, Status, first_status
 from jaxreg._problem.path import Choice, as_good_as_infinite
 from jaxreg._problem.problem import Problem
+from jaxreg._problem.scale import first_deviation, robust_deviation
 from jaxreg._rules.base import Rule
+from jaxreg._search.root import warm_root
 from jaxreg._solvers.base import Method, Offers, Param
 from jaxreg._spectral.spectrum import Wrt
 
-_TURNS = 4
+Decided = tuple[Choice, Solution, Array]
+"""The choice, the solution without derivatives, and whether the problem was valid."""
+
+_SETTLED = {False: 1e-4, True: 3e-2}
+"""The relative change at which Huber's δ has converged, by whether a rule chooses λ. A rule's own
+search is no finer than that."""
 
 
 class Task(NamedTuple):
@@ -126,20 +132,18 @@ def _again(
     return _floats(solution, path.discrete)
 
 
-def _decided(task: Task, prepared: Any) -> tuple[Choice, Solution, Array]:
+def _decided(task: Task, prepared: Any = None) -> Decided:
     return decide(task, prepared)[2:]
 
 
 def run(task: Task) -> Solution:
     """Solve one problem. The value comes from constants, and only a derivative traces `_again`."""
-    if task.problem.lacks_scale:
-        return _with_scale(task)[1]
+    task, decided = _with_scale(task) if task.problem.likelihood._lacks_scale else (task, None)
     prepared = task.prepared()
     filters = Offers.DIRECT | Offers.FILTER in task.method._offers(task.problem.model)
     if filters and isinstance(task.param, Rule):  # a given parameter makes too few passes to gain
-        choice, solution, valid = in_blocks(_decided, task, prepared)
-    else:
-        choice, solution, valid = _decided(task, prepared)
+        decided = in_blocks(_decided, task, prepared)
+    choice, solution, valid = decided or _decided(task, prepared)
     floats = attach_chosen(
         _floats(solution, task.method._discrete),
         lambda _, problem, *rest: partial(_again, problem.wrt()),
@@ -151,25 +155,52 @@ def run(task: Task) -> Solution:
     return replace(solution, **floats)
 
 
-def _with_scale(task: Task) -> tuple[Task, Solution]:
-    """Huber's δ and the solution, by turns. The first δ is too large, since it comes from b."""
-    problem: Any = task.problem
+def _scale_excess(t: Array, task: Task, choice: Choice, valid: Array) -> Array:
+    """The log of a deviation eᵗ, over the one that the residuals show with it."""
+    task = task._replace(problem=task.problem.scaled(jnp.exp(t)))
+    found = _again(Wrt.OPERATORS, *task[:3], task.prepared(), choice, valid)
+    return t - jnp.log(robust_deviation(task.problem, found["x"], found["dof"]))
 
-    def turn(deviation: Array, _: None) -> tuple[Array, tuple[Array, Solution]]:
-        solution = run(task._replace(problem=problem.scaled(deviation)))
-        z = solution.x if problem.x0 is None else solution.x - problem.x0
-        fitted = jnp.nan_to_num(problem.b - problem.fit(z)), jnp.nan_to_num(solution.dof)
-        return problem.deviation(*fitted), (deviation, solution)
 
-    found = loops.scan(turn, problem.first_deviation, jnp.arange(_TURNS))[1]
-    deviation, solution = jax.tree.map(lambda each: each[-1], found)
-    solution = replace(solution, steps=jnp.sum(found[1].steps, dtype=jnp.int32))
-    return task._replace(problem=problem.scaled(deviation)), solution
+def _with_scale(task: Task) -> tuple[Task, Decided]:
+    """The task with the threshold that its own residuals call for, and its solution.
+
+    The deviation is a fixed point of solving and measuring. Plain turns can take dozens of solves
+    when the first deviation is far too large, so this is the secant method on its logarithm.
+    """
+    fixed, close = lax.stop_gradient(task), _SETTLED[isinstance(task.param, Rule)]
+    start = first_deviation(fixed.problem)
+
+    def decided_at(deviation: Array) -> Decided:
+        return _decided(fixed._replace(problem=fixed.problem.scaled(deviation)))
+
+    def turn(
+        deviation: Array, last: tuple[Decided, Array, Array]
+    ) -> tuple[Any, Array, Array, Array]:
+        (_, before, _), last_deviation, last_excess = last
+        choice, solution, valid = decided_at(deviation)
+        excess = jnp.log(deviation / robust_deviation(fixed.problem, solution.x, solution.dof))
+        stride = jnp.log(deviation / last_deviation)
+        slope = jnp.where(stride == 0, 1, jnp.clip(divide(excess - last_excess, stride), 0.2, 5))
+        # A rule's λ, and with it the excess, can jump across zero.
+        straddled = (excess * last_excess < 0) & (jnp.abs(stride) < close)
+        settled = (jnp.abs(excess) <= close) | straddled | ~valid
+        decided = choice, replace(solution, steps=before.steps + solution.steps), valid
+        return (decided, deviation, excess), jnp.bool_(True), jnp.where(settled, 0, excess), slope
+
+    first = zeros_like_result(decided_at, start), start, 0 * start
+    root = warm_root(turn, first, start, (0 * start, jnp.inf * start))
+    choice, solution, valid = root.state[0]
+    unsettled = (root.status != Status.OK) & valid
+    status = first_status((unsettled, Status.NOT_CONVERGED), (True, solution.status))
+    t = implicit(jnp.log(root.p), _scale_excess, task, choice, valid)
+    decided = choice, replace(solution, status=status), valid
+    return task._replace(problem=task.problem.scaled(jnp.exp(t))), decided
 
 
 def evaluate(task: Task) -> Array:
     """The criterion of the task's `rule` at its parameter."""
-    task = _with_scale(task)[0] if task.problem.lacks_scale else task
+    task = _with_scale(task)[0] if task.problem.likelihood._lacks_scale else task
     method, problem, param, rule, _ = task
     assert rule is not None and not isinstance(param, Rule)
     valid = lax.stop_gradient(task).valid

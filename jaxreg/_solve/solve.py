@@ -1,6 +1,7 @@
 """The front door: `solve`, `decompose` and `surrogate`."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,12 +20,11 @@ from jaxreg._rules.base import Rule
 from jaxreg._rules.bayes import Auto
 from jaxreg._solve.arguments import NO_DATA, Keywords, prepare
 from jaxreg._solve.call import Call
-from jaxreg._solve.fixed import run_fixed, suits
-from jaxreg._solve.forms import require_reachable
+from jaxreg._solve.fixed import run_fixed
 from jaxreg._solve.inputs import Decomposition
+from jaxreg._solve.plan import Plan
 from jaxreg._solve.run import Task, evaluate, run
 from jaxreg._solvers.base import Method
-from jaxreg._solvers.proximal.method import Proximal, fits_dense
 
 AUTO = Auto()
 
@@ -89,11 +89,14 @@ def solve(
         >>> bool(jnp.linalg.norm(x - p.x) < 0.1 * jnp.linalg.norm(p.x))
         True
     """
-    call = prepare(A, b, param, Keywords.among(locals())).by_cost()
-    first = replace(call, triangular=True) if suits(call) else call.padded()
-    solution = _watched(call) if _searches_long(call) else solve_call(first)
+    plan = Plan(prepare(A, b, param, Keywords.among(locals())))
+    call = plan.call
+    solution = _watched(call) if _searches_long(call) else solve_call(plan.first)
     if not is_traced(solution.status):
-        solution = _mended(call, solution)
+        if call.form is not None and call.model.gaps:
+            _require_reachable(call)
+        if to_host(solution.status).any():
+            solution = _with_fallbacks(plan, solution)
         status = to_host(solution.status)
         if np.any(status == Status.NOT_FINITE):
             call.require_finite()
@@ -104,7 +107,7 @@ def solve(
 def _searches_long(call: Call) -> bool:
     """Whether someone is waiting while a rule solves again and again."""
     searches = isinstance(call.data.param, Rule) and progress.is_watched() and is_eager(call)
-    return searches and isinstance(call.method, Proximal) and on_one_device(call)
+    return searches and call.method._proximal and on_one_device(call)
 
 
 def _watched(call: Call) -> Solution:
@@ -112,28 +115,23 @@ def _watched(call: Call) -> Solution:
         return jax.block_until_ready(solve_call(replace(call, shows=True)))
 
 
-def _mended(call: Call, solution: Solution) -> Solution:
-    """Where the status is known, a costlier route can be tried without compiling it for all."""
-    failures = [Status.PRECISION_LIMIT] + [Status.NOT_CONVERGED] * (not call.limited)
-    if (
-        call.load is not None
-        and np.isin(to_host(solution.status), [*failures, Status.SINGULAR]).any()
-    ):
-        call = replace(call, load=None)
-        solution = solve_call(call)
-    stalled = np.any(to_host(solution.status) == Status.NOT_CONVERGED)
-    if call.form is not None and call.model.gaps:
-        require_reachable(call.form, replace(call.model, **call.data.noise), call.data.b)
-    method = call.method
-    if stalled and not call.limited and isinstance(method, Proximal) and not method.dense:
-        affordable = fits_dense(call.model, method.form)
-        return solve_call(replace(call, insists=True)) if affordable else solution
-    failed = to_host(solution.status) == Status.PRECISION_LIMIT
-    if not failed.any() or (other := call.equilibrated()) is None:
-        return solution
-    second = solve_call(other)
-    better = failed & (to_host(second.status) == Status.OK)
-    return jax.tree.map(lambda new, old: _select(better, new, old), second, solution)
+@standard
+def _require_reachable(call: Call) -> None:
+    """Let the likelihood refuse data in rows of A that are zero."""
+    assert call.form is not None
+    model = replace(call.model, **call.data.noise)
+    blank = replace(model, mask=None).blank
+    call.form.likelihood._require_reachable(call.data.b, model.mask, blank)
+
+
+def _with_fallbacks(plan: Plan, solution: Solution) -> Solution:
+    for fallback in plan.fallbacks:
+        failed = np.isin(to_host(solution.status), fallback.after)
+        if failed.any() and (call := fallback.call()) is not None:
+            second = solve_call(call)
+            better = failed & (to_host(second.status) == Status.OK) | fallback.replaces
+            solution = jax.tree.map(partial(_select, better), second, solution)
+    return solution
 
 
 @standard
@@ -191,7 +189,7 @@ def surrogate(
             f"surrogate takes a number lam and then a rule, but was given {lam!r} and {rule!r}."
         )
     call = prepare(A, b, lam, Keywords.among(locals()), rule)
-    if call.data.bounds is not None and not isinstance(call.method, Proximal):
+    if call.data.bounds is not None and not call.method._proximal:
         raise ValueError(
             "bounds were given, but surrogate evaluates a rule without them. Drop bounds, or "
             "build the loss from solve(A, b, lam, bounds=bounds)."

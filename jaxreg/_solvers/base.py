@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxreg._problem.model import Model
 from jaxreg._problem.path import Choice, Path, as_good_as_infinite
-from jaxreg._problem.problem import Problem
+from jaxreg._problem.problem import Form, Problem
 from jaxreg._rules.base import Rule, with_data
 from jaxreg._spectral.factorize import decomposition_name
 from jaxreg._spectral.spectrum import Wrt
@@ -21,6 +21,47 @@ class Budget(NamedTuple):
 
     tolerance: Any
     max_steps: Any
+
+
+class Request(NamedTuple):
+    """What a solver is picked for.
+
+    Attributes:
+        form: the penalties and the likelihood, unless they are Tikhonov's.
+        limited: the user gave `max_steps`, so that a solver may not use its own.
+        shows: someone is watching, so that a long search should report its progress.
+    """
+
+    model: Model
+    budget: Budget
+    form: Form | None = None
+    bounded: bool = False
+    limited: bool = False
+    shows: bool = False
+
+    @property
+    def is_tikhonov(self) -> bool:
+        return self.form is None and not self.bounded
+
+    def refusal(self, method: "Method") -> ValueError:
+        """For a method that solves only Tikhonov's problem."""
+        if self.form is None:
+            given, name = "bounds were", "bounds"
+        elif not self.form.likelihood._is_squares:
+            given, name = f"likelihoods.{name_of(self.form.likelihood)} was", "likelihood"
+        elif len(self.form.penalties) > 1:
+            given, name = "A list of penalties was", "all penalties but one"
+        else:
+            given, name = f"penalties.{name_of(self.form.penalties[0])} was", "penalty"
+        return ValueError(
+            f"{given} given with method {method._name}, but only methods.Tikhonov(), ADMM() and "
+            f"Newton() take {'them' if self.form is None else 'that'}. Drop method, or drop {name}."
+        )
+
+
+def name_of(part: object) -> str:
+    """That of the class of a method, a rule, a penalty or a likelihood, as the user knows it."""
+    return type(part).__name__.removeprefix("_Bound")
 
 
 class Offers(enum.Flag):
@@ -42,9 +83,17 @@ class Method:
     _discrete: ClassVar[bool] = False
     """The parameter is a count rather than λ."""
 
+    _proximal: ClassVar[bool] = False
+    """It reads the problem's `form`, and so has no spectrum and solves for one λ at a time."""
+
     @property
     def _name(self) -> str:
-        return type(self).__name__.removeprefix("_Bound")
+        return name_of(self)
+
+    @property
+    def _form(self) -> Form | None:
+        """The form that its problem must have."""
+        return None
 
     def _described(self, model: Model) -> str:
         """The route, for `explain`."""
@@ -59,6 +108,14 @@ class Method:
     def _bind(self, model: Model) -> "Method":
         """The method with its numbers cast, before anything is traced."""
         return self
+
+    def _solver(self, request: Request) -> "Method | None":
+        """The solver that this method is a name for, if it is one."""
+        return None
+
+    def _has_dense_form(self, model: Model) -> bool:
+        """Whether it is an iteration that Newton's method could replace, within `max_dense`."""
+        return False
 
     def _routed(self, model: Model) -> "Method":
         """The method that does the work for this model."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._core.checks import per_problem
-from jaxreg._core.linalg import abs2, magnitude, real_dtype, signs, sqrt
+from jaxreg._core.linalg import abs2, all_finite, magnitude, real_dtype, signs, sqrt
 from jaxreg._core.pytree import updated
 from jaxreg._operators.base import Operator, Shape
 from jaxreg._operators.convert import as_operator
@@ -15,13 +15,16 @@ from jaxreg._operators.kinds import Identity
 
 
 class Convex:
-    """A closed convex function f of an array. It defines `_push` or `_prox`, or both."""
+    """A closed convex function f of an array. It defines `_moreau` or `_prox`, or both."""
 
     _smooth: ClassVar[bool] = False
     """It has a gradient, and so pins nothing to a kink."""
 
+    _is_squares: ClassVar[bool] = False
+    """It is ‖z‖², which a linear solve handles."""
+
     _loses_digits: ClassVar[bool] = False
-    """`_push` may be found by subtracting."""
+    """`_moreau` may be found by subtracting."""
 
     @property
     def _walled(self) -> bool:
@@ -30,9 +33,9 @@ class Convex:
 
     def _prox(self, v: Array, t: Array) -> Array:
         """The z that minimizes ½ ‖z − v‖² + t f(z)."""
-        return v - self._push(v, t)
+        return v - self._moreau(v, t)
 
-    def _push(self, v: Array, t: Array) -> Array:
+    def _moreau(self, v: Array, t: Array) -> Array:
         """v less that z, which is t times a subgradient. For a small t, subtracting loses it."""
         return v - self._prox(v, t)
 
@@ -70,6 +73,18 @@ class Penalty(Convex):
     def _bind(self, shape: Shape, dtype: Any) -> Self:
         """The penalty, checked for an x of this shape and dtype. Its L is an operator or None."""
         return updated(self, {"L": None if self.L is None else checked_operator(self.L, shape)})
+
+    def _require_shiftable(self, keyword: str) -> None:
+        """Raise if it makes no sense with this keyword of `solve`, "x0" or "unpenalized"."""
+
+    @property
+    def _numbers(self) -> Self:
+        """The penalty, with those of its arrays that have to be finite."""
+        return self
+
+    def _valid(self) -> Array:
+        """Whether its numbers are allowed. Traced ones have not been checked."""
+        return all_finite(self._numbers)
 
     def _operator(self, shape: Shape) -> Operator | None:
         """L, where None is the identity."""
@@ -116,6 +131,6 @@ def huber_root(z: Array, delta: Array) -> Array:
     return unit * sqrt(jnp.sum(jnp.where(far, delta * (2 * modulus(z) - delta), abs2(z))))
 
 
-def huber_push(v: Array, t: Array, delta: Array) -> Array:
-    """`Convex._push` for h."""
+def huber_moreau(v: Array, t: Array, delta: Array) -> Array:
+    """`Convex._moreau` for h."""
     return 2 * t * clipped(v / (1 + 2 * t), delta)

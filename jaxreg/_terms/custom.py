@@ -31,7 +31,7 @@ class _BoundCustom(Penalty):
     def _prox(self, v: Array, t: Array) -> Array:
         return self.prox(v, t).astype(v.dtype)
 
-    def _push(self, v: Array, t: Array) -> Array:
+    def _moreau(self, v: Array, t: Array) -> Array:
         """Away from a kink it is t times the gradient, which has the digits that v − z loses."""
         z = self._prox(v, t)
         push, (fixed, at, weight) = v - z, lax.stop_gradient((self, z, t))

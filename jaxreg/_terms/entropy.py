@@ -67,6 +67,12 @@ class Entropy(Penalty):
             )
         return updated(self, {"prior": prior.reshape(shape) if prior.ndim else prior})
 
+    def _require_shiftable(self, keyword: str) -> None:
+        raise ValueError(
+            f"{keyword} was given with penalties.Entropy, which compares x itself with its "
+            f"`prior`. Drop {keyword}."
+        )
+
     def _root(self, z: Array) -> Array:
         return sqrt(jnp.sum(divergence(jnp.maximum(z, 0), self.prior)))
 
@@ -79,7 +85,7 @@ class Entropy(Penalty):
         log = self._log_ratio(v, t)
         return jnp.where(v > 2 * t * jnp.abs(log), v - t * log, self.prior * jnp.exp(log))
 
-    def _push(self, v: Array, t: Array) -> Array:
+    def _moreau(self, v: Array, t: Array) -> Array:
         return t * self._log_ratio(v, t)
 
     def _curvature(self, typical: Array, like: Array) -> Array:

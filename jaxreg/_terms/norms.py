@@ -9,7 +9,7 @@ from jaxreg._core.checks import require
 from jaxreg._core.linalg import norm, sqrt
 from jaxreg._core.pytree import pytree, updated
 from jaxreg._operators.base import Shape
-from jaxreg._terms.base import Penalty, as_threshold, clipped, huber_push, huber_root, modulus
+from jaxreg._terms.base import Penalty, as_threshold, clipped, huber_moreau, huber_root, modulus
 
 
 @pytree
@@ -27,11 +27,12 @@ class Quadratic(Penalty):
 
     L: Any = None
     _smooth = True
+    _is_squares = True
 
     def _root(self, z: Array) -> Array:
         return norm(z)
 
-    def _push(self, v: Array, t: Array) -> Array:
+    def _moreau(self, v: Array, t: Array) -> Array:
         return v * (2 * t / (1 + 2 * t))
 
 
@@ -54,7 +55,7 @@ class L1(Penalty):
     def _root(self, z: Array) -> Array:
         return sqrt(jnp.sum(modulus(z)))
 
-    def _push(self, v: Array, t: Array) -> Array:
+    def _moreau(self, v: Array, t: Array) -> Array:
         return clipped(v, t)
 
 
@@ -86,5 +87,5 @@ class Huber(Penalty):
     def _root(self, z: Array) -> Array:
         return huber_root(z, self.delta)
 
-    def _push(self, v: Array, t: Array) -> Array:
-        return huber_push(v, t, self.delta)
+    def _moreau(self, v: Array, t: Array) -> Array:
+        return huber_moreau(v, t, self.delta)

@@ -68,5 +68,5 @@ class TV(Penalty):
     def _root(self, z: Array) -> Array:
         return sqrt(jnp.sum(modulus(z, 0 if self.isotropic else None)))
 
-    def _push(self, v: Array, t: Array) -> Array:
+    def _moreau(self, v: Array, t: Array) -> Array:
         return clipped(v, t, grouped=self.isotropic and len(v) > 1)

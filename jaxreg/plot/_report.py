@@ -9,7 +9,6 @@ from jaxreg._analysis.common import name_of
 from jaxreg._analysis.noise_model import departures, in_words
 from jaxreg._analysis.survey import Diagnosis, Survey, posed, survey, usual_rules
 from jaxreg._solve.call import Call
-from jaxreg.likelihoods import Huber, Poisson
 from jaxreg.plot._choices import draw_changes, draw_corner, draw_criteria
 from jaxreg.plot._grid import as_grid
 from jaxreg.plot._noise import draw_residuals
@@ -70,8 +69,7 @@ def _objective(call: Call) -> str:
     if call.form is None:
         return "Least squares with a quadratic penalty"
     penalties, likelihood = call.form.penalties, call.form.likelihood
-    robust = isinstance(likelihood, Huber | Poisson)
-    misfit = f"{name_of(likelihood)} likelihood" if robust else "Least squares"
+    misfit = "Least squares" if likelihood._is_squares else f"{name_of(likelihood)} likelihood"
     noun = "penalty" if len(penalties) == 1 else "penalties"
     return f"{misfit} with the {noun} {' + '.join(map(name_of, penalties))}"
 
@@ -99,7 +97,7 @@ def _on_noise(call: Call, found: Survey, rule: str) -> str:
     residuals, _, seen, outliers = found.residuals
     usual = np.abs(residuals[seen & ~outliers]).astype(float)
     size = f"root mean square {np.linalg.norm(usual) / max(usual.size, 1) ** 0.5:.3g}"
-    if call.form is not None and isinstance(call.form.likelihood, Poisson):
+    if call.form is not None and call.form.likelihood._calibrated:
         return f"The residuals of {rule} over √mean: {size}, where Poisson counts have about 1"
     size += f" without the {outliers.sum():,} far beyond Huber's δ" * bool(outliers.any())
     if call.model.sigma is not None:

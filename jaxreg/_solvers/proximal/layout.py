@@ -45,9 +45,13 @@ class Layout(NamedTuple):
         functions: list[Convex] = [Fit(problem.form.likelihood, problem.b), *problem.form.penalties]
         if problem.bounds is not None:
             operators.append(kinds.Identity(problem.shape))
-            functions.append(Within(*problem.limits))
+            functions.append(Within(*_limits(problem)))
         plain = cls(operators, functions, problem.shape)
         return (_on_waves(plain) if waves else None) or plain
+
+
+def _limits(problem: Composite) -> list[Array]:
+    return [end.reshape(problem.shape) for end in problem.room]
 
 
 def _peeled(A: Operator) -> tuple[Operator, Array | None]:
@@ -146,7 +150,7 @@ class Units(NamedTuple):
         reach = norm(descent) * divide(norm(descent), norm(A.apply(descent) / a)) ** 2
         x = reach * (magnitude(b) / a) / descent.size**0.5
         if problem.bounds is not None:
-            x = jnp.maximum(x, norm(jnp.clip(0, *problem.limits)) / descent.size**0.5)
+            x = jnp.maximum(x, norm(jnp.clip(0, *_limits(problem))) / descent.size**0.5)
         x = jnp.where(x > 0, x, magnitude(b) / a)
         triples = zip(problem.form.penalties, problem.operators, gains, strict=True)
         bends = [p._curvature(x * k, jnp.zeros(L.out_shape, b.dtype)) for p, L, k in triples]

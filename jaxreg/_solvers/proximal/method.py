@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxreg._compat.settings import standard
@@ -18,7 +19,7 @@ from jaxreg._problem.model import Model
 from jaxreg._problem.path import Choice
 from jaxreg._problem.problem import Problem
 from jaxreg._rules.base import Rule
-from jaxreg._solvers.base import Budget, Method, Offers, Param
+from jaxreg._solvers.base import Budget, Method, Offers, Param, Request
 from jaxreg._solvers.proximal import search
 from jaxreg._solvers.proximal.layout import ISOMETRIES, Layout, Units, posed
 from jaxreg._solvers.proximal.linear import preconditioner_for
@@ -67,6 +68,13 @@ def is_small(model: Model, form: Form) -> bool:
     return (n <= most or model.max_dense is not None) and fits_dense(model, form)
 
 
+def require_dense(request: Request) -> None:
+    """Raise unless they are."""
+    model = request.model
+    if not fits_dense(model, request.form or Form.of(model)):
+        raise ValueError("methods.Newton needs a dense matrix. Raise max_dense.")
+
+
 def _blind_spot(splitting: Splitting, like: Array) -> Dense | None:
     """The projector on the directions that change no term at all, if there may be any."""
     if any(isinstance(K.operator, ISOMETRIES) for K in splitting.maps):
@@ -90,6 +98,23 @@ class Proximal(Method):
     budget: Budget
     dense: bool = static()
     shows: bool = static(default=False)
+
+    _proximal = True
+
+    @classmethod
+    def of(cls, request: Request, kind: str | None = None) -> "Proximal":
+        form, budget = request.form or Form.of(request.model), request.budget
+        dense = is_small(request.model, form) if kind is None else kind == "dense"
+        if dense and not request.limited:
+            budget = budget._replace(max_steps=np.int32(500))
+        return cls(form, budget, dense, request.shows)
+
+    @property
+    def _form(self) -> Form:
+        return self.form
+
+    def _has_dense_form(self, model: Model) -> bool:
+        return not self.dense and fits_dense(model, self.form)
 
     def _described(self, model: Model) -> str:
         if self.dense:

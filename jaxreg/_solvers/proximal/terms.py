@@ -13,7 +13,7 @@ from jaxreg._core.pytree import pytree, static
 from jaxreg._operators.base import Operator
 from jaxreg._operators.partials import Partials
 from jaxreg._terms.base import Convex
-from jaxreg._terms.likelihoods import Likelihood, Poisson
+from jaxreg._terms.likelihoods import Likelihood
 
 
 @pytree
@@ -26,10 +26,10 @@ class Fit(Convex):
 
     @property
     def _walled(self) -> bool:
-        return isinstance(self.likelihood, Poisson)  # where there is no count
+        return self.likelihood._walled
 
-    def _push(self, v: Array, t: Array) -> Array:
-        return self.likelihood._push(v, t, self.b)
+    def _moreau(self, v: Array, t: Array) -> Array:
+        return self.likelihood._moreau(v, t, self.b)
 
 
 @pytree
@@ -42,7 +42,7 @@ class Within(Convex):
     def _prox(self, v: Array, t: Array) -> Array:
         return jnp.where(v <= self.lower, self.lower, jnp.where(v >= self.upper, self.upper, v))
 
-    def _push(self, v: Array, t: Array) -> Array:
+    def _moreau(self, v: Array, t: Array) -> Array:
         """Exactly zero inside, however the compiler rounds v for each use."""
         return jnp.where((v <= self.lower) | (v >= self.upper), v - self._prox(v, t), 0)
 
@@ -77,12 +77,12 @@ class Restricted(Convex):
         u = z[self._slices]
         return u if self.seams is None else jnp.where(self.seams.inside, u, 0)
 
-    def _push(self, v: Array, t: Array) -> Array:
+    def _moreau(self, v: Array, t: Array) -> Array:
         u, w = self._part(v), self.weights
         if w is None:
-            push = self.function._push(u, t)
+            push = self.function._moreau(u, t)
         else:
-            push = divide(self.function._push(w * u, t * w**2), w)
+            push = divide(self.function._moreau(w * u, t * w**2), w)
         ends = zip(self.window, v.shape, strict=True)
         return jnp.pad(push, [(start, n - stop) for (start, stop), n in ends])
 
@@ -135,7 +135,7 @@ class Split:
 
     def push(self, v: Array, rho: Array) -> Array:
         """v − prox(v), which is y / ρ."""
-        return self.function._push(v * self.unit, self.weight / rho) * (1 / self.unit)
+        return self.function._moreau(v * self.unit, self.weight / rho) * (1 / self.unit)
 
     def bend(self, z: Array, y: Array, rho: Array, dv: Array) -> Array:
         """(I − J) dv, for the Jacobian J of `prox` where z has the multiplier y."""
