@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxreg._core.arrays import as_array
 from jaxreg._core.linalg import real_dtype
@@ -19,7 +20,7 @@ def grid_dtype(*given: Any) -> Any:
     return jnp.promote_types(jnp.result_type(float, *typed), jnp.float32)
 
 
-def as_interval(value: Any, name: str, dtype: Any, *, half_line: bool = False) -> Array:
+def as_interval(value: Any, name: str, dtype: DTypeLike, *, half_line: bool = False) -> Array:
     """`value` as the array [lower, upper]."""
     ends = None if value is None else as_array(value, name)
     if ends is None or ends.shape != (2,) or jnp.iscomplexobj(ends):
@@ -36,7 +37,7 @@ def as_interval(value: Any, name: str, dtype: Any, *, half_line: bool = False) -
     return ends.astype(dtype)
 
 
-def as_points(value: Any, name: str, dtype: Any) -> Array:
+def as_points(value: Any, name: str, dtype: DTypeLike) -> Array:
     """`value` as a vector of finite real numbers."""
     points = as_array(value, name)
     if points.ndim != 1 or not points.size or jnp.iscomplexobj(points):

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxreg._compat.settings import standard
 from jaxreg._core.checks import as_count
@@ -71,7 +71,7 @@ def quadrature(
     return Discretization(A, s, t, L, interval, Samples(s), Samples(t))
 
 
-def _named_rule(rule: str, interval: Any, n: int, dtype: Any) -> tuple[Array, Array, Array]:
+def _named_rule(rule: str, interval: Any, n: int, dtype: DTypeLike) -> tuple[Array, Array, Array]:
     """The nodes, the weights and the range that they cover."""
     if rule not in tuple(_RULES):
         raise ValueError(f"`rule` must be one of {tuple(_RULES)}; got {rule!r}.")
@@ -84,7 +84,7 @@ def _named_rule(rule: str, interval: Any, n: int, dtype: Any) -> tuple[Array, Ar
     return lower * (1 - nodes) + upper * nodes, (upper - lower) * weights, ends
 
 
-def _own_rule(t: Any, weights: Any, dtype: Any) -> tuple[Array, Array, Array]:
+def _own_rule(t: Any, weights: Any, dtype: DTypeLike) -> tuple[Array, Array, Array]:
     t = as_points(t, "t", dtype)
     if not is_traced(t) and np.any(np.diff(np.asarray(t)) <= 0):
         raise ValueError(f"`t` must increase strictly in {t.dtype}. Sort it and drop repeats.")

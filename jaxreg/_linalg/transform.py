@@ -1,13 +1,14 @@
 """The FFT and the DCT-II, in which preconditioners and ADMM's linear step are diagonal."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.fft import dctn, idctn
+from jax.typing import DTypeLike
 
-from jaxreg._operators.base import Shape, by_parts, is_complex
+from jaxreg._operators.base import Shape
+from jaxreg._operators.operands import by_parts, is_complex
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class Transform:
     axes: tuple[int, ...]
 
     @classmethod
-    def of(cls, name: str, shape: Shape, dtype: Any) -> "Transform":
+    def of(cls, name: str, shape: Shape, dtype: DTypeLike) -> "Transform":
         return cls(name, shape, not is_complex(dtype), tuple(range(len(shape))))
 
     def beside(self, axis: int) -> "Transform":

@@ -6,7 +6,7 @@ QR factorization W U = Q R. Taking R for diagonal picks ρ and q, and the eviden
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ _MOST_NOISE = 0.3
 """The share of the data's energy beyond which "noise" is more likely to be signal."""
 
 
-def _signals(dtype: Any) -> tuple[np.ndarray, ...]:
+def _signals(dtype: np.dtype) -> tuple[np.ndarray, ...]:
     """log ρ, q and the price of each of `Auto`'s models of the signal.
 
     `Auto` weighs the root of the likelihood, so against the whole of it a prior counts twice.

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxreg._compat import loops
 from jaxreg._core.linalg import divide, mean, median
@@ -40,7 +41,7 @@ class Noise(NamedTuple):
     kept: Array
 
     @classmethod
-    def white(cls, seen: Array, dtype: Any) -> "Noise":
+    def white(cls, seen: Array, dtype: DTypeLike) -> "Noise":
         zeros = jnp.zeros((seen.ndim, 2), dtype)
         return cls(zeros, jnp.ones(seen.shape, dtype), jnp.zeros((), dtype), seen)
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxreg._compat import loops
 from jaxreg._compat.platforms import inner_loop, segment_sum
@@ -159,7 +160,7 @@ def _refitted(
     return Noise(jnp.stack(partials), spread, power, seen & ~far)
 
 
-def _normalized(A: Operator, dtype: Any) -> Operator:
+def _normalized(A: Operator, dtype: DTypeLike) -> Operator:
     """A over an estimate of its norm, from one step of the power method."""
     A = A.prepared()
     y = A.apply(scattered(jnp.zeros(A.in_shape, dtype), 5))

@@ -10,7 +10,8 @@ from jax import Array, lax
 from jaxreg._compat import loops
 from jaxreg._core.linalg import divide, matmul
 from jaxreg._core.pytree import pytree
-from jaxreg._operators.base import Operator, Shape
+from jaxreg._operators.base import Shape
+from jaxreg._operators.matrices import Square
 
 
 def predictors(partial: Array) -> Array:
@@ -33,7 +34,7 @@ def gains(partial: Array, frequencies: np.ndarray) -> Array:
 
 
 @pytree
-class SerialWhitening(Operator):
+class SerialWhitening(Square):
     """W = (an autoregressive filter along each axis) · diag(weights).
 
     The filters step over the points of weight zero, as if they were not there.
@@ -70,10 +71,6 @@ class SerialWhitening(Operator):
         return self.weights.shape
 
     @property
-    def out_shape(self) -> Shape:
-        return self.weights.shape
-
-    @property
     def dtype(self) -> np.dtype:
         return self.weights.dtype
 
@@ -101,7 +98,7 @@ def _along(values: Array, index: Array, axis: int) -> Array:
 
 
 @pytree
-class Colouring(Operator):
+class Colouring(Square):
     """The inverse of a whitening, on the points that it keeps: it makes such noise from white."""
 
     whitening: SerialWhitening
@@ -109,10 +106,6 @@ class Colouring(Operator):
     @property
     def in_shape(self) -> Shape:
         return self.whitening.in_shape
-
-    @property
-    def out_shape(self) -> Shape:
-        return self.in_shape
 
     @property
     def dtype(self) -> np.dtype:

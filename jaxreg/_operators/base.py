@@ -2,29 +2,41 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar
+from abc import abstractmethod
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import as_array, result_type
-from jaxreg._core.checks import as_count
 from jaxreg._core.pytree import pytree
+from jaxreg._operators.operands import WEAKEST as WEAKEST  # ALIAS
+from jaxreg._operators.operands import (
+    as_scalar,
+    by_parts,
+    common_shape,
+    derived_adjoint,
+    is_complex,
+    is_operator_like,
+    natural_dtype,
+)
+from jaxreg._operators.operands import as_shape as as_shape  # ALIAS
+from jaxreg._operators.structure import (
+    Frequencies,
+    Shape,
+    Structure,
+    symbol_at,
+    symbol_of_blocks,
+    unit_mean,
+    weighted_by_norm,
+)
 
-Shape = tuple[int, ...]
 
-# The dtype of an operator that holds no numbers: it promotes nothing that it meets.
-WEAKEST = np.dtype(np.float32)
-
-ROUNDING = 1e-5
-"""An entry counts as zero if it is negative by no more than this share of the largest."""
-
-
-class Operator:
+class Operator(Structure):
     """A linear map from arrays of `in_shape` to arrays of `out_shape`.
 
     Operators are pytrees, so their numbers can be traced, batched and differentiated. They combine
@@ -45,15 +57,6 @@ class Operator:
     # Makes NumPy hand `array @ operator` and `scalar * operator` over to the operator.
     __array_ufunc__ = None
 
-    if TYPE_CHECKING:  # Subclasses give each of these as a field or as a property.
-
-        @property
-        def in_shape(self) -> Shape: ...
-        @property
-        def out_shape(self) -> Shape: ...
-        @property
-        def dtype(self) -> np.dtype: ...
-
     @property
     def shape(self) -> tuple[int, int]:
         """(m, n), the shape of the operator as a matrix."""
@@ -67,6 +70,8 @@ class Operator:
             )
         return m, n
 
+    # The class is no ABC, so a user's subclass may have any metaclass, or set this per instance.
+    @abstractmethod
     def apply(self, x: Array) -> Array:
         """A x, for a floating-point array of exactly `in_shape`. Nothing is checked."""
         raise NotImplementedError(f"{type(self).__name__} must define apply(x).")
@@ -82,20 +87,20 @@ class Operator:
         Call it before a loop, and after any change of dtype. It is differentiable.
         """
 
-        def is_part(node: Any) -> bool:
+        def is_part(node: object) -> bool:
             return isinstance(node, Operator) and node is not self
 
         return jax.tree.map(lambda n: n.prepared() if is_part(n) else n, self, is_leaf=is_part)
 
     @standard
-    def to_dense(self, dtype: Any = None) -> Array:
+    def to_dense(self, dtype: DTypeLike | None = None) -> Array:
         """The (m, n) matrix. An operator with no numbers of its own gives the default float."""
         dtype = jax.dtypes.canonicalize_dtype(natural_dtype(self) if dtype is None else dtype)
         if is_complex(self.dtype) and not is_complex(dtype):
             raise TypeError(f"dtype is {dtype}, but the operator is complex. Pass a complex dtype.")
         return self._dense(result_type(self.dtype, dtype)).astype(dtype)
 
-    def _dense(self, dtype: Any) -> Array:
+    def _dense(self, dtype: DTypeLike) -> Array:
         """The matrix, computed in `dtype`, which is at least as wide as the operator's own."""
         m, n = self.shape
         product, shape = (self.adjoint, self.out_shape) if m < n else (self.apply, self.in_shape)
@@ -103,41 +108,6 @@ class Operator:
         # Or else XLA would hand LAPACK's column-major layout back to an FFT, which then fails.
         images = jax.lax.optimization_barrier(images.ravel()).reshape(min(m, n), -1)
         return images.conj() if m < n else images.T
-
-    # What an operator declares of its structure and cost. Each default is safe for any operator.
-
-    _keeps_signs: ClassVar[bool] = False
-    """Each entry is a sum of products of the arrays that it holds and of its operands' entries."""
-
-    def _fields(self) -> tuple[list["Operator"], list[Array]]:
-        """The operators that it is directly made of, and the arrays that it holds itself."""
-        nodes = jax.tree.leaves(self, is_leaf=lambda n: isinstance(n, Operator) and n is not self)
-        operands = [n for n in nodes if isinstance(n, Operator) and n is not self]
-        return operands, [n for n in nodes if not isinstance(n, Operator)]
-
-    @property
-    def _product_seconds(self) -> float:
-        """The rough time of a product with A and one with Aᴴ on a small CPU, from shapes alone.
-
-        The default is the time to read each stored number, and to write each result, once.
-        """
-        operands, arrays = self._fields()
-        own = 1e-9 * sum(math.prod(np.shape(a)) for a in arrays) + 4e-9 * sum(self.shape)
-        return own + sum(A._product_seconds for A in operands)
-
-    @property
-    def _is_scan(self) -> bool:
-        """Whether any part of it is a tomographic projector."""
-        return any(A._is_scan for A in self._fields()[0])
-
-    def _nonnegative_rows(self) -> Array:
-        """Where a row is known to have no negative entry. It broadcasts to `out_shape`."""
-        if not self._keeps_signs:
-            return jnp.bool_(False)
-        operands, arrays = self._fields()
-        known = [jnp.all(A._nonnegative_rows()) for A in operands]
-        known += [jnp.min(a) >= -ROUNDING * jnp.max(a) for a in arrays if a.dtype.kind != "i"]
-        return jnp.all(jnp.array(known, bool))
 
     @property
     def H(self) -> "Operator":
@@ -214,79 +184,10 @@ def operand(value: Any, name: str) -> Operator:
     raise NotImplementedError
 
 
-def is_operator_like(value: Any) -> bool:
-    """Whether `value` is a linear map, as opposed to an array that one could be applied to."""
-    foreign = any(hasattr(value, name) for name in ("tocsr", "nse", "in_structure", "matvec"))
-    return foreign or isinstance(value, Operator)
+class _Unary(Operator):
+    """An operator made of one other, whose shapes and dtype it has unless it says otherwise."""
 
-
-def natural_dtype(A: Operator) -> np.dtype:
-    """The operator's dtype, or the default precision if none of its numbers has one."""
-    types = map(jax.typeof, jax.tree.leaves(A))
-    typed = any(jnp.issubdtype(t.dtype, jnp.inexact) and not t.weak_type for t in types)
-    return A.dtype if typed else result_type(A.dtype, result_type(float))
-
-
-def is_complex(dtype: Any) -> bool:
-    """Whether `dtype` is complex."""
-    return jnp.issubdtype(dtype, jnp.complexfloating)
-
-
-def by_parts(fn: Callable[[Array], Array], x: Array, dtype: Any) -> Array:
-    """`fn(x)` for a linear map of this `dtype`. A real map is only ever handed real arrays."""
-    if is_complex(x.dtype) and not is_complex(dtype):
-        return jax.lax.complex(fn(x.real), fn(x.imag))
-    return fn(x)
-
-
-def derived_adjoint(fn: Callable[[Array], Array], y: Array, in_shape: Shape, dtype: Any) -> Array:
-    """Aᴴ y for the linear map `fn`, by reverse differentiation."""
-    image, transpose = jax.vjp(fn, jnp.zeros_like(y, dtype, in_shape))
-    return transpose(y.conj().astype(image.dtype))[0].conj()
-
-
-def as_shape(value: Any, name: str) -> Shape:
-    """An integer or a sequence of them, as a tuple of positive sizes."""
-    if not isinstance(value, tuple | list) and np.ndim(value) == 0:
-        return (as_count(value, name),)
-    if len(value) == 0:
-        raise ValueError(f"{name} is empty. Pass at least one size, such as (n,).")
-    return tuple(as_count(size, f"each size in {name}") for size in value)
-
-
-def as_scalar(value: Any) -> Array:
-    """A scalar factor. Python numbers stay weakly typed, so that they promote nothing."""
-    if isinstance(value, Operator):
-        raise TypeError("An operator can be scaled only by a scalar. Compose operators with @.")
-    with jax.ensure_compile_time_eval():
-        if type(value) in (bool, int, float, complex):
-            scale = jax.device_put(value * 1.0)
-        elif isinstance(value, jax.Array) and jax.typeof(value).weak_type:
-            scale = value * 1.0
-        else:
-            scale = as_array(value, "the factor of an operator")
-    if scale.ndim:
-        raise ValueError(
-            f"An operator can be scaled only by a scalar, but the factor has shape {scale.shape}. "
-            "Apply an operator with @, and weight its entries with operators.diagonal."
-        )
-    return scale
-
-
-def common_shape(a: Shape, b: Shape) -> Shape | None:
-    """The shape that two operators agree on, if any. A flat vector fits any shape of its size."""
-    if a == b or b == (np.prod(a),):
-        return a
-    return b if a == (np.prod(b),) else None
-
-
-@pytree
-class Scaled(Operator):
-    """c A."""
-
-    scale: Array
     operator: Operator
-
     _keeps_signs = True
 
     @property
@@ -296,6 +197,31 @@ class Scaled(Operator):
     @property
     def out_shape(self) -> Shape:
         return self.operator.out_shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.operator.dtype
+
+
+@pytree
+class Binary(Operator):
+    """An operator made of two others."""
+
+    left: Operator
+    right: Operator
+    _keeps_signs = True
+
+    @property
+    def dtype(self) -> np.dtype:
+        return result_type(self.left.dtype, self.right.dtype)
+
+
+@pytree
+class Scaled(_Unary):
+    """c A."""
+
+    scale: Array
+    operator: Operator
 
     @property
     def dtype(self) -> np.dtype:
@@ -309,16 +235,29 @@ class Scaled(Operator):
     def adjoint(self, y: Array) -> Array:
         return self.scale.conjugate() * self.operator.adjoint(y)
 
-    def _dense(self, dtype: Any) -> Array:
+    def _dense(self, dtype: DTypeLike) -> Array:
         return self.scale * self.operator._dense(dtype)
+
+    def _exact_boundaries(self, is_penalty: bool) -> set[str]:
+        return self.operator._exact_boundaries(is_penalty)
+
+    def _exact_eigenvalues(self, dtype: DTypeLike) -> Array:
+        return self.scale * self.operator._exact_eigenvalues(dtype)
+
+    def _gram_symbol(self, frequencies: Frequencies) -> Array | None:
+        return symbol_at(self.operator, frequencies)
+
+    @property
+    def _has_even_columns(self) -> bool:
+        return self.operator._has_even_columns
+
+    def _gram_diagonal(self, weights: Array, dtype: DTypeLike) -> Array:
+        return self.operator._gram_diagonal(weights, dtype)
 
 
 @pytree
-class Sum(Operator):
+class Sum(Binary):
     """A + B."""
-
-    left: Operator
-    right: Operator
 
     def __post_init__(self) -> None:
         A, B = self.left, self.right
@@ -328,8 +267,6 @@ class Sum(Operator):
                 f"{A.out_shape} and the other {B.in_shape} to {B.out_shape}."
             )
 
-    _keeps_signs = True
-
     @property
     def in_shape(self) -> Shape:
         return max(self.left.in_shape, self.right.in_shape, key=len)
@@ -337,10 +274,6 @@ class Sum(Operator):
     @property
     def out_shape(self) -> Shape:
         return max(self.left.out_shape, self.right.out_shape, key=len)
-
-    @property
-    def dtype(self) -> np.dtype:
-        return result_type(self.left.dtype, self.right.dtype)
 
     @standard
     def apply(self, x: Array) -> Array:
@@ -352,16 +285,21 @@ class Sum(Operator):
         a, b = (A.adjoint(y.reshape(A.out_shape)) for A in (self.left, self.right))
         return a.reshape(self.in_shape) + b.reshape(self.in_shape)
 
-    def _dense(self, dtype: Any) -> Array:
+    def _dense(self, dtype: DTypeLike) -> Array:
         return self.left._dense(dtype) + self.right._dense(dtype)
+
+    def _gram_symbol(self, frequencies: Frequencies) -> Array | None:
+        return symbol_of_blocks((self.left, self.right), frequencies)
+
+    def _gram_diagonal(self, weights: Array, dtype: DTypeLike) -> Array:
+        terms = self.left, self.right
+        each = [A._gram_diagonal(weights.reshape(A.out_shape), dtype).ravel() for A in terms]
+        return weighted_by_norm(terms, each, dtype)
 
 
 @pytree
-class Product(Operator):
+class Product(Binary):
     """A B."""
-
-    left: Operator
-    right: Operator
 
     def __post_init__(self) -> None:
         if not common_shape(self.left.in_shape, self.right.out_shape):
@@ -369,8 +307,6 @@ class Product(Operator):
                 f"In A @ B, A takes shape {self.left.in_shape} but B gives {self.right.out_shape}. "
                 "They must be equal, or one must be the flat form of the other."
             )
-
-    _keeps_signs = True
 
     @property
     def in_shape(self) -> Shape:
@@ -380,24 +316,39 @@ class Product(Operator):
     def out_shape(self) -> Shape:
         return self.left.out_shape
 
-    @property
-    def dtype(self) -> np.dtype:
-        return result_type(self.left.dtype, self.right.dtype)
-
     def apply(self, x: Array) -> Array:
         return self.left.apply(self.right.apply(x).reshape(self.left.in_shape))
 
     def adjoint(self, y: Array) -> Array:
         return self.right.adjoint(self.left.adjoint(y).reshape(self.right.out_shape))
 
+    def _exact_boundaries(self, is_penalty: bool) -> set[str]:
+        if self.left.in_shape != self.in_shape:
+            return set()
+        return self.left._exact_boundaries(False) & self.right._exact_boundaries(False)
+
+    def _exact_eigenvalues(self, dtype: DTypeLike) -> Array:
+        return self.left._exact_eigenvalues(dtype) * self.right._exact_eigenvalues(dtype)
+
+    def _gram_symbol(self, frequencies: Frequencies) -> Array | None:
+        both = (symbol_at(A, frequencies) for A in (self.left, self.right))
+        known = [values for values in both if values is not None]
+        return unit_mean(functools.reduce(jnp.multiply, known)) if known else None
+
+    @property
+    def _has_even_columns(self) -> bool:
+        return self.left._has_even_columns and self.right._has_even_columns
+
+    def _gram_diagonal(self, weights: Array, dtype: DTypeLike) -> Array:
+        inner = unit_mean(self.left._gram_diagonal(weights, dtype))
+        return self.right._gram_diagonal(inner.reshape(self.right.out_shape), dtype)
+
 
 @pytree
-class Adjoint(Operator):
+class Adjoint(_Unary):
     """Aᴴ."""
 
     operator: Operator
-
-    _keeps_signs = True
 
     @property
     def in_shape(self) -> Shape:
@@ -406,10 +357,6 @@ class Adjoint(Operator):
     @property
     def out_shape(self) -> Shape:
         return self.operator.in_shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.operator.dtype
 
     @property
     def H(self) -> Operator:
@@ -421,29 +368,15 @@ class Adjoint(Operator):
     def adjoint(self, y: Array) -> Array:
         return self.operator.apply(y)
 
-    def _dense(self, dtype: Any) -> Array:
+    def _dense(self, dtype: DTypeLike) -> Array:
         return self.operator._dense(dtype).conj().T
 
 
 @pytree
-class Conjugate(Operator):
+class Conjugate(_Unary):
     """A with every entry conjugated."""
 
     operator: Operator
-
-    _keeps_signs = True
-
-    @property
-    def in_shape(self) -> Shape:
-        return self.operator.in_shape
-
-    @property
-    def out_shape(self) -> Shape:
-        return self.operator.out_shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.operator.dtype
 
     def apply(self, x: Array) -> Array:
         return self.operator.apply(x.conj()).conj()
@@ -451,5 +384,8 @@ class Conjugate(Operator):
     def adjoint(self, y: Array) -> Array:
         return self.operator.adjoint(y.conj()).conj()
 
-    def _dense(self, dtype: Any) -> Array:
+    def _dense(self, dtype: DTypeLike) -> Array:
         return self.operator._dense(dtype).conj()
+
+    def _gram_diagonal(self, weights: Array, dtype: DTypeLike) -> Array:
+        return self.operator._gram_diagonal(weights, dtype)

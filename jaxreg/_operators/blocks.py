@@ -1,33 +1,32 @@
 """Block matrices: Kronecker products and vertical stacks."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import result_type
 from jaxreg._core.pytree import pytree
-from jaxreg._operators.base import Operator, Shape, common_shape
+from jaxreg._operators.base import Binary, Operator, Shape
 from jaxreg._operators.convert import as_operator
+from jaxreg._operators.operands import common_shape
+from jaxreg._operators.structure import Frequencies, symbol_of_blocks, weighted_by_norm
 
 
-def _along(A: Operator, X: Array, axis: int) -> Array:
-    """Apply A to every line of the matrix X that runs along `axis`."""
-    return jax.vmap(lambda x: A.apply(x.reshape(A.in_shape)).ravel(), 1 - axis, 1 - axis)(X)
+def _each_line(fn: Callable[[Array], Array], shape: Shape, X: Array, axis: int) -> Array:
+    """Apply `fn`, which takes arrays of `shape`, to every line of the matrix X along `axis`."""
+    return jax.vmap(lambda x: fn(x.reshape(shape)).ravel(), 1 - axis, 1 - axis)(X)
 
 
 @pytree
-class Kron(Operator):
+class Kron(Binary):
     """left ⊗ right, which maps an (n₁, n₂) image X to left X rightᵀ."""
-
-    left: Operator
-    right: Operator
-
-    _keeps_signs = True
 
     @property
     def in_shape(self) -> Shape:
@@ -38,27 +37,30 @@ class Kron(Operator):
         return self.left.out_shape + self.right.out_shape
 
     @property
-    def dtype(self) -> np.dtype:
-        return result_type(self.left.dtype, self.right.dtype)
-
-    @property
     def H(self) -> Operator:
         return Kron(self.left.H, self.right.H)
 
     def apply(self, x: Array) -> Array:
         X = x.reshape(self.left.shape[1], self.right.shape[1])
-        return _along(self.left, _along(self.right, X, 1), 0).reshape(self.out_shape)
+        X = _each_line(self.right.apply, self.right.in_shape, X, 1)
+        return _each_line(self.left.apply, self.left.in_shape, X, 0).reshape(self.out_shape)
 
     def adjoint(self, y: Array) -> Array:
         return self.H.apply(y)
 
-    def _dense(self, dtype: Any) -> Array:
+    def _dense(self, dtype: DTypeLike) -> Array:
         return jnp.kron(self.left._dense(dtype), self.right._dense(dtype))
 
     @property
     def _product_seconds(self) -> float:
         # Each factor meets every line of the image, in one matrix product.
         return super()._product_seconds + 1e-10 * sum(self.shape) * max(self.shape) ** 0.5
+
+    def _gram_diagonal(self, weights: Array, dtype: DTypeLike) -> Array:
+        def lines(A: Operator, W: Array, axis: int) -> Array:
+            return _each_line(lambda w: A._gram_diagonal(w, dtype), A.out_shape, W, axis)
+
+        return lines(self.left, lines(self.right, weights.reshape(self.left.shape[0], -1), 1), 0)
 
 
 @pytree
@@ -87,15 +89,23 @@ class Stack(Operator):
 
     @standard
     def adjoint(self, y: Array) -> Array:
-        parts = jnp.split(y, np.cumsum([A.shape[0] for A in self.blocks[:-1]], dtype=int))
-        terms = (
-            A.adjoint(part.reshape(A.out_shape)).reshape(self.in_shape)
-            for A, part in zip(self.blocks, parts, strict=True)
-        )
+        terms = (A.adjoint(part).reshape(self.in_shape) for A, part in self._split(y))
         return functools.reduce(jnp.add, terms)
 
-    def _dense(self, dtype: Any) -> Array:
+    def _dense(self, dtype: DTypeLike) -> Array:
         return jnp.concatenate([A._dense(dtype) for A in self.blocks])
+
+    def _split(self, y: Array) -> list[tuple[Operator, Array]]:
+        """Each block, with its part of an output."""
+        parts = jnp.split(y, np.cumsum([A.shape[0] for A in self.blocks[:-1]], dtype=int))
+        return [(A, part.reshape(A.out_shape)) for A, part in zip(self.blocks, parts, strict=True)]
+
+    def _gram_symbol(self, frequencies: Frequencies) -> Array | None:
+        return symbol_of_blocks(self.blocks, frequencies)
+
+    def _gram_diagonal(self, weights: Array, dtype: DTypeLike) -> Array:
+        each = [A._gram_diagonal(part, dtype).ravel() for A, part in self._split(weights)]
+        return weighted_by_norm(self.blocks, each, dtype)
 
 
 def kron(left: Any, right: Any) -> Operator:

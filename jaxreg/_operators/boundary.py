@@ -7,7 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-BOUNDARIES = ("zero", "periodic", "reflect")
+from jaxreg._operators.structure import TransformName
+
+TRANSFORMS: dict[str, TransformName] = {"zero": "FFT", "periodic": "FFT", "reflect": "DCT"}
+"""For each boundary condition, the transform that comes nearest to diagonalizing it."""
+
+BOUNDARIES = tuple(TRANSFORMS)
 
 
 def pad(x: Array, axis: int, before: int, after: int) -> Array:

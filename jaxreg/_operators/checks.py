@@ -11,9 +11,10 @@ from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import result_type
 from jaxreg._core.linalg import divide, eps, norm
 from jaxreg._core.pytree import is_traced
-from jaxreg._operators.base import Operator, natural_dtype
+from jaxreg._operators.base import Operator
 from jaxreg._operators.convert import as_operator
 from jaxreg._operators.function import random_array
+from jaxreg._operators.operands import natural_dtype
 
 
 @jax.jit

@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxreg._core.lapack import pinv, svd
 from jaxreg._core.linalg import adjoint, divide, matmul, norm, tolerance
 from jaxreg._core.pytree import pytree, static
-from jaxreg._operators.base import Operator, Shape
+from jaxreg._operators.base import Shape
+from jaxreg._operators.matrices import Square
 
 
 def orthonormalizer(M: Array, scale: Array | float) -> Array:
@@ -22,12 +24,14 @@ def orthonormalizer(M: Array, scale: Array | float) -> Array:
 
 
 @pytree
-class Complement(Operator):
+class Complement(Square):
     """I − Q Q⁺, which projects the span of some columns out of an array."""
 
     Q: Array
     inverse: Array
     in_shape: Shape = static()
+
+    _has_even_columns = True  # a few directions change them little
 
     @classmethod
     def of(cls, W: Array, shape: Shape) -> "Complement":
@@ -45,10 +49,6 @@ class Complement(Operator):
         return jnp.sum(jnp.any(self.Q != 0, axis=0), dtype=jnp.int32)
 
     @property
-    def out_shape(self) -> Shape:
-        return self.in_shape
-
-    @property
     def dtype(self) -> np.dtype:
         return self.Q.dtype
 
@@ -59,3 +59,6 @@ class Complement(Operator):
 
     def adjoint(self, y: Array) -> Array:
         return self.apply(y)
+
+    def _gram_diagonal(self, weights: Array, dtype: DTypeLike) -> Array:
+        return weights

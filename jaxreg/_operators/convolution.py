@@ -1,27 +1,47 @@
 """Convolution with a point-spread function (PSF)."""
 
 import dataclasses
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 from scipy.fft import next_fast_len
 
 from jaxreg._core.arrays import as_array, result_type
-from jaxreg._core.linalg import voided
+from jaxreg._core.linalg import abs2, magnitude, voided
 from jaxreg._core.pytree import is_traced, pytree, static
 from jaxreg._operators import convolution_routes as routes
-from jaxreg._operators.base import Operator, Shape, as_shape, by_parts
-from jaxreg._operators.boundary import BOUNDARIES, reach, resized, wrap
+from jaxreg._operators.base import Operator, Shape
+from jaxreg._operators.boundary import BOUNDARIES, TRANSFORMS, reach, resized, wrap
+from jaxreg._operators.convolution_routes import AnyArray
+from jaxreg._operators.operands import as_shape, by_parts
+from jaxreg._operators.structure import Frequencies, TransformName, squared
 
 _MOST_ODD = 1e-4
 """An optimizer's rounding leaves a symmetric PSF nearer than this to its mirror images."""
 
 
+class _Blur(Operator):
+    """A convolution with `psf`, whatever it does at the edges."""
+
+    psf: Array
+    _keeps_signs = _has_even_columns = True
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.psf.dtype
+
+    def _gram_symbol(self, frequencies: Frequencies) -> Array:
+        psf = self.psf * (1 / magnitude(self.psf))
+        return frequencies.folded(abs2(routes.transform(psf, frequencies.period, half=False)))
+
+
 @pytree
-class Convolution(Operator):
+class Convolution(_Blur):
     """yᵢ = Σⱼ psfⱼ xᵢ₊c₋ⱼ, with c = size // 2 and x continued as `boundary` says.
 
     `symmetric` and `separable` describe the PSF that the operator was built with. `apply`,
@@ -34,15 +54,9 @@ class Convolution(Operator):
     symmetric: bool = static(default=False)
     separable: bool = static(default=False)
 
-    _keeps_signs = True
-
     @property
     def out_shape(self) -> Shape:
         return self.in_shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.psf.dtype
 
     def apply(self, x: Array) -> Array:
         return self._route(x.real.dtype).apply(x)
@@ -53,7 +67,7 @@ class Convolution(Operator):
     def prepared(self) -> Operator:
         return self._route(self.dtype).prepared()
 
-    def _route(self, dtype: Any) -> Operator:
+    def _route(self, dtype: DTypeLike) -> Operator:
         """The quickest way to apply the operator, at no less than the precision of `dtype`."""
         psf = jnp.asarray(self.psf, result_type(self.dtype, dtype))
         geometry = self.in_shape, psf.shape, self.boundary
@@ -88,24 +102,33 @@ class Convolution(Operator):
         odd, whole = (jnp.sum(abs(v)) for v in (_centred(psf, jnp) - _symmetrized(psf, jnp), psf))
         return by_parts(lambda v: voided(cosine_sums(v), odd <= _MOST_ODD * whole), self.psf, float)
 
+    def _exact_boundaries(self, is_penalty: bool) -> set[str]:
+        return {self.boundary} & ({"periodic", "reflect"} if self.symmetric else {"periodic"})
+
+    def _exact_eigenvalues(self, dtype: DTypeLike) -> Array:
+        return self.eigenvalues()
+
+    @property
+    def _preferred_transform(self) -> TransformName:
+        return TRANSFORMS[self.boundary]
+
+    def _gram_diagonal(self, weights: Array, dtype: DTypeLike) -> Array:
+        return jnp.abs(Convolution(squared(self.psf), self.in_shape, "periodic").adjoint(weights))
+
 
 @pytree
-class ValidConvolution(Operator):
+class ValidConvolution(_Blur):
     """The outputs of a convolution that read nothing beyond x: `(periodic() @ x)[window]`."""
 
     psf: Array
     in_shape: Shape = static()
     separable: bool = static(default=False)
 
-    _keeps_signs = True
+    _preferred_transform = "FFT"
 
     @property
     def out_shape(self) -> Shape:
         return tuple(n - k + 1 for n, k in zip(self.in_shape, self.psf.shape, strict=True))
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.psf.dtype
 
     @property
     def window(self) -> tuple[slice, ...]:
@@ -135,6 +158,10 @@ class ValidConvolution(Operator):
     def prepared(self) -> Operator:
         return self._cropped().prepared()
 
+    def _gram_diagonal(self, weights: Array, dtype: DTypeLike) -> Array:
+        margins = [reach(size) for size in self.psf.shape]
+        return self.periodic()._gram_diagonal(jnp.pad(weights, margins, "edge"), dtype)
+
 
 @pytree
 class _Cropped(Operator):
@@ -158,18 +185,20 @@ class _Cropped(Operator):
         return resized(self.whole.adjoint(y), self.in_shape)
 
 
-def _built(psf: Array, shape: Shape, boundary: str, symmetric: Any, separable: Any) -> Operator:
+def _built(
+    psf: Array, shape: Shape, boundary: str, symmetric: object, separable: object
+) -> Operator:
     if boundary == "valid":
         return ValidConvolution(psf, shape, bool(separable))
     return Convolution(psf, shape, boundary, bool(symmetric), bool(separable))
 
 
-def _centred(psf: Any, xp: Any) -> Any:
+def _centred(psf: AnyArray, xp: ModuleType) -> AnyArray:
     """`psf` with a zero after each axis of even length, which puts its centre in the middle."""
     return xp.pad(psf, [(0, 1 - size % 2) for size in psf.shape])
 
 
-def _symmetrized(psf: Any, xp: Any) -> Any:
+def _symmetrized(psf: AnyArray, xp: ModuleType) -> AnyArray:
     psf = _centred(psf, xp)
     for axis in range(psf.ndim):
         psf = (psf + xp.flip(psf, axis)) / 2
@@ -184,9 +213,10 @@ def _is_symmetric(psf: np.ndarray) -> bool:
 def reexamined(A: Operator) -> Operator:
     """A, with no claim of symmetry for a concrete PSF that has been replaced by one without."""
 
-    def is_stale(part: Any) -> bool:
-        claims = isinstance(part, Convolution) and part.symmetric and part.boundary == "reflect"
-        return claims and not is_traced(part) and not _is_symmetric(np.asarray(part.psf))
+    def is_stale(part: object) -> bool:
+        if not (isinstance(part, Convolution) and part.symmetric and part.boundary == "reflect"):
+            return False
+        return not is_traced(part) and not _is_symmetric(np.asarray(part.psf))
 
     if not any(map(is_stale, jax.tree.leaves(A, is_leaf=is_stale))):
         return A

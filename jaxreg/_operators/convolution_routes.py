@@ -2,7 +2,9 @@
 
 import functools
 import math
-from typing import Any
+from abc import abstractmethod
+from types import ModuleType
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +17,12 @@ from jaxreg._core.arrays import result_type
 from jaxreg._core.autodiff import sparse_jvp
 from jaxreg._core.linalg import eps
 from jaxreg._core.pytree import pytree, static
-from jaxreg._operators.base import Operator, Shape, by_parts, is_complex
+from jaxreg._operators.base import Operator, Shape
 from jaxreg._operators.boundary import extend, fold, reach, wrap
+from jaxreg._operators.matrices import Square
+from jaxreg._operators.operands import by_parts, is_complex
+
+AnyArray = TypeVar("AnyArray", np.ndarray, Array)
 
 # An FFT and its inverse on N points cost as much as this many multiply-adds, times N log₂ N.
 # Measured with XLA on a CPU.
@@ -42,12 +48,8 @@ def beats_fft(passes: Shape, shape: Shape, psf_shape: Shape, boundary: str) -> b
     return max(passes) <= _MOST_TERMS and sum(passes) * math.prod(shape) <= fft
 
 
-class _Route(Operator):
+class _Route(Square):
     """A square operator, whose two directions share their code."""
-
-    @property
-    def out_shape(self) -> Shape:
-        return self.in_shape
 
     def apply(self, x: Array) -> Array:
         return _run(self, x, False)
@@ -55,8 +57,9 @@ class _Route(Operator):
     def adjoint(self, y: Array) -> Array:
         return _run(self, y, True)
 
+    @abstractmethod
     def convolve(self, x: Array, adjoint: bool) -> Array:
-        raise NotImplementedError
+        """Either product, for an x that is real unless the PSF is complex."""
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -154,7 +157,7 @@ def transform(psf: Array, size: Shape, half: bool) -> Array:
     return jnp.fft.rfftn(psf) if half else jnp.fft.fftn(psf)
 
 
-def factorize(psf: Any, xp: Any) -> tuple[list[Any], Any]:
+def factorize(psf: Any, xp: ModuleType) -> tuple[list[Any], Any]:
     """The lines through the PSF's peak, and whether their outer product gives the PSF back.
 
     `xp` is `numpy` or `jax.numpy`.
@@ -169,7 +172,7 @@ def factorize(psf: Any, xp: Any) -> tuple[list[Any], Any]:
     return lines, equal_to_rounding(functools.reduce(xp.multiply, lines), psf)
 
 
-def equal_to_rounding(a: Any, b: Any) -> Any:
+def equal_to_rounding(a: AnyArray, b: AnyArray) -> Any:
     """Whether two PSFs blur alike to working precision: Σ|a − b| bounds the operators' distance."""
     return abs(a - b).sum() <= 16 * eps(b.dtype) * abs(b).sum()
 
@@ -225,7 +228,7 @@ def _shortcut(adjoint: bool, route: Separable, x: Array) -> Array:
     return lax.cond(route.exact, in_passes, functools.partial(_in_general, adjoint, route), x)
 
 
-def _shortcut_jvp(adjoint: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _shortcut_jvp(adjoint: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     general = functools.partial(_in_general, adjoint)
     return general(*primals), sparse_jvp(general, primals, tangents)
 

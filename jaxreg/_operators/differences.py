@@ -1,16 +1,19 @@
 """Finite differences, the usual penalties."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxreg._core.checks import as_count
+from jaxreg._core.linalg import divide, real_dtype
 from jaxreg._core.pytree import pytree, static
-from jaxreg._operators.base import WEAKEST, Operator, Shape, as_shape
-from jaxreg._operators.boundary import pad
+from jaxreg._operators.base import Operator, Shape
+from jaxreg._operators.boundary import TRANSFORMS, pad
+from jaxreg._operators.operands import WEAKEST, as_shape
+from jaxreg._operators.structure import Frequencies, TransformName, unit_mean
 
 
 def _diff_adjoint(y: Array, axis: int) -> Array:
@@ -18,12 +21,37 @@ def _diff_adjoint(y: Array, axis: int) -> Array:
     return pad(y, axis, 1, 0) - pad(y, axis, 0, 1)
 
 
+class _Stencil(Operator):
+    """Differences of some `order`, so that LᵀL is about that power of the Laplacian."""
+
+    order: int
+    boundary: str
+    dtype = WEAKEST
+    _has_even_columns = True
+
+    @property
+    def _preferred_transform(self) -> TransformName:
+        return TRANSFORMS[self.boundary]
+
+    def _gram_symbol(self, frequencies: Frequencies) -> Array:
+        gradient = Gradient(frequencies.grid, "periodic" if frequencies.periodic else "reflect")
+        return unit_mean(gradient.eigenvalues(real_dtype(frequencies.dtype)) ** self.order)
+
+    def _gram_diagonal(self, weights: Array, dtype: DTypeLike) -> Array:
+        # On a chequerboard, no two terms of a difference cancel.
+        board = 1 - 2 * (sum(jnp.indices(self.in_shape, sparse=True)) % 2)
+        image = self.apply(jnp.asarray(board, weights.dtype))
+        return jnp.abs(divide(self.adjoint(weights * image), self.adjoint(image)))
+
+
 @pytree
-class Difference(Operator):
+class Difference(_Stencil):
     """The (n − order, n) matrix of `np.diff`."""
 
     n: int = static()
     order: int = static()
+
+    boundary = "reflect"
 
     @property
     def in_shape(self) -> Shape:
@@ -32,10 +60,6 @@ class Difference(Operator):
     @property
     def out_shape(self) -> Shape:
         return (self.n - self.order,)
-
-    @property
-    def dtype(self) -> np.dtype:
-        return WEAKEST
 
     def apply(self, x: Array) -> Array:
         return jnp.diff(x, self.order)
@@ -47,11 +71,13 @@ class Difference(Operator):
 
 
 @pytree
-class Gradient(Operator):
+class Gradient(_Stencil):
     """First differences along every axis, the last axis first, in one flat vector."""
 
     in_shape: Shape = static()
     boundary: str = static()
+
+    order = 1
 
     def _blocks(self) -> dict[int, Shape]:
         """The shape of the differences along each axis, in the order of the output."""
@@ -64,10 +90,6 @@ class Gradient(Operator):
     @property
     def out_shape(self) -> Shape:
         return (sum(int(np.prod(block)) for block in self._blocks().values()),)
-
-    @property
-    def dtype(self) -> np.dtype:
-        return WEAKEST
 
     def apply(self, x: Array) -> Array:
         wraps = self.boundary == "periodic"
@@ -83,7 +105,7 @@ class Gradient(Operator):
             terms.append(jnp.roll(block, 1, axis) - block if wraps else _diff_adjoint(block, axis))
         return functools.reduce(jnp.add, terms)
 
-    def eigenvalues(self, dtype: Any = float) -> Array:
+    def eigenvalues(self, dtype: DTypeLike = float) -> Array:
         """The eigenvalues of LᵀL, laid out as `fftn` ("periodic") or the DCT-II ("reflect")."""
         terms = []
         for n in self.in_shape:
@@ -92,6 +114,12 @@ class Gradient(Operator):
             angle = np.pi / n * (np.minimum(k, n - k) if self.boundary == "periodic" else k / 2)
             terms.append(jnp.asarray(4 * np.sin(angle) ** 2, dtype))
         return functools.reduce(jnp.add, jnp.meshgrid(*terms, indexing="ij", sparse=True))
+
+    def _exact_boundaries(self, is_penalty: bool) -> set[str]:
+        return {self.boundary} if is_penalty else set()
+
+    def _exact_eigenvalues(self, dtype: DTypeLike) -> Array:
+        return jnp.sqrt(self.eigenvalues(dtype))
 
 
 def difference(n: int, order: int = 1) -> Operator:

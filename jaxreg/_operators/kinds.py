@@ -10,7 +10,7 @@ from jaxreg._operators.radon import Radon
 from jaxreg._operators.sparse import Scattered, Sparse
 from jaxreg._operators.wavelet import Wavelet
 
-Sparse._keeps_signs = Scattered._keeps_signs = True  # ALIAS: belongs in the two classes
+Sparse._stores_entries = Scattered._stores_entries = True  # ALIAS: belongs in the two classes
 
 __all__ = [
     "Adjoint",

@@ -7,12 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
+from jax.typing import DTypeLike
 
 from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import as_array
 from jaxreg._core.linalg import HIGHEST
 from jaxreg._core.pytree import pytree, static
-from jaxreg._operators.base import ROUNDING, WEAKEST, Operator, Shape, as_shape, by_parts
+from jaxreg._operators.base import Operator, Shape
+from jaxreg._operators.operands import WEAKEST, as_shape, by_parts
+from jaxreg._operators.structure import ROUNDING
+
+
+class Square(Operator):
+    """An operator whose output has the shape of its input."""
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.in_shape
 
 
 @pytree
@@ -20,6 +31,8 @@ class Dense(Operator):
     """An (m, n) matrix."""
 
     matrix: Array
+
+    _stores_entries = True
 
     @property
     def in_shape(self) -> Shape:
@@ -54,7 +67,7 @@ class Dense(Operator):
         operands = (matrix, vector) if axis else (vector, matrix)
         return jnp.dot(*operands, precision=HIGHEST, out_sharding=result)
 
-    def _dense(self, dtype: Any) -> Array:
+    def _dense(self, dtype: DTypeLike) -> Array:
         return jnp.asarray(self.matrix, dtype)
 
     def _nonnegative_rows(self) -> Array:
@@ -62,19 +75,15 @@ class Dense(Operator):
 
 
 @pytree
-class Diagonal(Operator):
+class Diagonal(Square):
     """Multiplication by `values`, entry by entry."""
 
     values: Array
 
-    _keeps_signs = True
+    _stores_entries = True
 
     @property
     def in_shape(self) -> Shape:
-        return self.values.shape
-
-    @property
-    def out_shape(self) -> Shape:
         return self.values.shape
 
     @property
@@ -89,25 +98,18 @@ class Diagonal(Operator):
     def adjoint(self, y: Array) -> Array:
         return self.values.conj() * y
 
-    def _dense(self, dtype: Any) -> Array:
+    def _dense(self, dtype: DTypeLike) -> Array:
         return jnp.diag(self.values.ravel().astype(dtype))
 
 
 @pytree
-class Identity(Operator):
+class Identity(Square):
     """The identity on arrays of `in_shape`."""
 
     in_shape: Shape = static()
 
-    _keeps_signs = True
-
-    @property
-    def out_shape(self) -> Shape:
-        return self.in_shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return WEAKEST
+    dtype = WEAKEST
+    _keeps_signs = _has_even_columns = True
 
     @property
     def H(self) -> Operator:
@@ -118,6 +120,15 @@ class Identity(Operator):
 
     def adjoint(self, y: Array) -> Array:
         return y
+
+    def _exact_boundaries(self, is_penalty: bool) -> set[str]:
+        return {"periodic", "reflect"}
+
+    def _exact_eigenvalues(self, dtype: DTypeLike) -> Array:
+        return jnp.ones(self.in_shape, dtype)
+
+    def _gram_diagonal(self, weights: Array, dtype: DTypeLike) -> Array:
+        return weights
 
 
 def diagonal(values: Any) -> Operator:

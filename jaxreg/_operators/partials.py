@@ -1,15 +1,18 @@
 """The gradient of an image as a field of vectors, which total variation measures."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxreg._core.pytree import pytree, static
-from jaxreg._operators.base import WEAKEST, Operator, Shape
+from jaxreg._operators.base import Operator, Shape
+from jaxreg._operators.boundary import TRANSFORMS
 from jaxreg._operators.differences import Gradient
+from jaxreg._operators.operands import WEAKEST
+from jaxreg._operators.structure import TransformName
 
 
 def _inside(shape: Shape, axis: int) -> Array:
@@ -24,13 +27,11 @@ class Partials(Operator):
     axes: tuple[int, ...] = static()
     boundary: str = static()
 
+    dtype = WEAKEST
+
     @property
     def out_shape(self) -> Shape:
         return (len(self.axes), *self.in_shape)
-
-    @property
-    def dtype(self) -> np.dtype:
-        return WEAKEST
 
     @property
     def inside(self) -> Array:
@@ -48,7 +49,11 @@ class Partials(Operator):
         parts = [(self._cut(y[i], axis), axis) for i, axis in enumerate(self.axes)]
         return functools.reduce(jnp.add, (jnp.roll(v, 1, axis) - v for v, axis in parts))
 
-    def eigenvalues(self, boundary: str, dtype: Any) -> Array:
+    def eigenvalues(self, boundary: str, dtype: DTypeLike) -> Array:
         """Those of its Gram matrix if it had this boundary, as `Gradient` lays them out."""
         lines = tuple(n if axis in self.axes else 1 for axis, n in enumerate(self.in_shape))
         return jnp.broadcast_to(Gradient(lines, boundary).eigenvalues(dtype), self.in_shape)
+
+    @property
+    def _preferred_transform(self) -> TransformName:
+        return TRANSFORMS[self.boundary]

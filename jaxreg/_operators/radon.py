@@ -9,15 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import as_array, result_type, to_device
 from jaxreg._core.checks import as_count, require
-from jaxreg._core.linalg import voided
+from jaxreg._core.linalg import divide, real_dtype, voided
 from jaxreg._core.pytree import is_traced, pytree, static
-from jaxreg._operators.base import Operator, Shape, as_shape, by_parts
+from jaxreg._operators.base import Operator, Shape
+from jaxreg._operators.convolution_routes import transform
 from jaxreg._operators.opaque import declared_linear
+from jaxreg._operators.operands import as_shape, by_parts
 from jaxreg._operators.projection import Beam, back_project, project
+from jaxreg._operators.structure import Frequencies
 
 
 @pytree
@@ -31,6 +35,9 @@ class Radon(Operator):
     detector_distance: Array | None
     in_shape: Shape = static()
     detectors: int = static()
+
+    _is_scan = _has_even_columns = True
+    _preferred_transform = "FFT"
 
     @property
     def out_shape(self) -> Shape:
@@ -72,12 +79,24 @@ class Radon(Operator):
     def _product_seconds(self) -> float:
         return super()._product_seconds + 7e-9 * self.out_shape[0] * self.shape[1]
 
-    @property
-    def _is_scan(self) -> bool:
-        return True
-
     def _nonnegative_rows(self) -> Array:
         return jnp.bool_(True)
+
+    def _gram_symbol(self, frequencies: Frequencies) -> Array:
+        """1/|ω| on the directions that have a view, so that its inverse is the ramp filter.
+
+        It is the transform of AᴴA on the central pixel, which a triangular window keeps positive.
+        """
+        real = real_dtype(frequencies.dtype)
+        lags = zip(jnp.indices(self.in_shape, sparse=True), self.in_shape, strict=True)
+        window = jnp.multiply(*(1 - abs(i - n // 2).astype(real) / (n // 2 + 1) for i, n in lags))
+        response = window * self.adjoint(self.apply((window == jnp.max(window)).astype(real)))
+        return frequencies.folded(jnp.abs(transform(response, frequencies.period, half=False)))
+
+    def _gram_diagonal(self, weights: Array, dtype: DTypeLike) -> Array:
+        """The mean weight of the rays through each pixel."""
+        through = self.adjoint(jnp.ones_like(weights))
+        return jnp.where(through > 0, jnp.abs(divide(self.adjoint(weights), through)), 1)
 
 
 def _radius(shape: Shape) -> float:
@@ -118,7 +137,7 @@ def _degrees(angles: Any) -> Array:
     return degrees
 
 
-def _length(value: Any, name: str, dtype: Any, least: float, wanted: str) -> Array:
+def _length(value: Any, name: str, dtype: DTypeLike, least: float, wanted: str) -> Array:
     length = as_array(value, name)
     if length.ndim or jnp.iscomplexobj(length):
         raise ValueError(

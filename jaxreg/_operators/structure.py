@@ -1,194 +1,220 @@
-"""What the structure of an operator says of AᴴA: its diagonal, and its values on waves.
+"""What an operator declares of its structure and cost, for routes and preconditioners.
 
-Only shapes matter here, not levels, and only to the speed of a solve: every result has mean 1.
+A preconditioner approximates AᴴA by its diagonal, or by its *symbol*: the values ‖A w‖² on the
+basis vectors w of the FFT or the DCT-II, which are the eigenvalues if AᴴA is a convolution. Both
+are needed only up to a factor, so they are given mean 1, and they affect only the speed of a solve.
 """
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
-from typing import Any
+import math
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxreg._core.linalg import abs2, divide, magnitude, norm, real_dtype, signs
-from jaxreg._operators import kinds
-from jaxreg._operators.base import Operator, Shape
-from jaxreg._operators.complement import Complement
-from jaxreg._operators.convolution_routes import transform
-from jaxreg._operators.partials import Partials
 
-_BY_ENTRY = kinds.Dense, kinds.Diagonal, kinds.Sparse, kinds.Scattered
-_CONVOLUTIONS = kinds.Convolution, kinds.ValidConvolution
-_DIFFERENCES = kinds.Gradient, kinds.Difference
+Shape = tuple[int, ...]
+TransformName = Literal["FFT", "DCT"]
 
-STATIONARY = *_CONVOLUTIONS, *_DIFFERENCES, kinds.Radon
-"""The operators whose AᴴA is a convolution, or nearly one."""
+ROUNDING = 1e-5
+"""An entry counts as zero if it is negative by no more than this share of the largest."""
 
 
-def parts(A: Operator | None) -> Iterator[Operator]:
+class Frequencies(NamedTuple):
+    """Those of the FFT if `periodic`, or else of the DCT-II, on a `grid` that holds x."""
+
+    shape: Shape  # of x
+    grid: Shape
+    periodic: bool
+    dtype: DTypeLike
+
+    @property
+    def period(self) -> Shape:
+        """That of x, once it is continued by repeating or by mirroring."""
+        return self.grid if self.periodic else tuple(2 * n for n in self.grid)
+
+    def folded(self, power: Array) -> Array:
+        """The symbol, from a power spectrum over one `period`. A cosine has the frequencies ±ω."""
+        for axis, n in enumerate(() if self.periodic else self.grid):
+            both = power + jnp.roll(jnp.flip(power, axis), 1, axis)
+            power = jax.lax.slice_in_dim(both, 0, n, axis=axis)
+        return unit_mean(power)
+
+
+class Structure:
+    """The private half of `Operator`. Each default is safe, so a subclass overrides what it knows.
+
+    Sums, products, stacks and the like derive their answers from those of their operands.
+    """
+
+    if TYPE_CHECKING:  # Subclasses give the first three as fields or as properties.
+
+        @property
+        def in_shape(self) -> Shape: ...
+        @property
+        def out_shape(self) -> Shape: ...
+        @property
+        def dtype(self) -> np.dtype: ...
+        @property
+        def shape(self) -> tuple[int, int]: ...
+        def adjoint(self, y: Array) -> Array: ...
+
+    _stores_entries: ClassVar[bool] = False
+    """The floats that it holds are the entries of its matrix."""
+
+    _keeps_signs: ClassVar[bool] = False
+    """Each entry is a sum of products of the floats that it holds and of its operands' entries."""
+
+    @property
+    def _product_seconds(self) -> float:
+        """The rough time of a product with A and one with Aᴴ on a small CPU, from shapes alone.
+
+        The default is the time to read each stored number, and to write each result, once.
+        """
+        operands, arrays = _contents(self)
+        own = 1e-9 * sum(math.prod(np.shape(a)) for a in arrays) + 4e-9 * sum(self.shape)
+        return own + sum(A._product_seconds for A in operands)
+
+    @property
+    def _is_scan(self) -> bool:
+        """Whether any part of it is a tomographic projector."""
+        return any(A._is_scan for A in _contents(self)[0])
+
+    def _nonnegative_rows(self) -> Array:
+        """Where a row is known to have no negative entry. It broadcasts to `out_shape`."""
+        if not (self._keeps_signs or self._stores_entries):
+            return jnp.bool_(False)
+        operands, arrays = _contents(self)
+        known = [jnp.all(A._nonnegative_rows()) for A in operands]
+        known += [jnp.min(a) >= -ROUNDING * jnp.max(a) for a in arrays if a.dtype.kind != "i"]
+        return jnp.all(jnp.array(known, bool))
+
+    # For an exact solve by a fast transform.
+
+    def _exact_boundaries(self, is_penalty: bool) -> set[str]:
+        """Which of "periodic" (the FFT) and "reflect" (the DCT-II) diagonalize it.
+
+        For a penalty it is enough that they diagonalize LᴴL.
+        """
+        return set()
+
+    def _exact_eigenvalues(self, dtype: DTypeLike) -> Array:
+        """Those in that transform, or the roots of those of LᴴL. `dtype` is the real precision."""
+        raise NotImplementedError(f"No fast transform diagonalizes a {type(self).__name__}.")
+
+    # For preconditioners.
+
+    @property
+    def _preferred_transform(self) -> TransformName | None:
+        """If AᴴA is a convolution, or nearly one, the transform that suits its boundary."""
+        return None
+
+    def _gram_symbol(self, frequencies: Frequencies) -> Array | None:
+        """The symbol, with mean 1, or None if it is not known."""
+        return None
+
+    @property
+    def _has_even_columns(self) -> bool:
+        """Whether all columns have about the same norm, by construction."""
+        return False
+
+    def _gram_diagonal(self, weights: Array, dtype: DTypeLike) -> Array:
+        """Σᵢ weightsᵢ |aᵢⱼ|² for each j, up to a factor, as it would be far from any boundary."""
+        if self._stores_entries:
+            return jax.tree.map(squared, self).adjoint(weights)
+        # The mean of |Aᴴz|² over random signs z (Bekas, Kokiopoulou and Saad 2007). Eight probes
+        # are too noisy to see any but large differences, so the others are flattened.
+        zero, roots = jnp.zeros(self.out_shape, dtype), jnp.sqrt(weights)
+        images = jax.lax.map(lambda seed: self.adjoint(roots * signs(zero, seed)), jnp.arange(8))
+        values = jnp.maximum(unit_mean(jnp.sum(squared(images), 0)), 1e-30)
+        values *= jnp.exp(-jnp.mean(jnp.log(values)))
+        return values / jnp.clip(values, 1 / 16, 4)
+
+
+def _contents(A: Structure) -> tuple[list[Structure], list[Array]]:
+    """The operators that A is directly made of, and the arrays that it holds itself."""
+    nodes = jax.tree.leaves(A, is_leaf=lambda n: isinstance(n, Structure) and n is not A)
+    operands = [n for n in nodes if isinstance(n, Structure) and n is not A]
+    return operands, [n for n in nodes if not isinstance(n, Structure)]
+
+
+def parts(A: Structure | None) -> Iterator[Structure]:
     """A, and all the operators that it is made of."""
     if A is not None:
         yield A
-        for part in jax.tree.leaves(A, is_leaf=lambda p: isinstance(p, Operator) and p is not A):
-            yield from parts(part) if isinstance(part, Operator) and part is not A else ()
+        for operand in _contents(A)[0]:
+            yield from parts(operand)
 
 
-def suited_waves(operators: Sequence[Operator | None], shape: Shape) -> str | None:
-    """ "FFT" or "DCT", after the first stationary part on this grid. None if there is none."""
-    found = [part for A in operators for part in parts(A)]
-    found = [p for p in found if isinstance(p, (*STATIONARY, Partials)) and p.in_shape == shape]
-    if not found or len(shape) > 3:
-        return None
-    if isinstance(found[0], kinds.ValidConvolution | kinds.Radon):
-        return "FFT"
-    return "DCT" if getattr(found[0], "boundary", "reflect") == "reflect" else "FFT"
+def squared(values: Array) -> Array:
+    """|values|², up to a factor that keeps it in range. Indices stay as they are."""
+    return abs2(values * (1 / magnitude(values))) if values.dtype.kind in "fc" else values
 
 
-def unweighted(A: Operator) -> Operator:
-    """The factor of A that acts first."""
-    while isinstance(A, kinds.Product | kinds.Scaled):
-        A = A.right if isinstance(A, kinds.Product) else A.operator
-    return A
-
-
-def size(A: Operator, dtype: Any) -> Array:
-    """The root mean square of the column norms, estimated from one product."""
-    return norm(A.adjoint(signs(jnp.zeros(A.out_shape, dtype), 3))) / A.shape[1] ** 0.5
-
-
-def levelled(values: Array) -> Array:
-    """The magnitudes, with mean 1."""
+def unit_mean(values: Array) -> Array:
+    """The magnitudes, scaled to mean 1."""
     values = jnp.abs(values) * (1 / magnitude(values))
     return jnp.where(jnp.any(values > 0), divide(values, jnp.mean(values)), 1)
 
 
-def _blocks(A: Operator) -> tuple[Operator, ...]:
-    return A.blocks if isinstance(A, kinds.Stack) else (A.left, A.right)  # type: ignore[attr-defined]
+def rms_column_norm(A: Structure, dtype: DTypeLike) -> Array:
+    """‖A‖_F / √n, estimated from one product with random signs."""
+    return norm(A.adjoint(signs(jnp.zeros(A.out_shape, dtype), 3))) / A.shape[1] ** 0.5
 
 
-def _mixed(A: Operator, shapes: list[Array], dtype: Any) -> Array:
-    """The sum over the blocks of a stack or the terms of a sum, each at its own level."""
-    sizes = jnp.stack([size(block, dtype) for block in _blocks(A)])
-    terms = zip((sizes / magnitude(sizes)) ** 2, shapes, strict=True)
-    return functools.reduce(jnp.add, (share * levelled(shape) for share, shape in terms))
+def weighted_by_norm(blocks: Sequence[Structure], values: list[Array], dtype: DTypeLike) -> Array:
+    """The diagonal or the symbol of Σ AᵢᴴAᵢ, from those of its terms, which have no scale."""
+    sizes = jnp.stack([rms_column_norm(block, dtype) for block in blocks])
+    terms = zip((sizes / magnitude(sizes)) ** 2, values, strict=True)
+    return functools.reduce(jnp.add, (share * unit_mean(own) for share, own in terms))
 
 
-def _by_probes(A: Operator, weights: Array, dtype: Any) -> Array:
-    """Eight probes are too noisy to see any but large differences, so the others are ignored."""
-    zero, roots = jnp.zeros(A.out_shape, dtype), jnp.sqrt(weights)
-    images = jax.lax.map(lambda seed: A.adjoint(roots * signs(zero, seed)), jnp.arange(8))
-    values = jnp.maximum(levelled(jnp.sum(abs2(images * (1 / magnitude(images))), 0)), 1e-30)
-    values *= jnp.exp(-jnp.mean(jnp.log(values)))
-    return values / jnp.clip(values, 1 / 16, 4)
+def symbol_of_blocks(blocks: Sequence[Structure], frequencies: Frequencies) -> Array | None:
+    """That of a stack, or of a sum without its cross terms. An unknown symbol counts as flat."""
+    known = [symbol_at(block, frequencies) for block in blocks]
+    if all(values is None for values in known):
+        return None
+    flat = jnp.ones(frequencies.grid, real_dtype(frequencies.dtype))
+    symbols = [flat if values is None else values for values in known]
+    return unit_mean(weighted_by_norm(blocks, symbols, frequencies.dtype))
 
 
-def _energies(A: Operator, weights: Array, dtype: Any) -> Array:
-    """Σᵢ weightᵢ |aᵢⱼ|², as it would be far from any boundary."""
-    weights = weights.reshape(A.out_shape)
-
-    def lines(factor: Operator, axis: int) -> Callable[[Array], Array]:
-        return jax.vmap(lambda w: _energies(factor, w, dtype).ravel(), 1 - axis, 1 - axis)
-
-    def squared(leaf: Array) -> Array:
-        return abs2(leaf * (1 / magnitude(leaf))) if leaf.dtype.kind in "fc" else leaf
-
-    if isinstance(A, kinds.Identity | Complement):
-        return weights
-    if isinstance(A, kinds.Scaled | kinds.Conjugate):
-        return _energies(A.operator, weights, dtype)
-    if isinstance(A, kinds.Product):
-        return _energies(A.right, levelled(_energies(A.left, weights, dtype)), dtype)
-    if isinstance(A, kinds.Kron):
-        return lines(A.left, 0)(lines(A.right, 1)(weights.reshape(A.left.shape[0], -1)))
-    if isinstance(A, kinds.Stack | kinds.Sum):
-        ends = np.cumsum([block.shape[0] for block in _blocks(A)])[:-1]
-        own = jnp.split(weights, ends) if isinstance(A, kinds.Stack) else [weights] * 2
-        pairs = zip(_blocks(A), own, strict=True)
-        return _mixed(A, [_energies(block, w, dtype).ravel() for block, w in pairs], dtype)
-    if isinstance(A, _BY_ENTRY):
-        return jax.tree.map(squared, A).adjoint(weights)
-    if isinstance(A, kinds.ValidConvolution):
-        margins = [(w.start, n - w.stop) for w, n in zip(A.window, A.in_shape, strict=True)]
-        return _energies(A.periodic(), jnp.pad(weights, margins, "edge"), dtype)
-    if isinstance(A, kinds.Convolution):
-        whole = replace(A, psf=squared(A.psf), boundary="periodic", separable=False)
-        return jnp.abs(whole.adjoint(weights))
-    if isinstance(A, kinds.Radon):  # the mean weight of the rays through each pixel
-        through = A.adjoint(jnp.ones_like(weights))
-        return jnp.where(through > 0, jnp.abs(divide(A.adjoint(weights), through)), 1)
-    if isinstance(A, _DIFFERENCES):  # on a chequerboard, no two terms of a difference cancel
-        board = jnp.asarray(1 - 2 * (sum(jnp.indices(A.in_shape, sparse=True)) % 2), weights.dtype)
-        rough = A.apply(board)
-        return jnp.abs(divide(A.adjoint(weights * rough), A.adjoint(rough)))
-    return _by_probes(A, weights, dtype)
+def symbol_at(A: Structure | None, frequencies: Frequencies) -> Array | None:
+    """The symbol of A, or None if it has none or acts on another grid."""
+    if A is None or A.shape[1] != math.prod(frequencies.shape):
+        return None
+    return (
+        None
+        if A._preferred_transform and A.in_shape != frequencies.shape
+        else A._gram_symbol(frequencies)
+    )
 
 
-def is_even(A: Operator | None) -> bool:
-    """Whether all columns are alike by construction."""
-    uneven = (part for part in parts(A) if not isinstance(part, kinds.Scaled | kinds.Product))
-    alike = kinds.Identity, kinds.Wavelet, Complement, *STATIONARY
-    return all(isinstance(part, alike) for part in uneven)
+def symbol(A: Structure | None, shape: Shape, periodic: bool, dtype: DTypeLike) -> Array | None:
+    """The same at the frequencies of x itself."""
+    return symbol_at(A, Frequencies(shape, shape, periodic, dtype))
 
 
-def diagonal(A: Operator | None, shape: Shape, dtype: Any) -> Array:
-    """The diagonal of AᴴA."""
-    if A is None or is_even(A):
+def diagonal(A: Structure | None, shape: Shape, dtype: DTypeLike) -> Array:
+    """The diagonal of AᴴA, with mean 1."""
+    if A is None or A._has_even_columns:
         return jnp.ones((), real_dtype(dtype))
-    return levelled(_energies(A, jnp.ones(A.out_shape, real_dtype(dtype)), dtype)).reshape(shape)
+    weights = jnp.ones(A.out_shape, real_dtype(dtype))
+    return unit_mean(A._gram_diagonal(weights, dtype)).reshape(shape)
 
 
-def _point_response(A: Operator, dtype: Any) -> Array:
-    """AᴴA of the central pixel, under a triangular window, which keeps its transform positive.
-
-    For a projector that transform is 1/|ω| on the directions that have a view, so its inverse is
-    the ramp filter.
-    """
-    lags = zip(jnp.indices(A.in_shape, sparse=True), A.in_shape, strict=True)
-    sides = [(1 - abs(i - n // 2).astype(dtype) / (n // 2 + 1)) for i, n in lags]
-    window = functools.reduce(jnp.multiply, sides)
-    return window * A.adjoint(A.apply((window == jnp.max(window)).astype(dtype)))
+def preferred_transform(
+    operators: Sequence[Structure | None], shape: Shape
+) -> TransformName | None:
+    """That of the first part that has one on this grid. JAX's FFT takes at most three axes."""
+    found = (p._preferred_transform for A in operators for p in parts(A) if p.in_shape == shape)
+    return next(filter(None, found), None) if len(shape) <= 3 else None
 
 
-def symbol(
-    A: Operator | None, shape: Shape, periodic: bool, dtype: Any, grid: Shape | None = None
-) -> Array | None:
-    """‖A w‖² for the waves w of the FFT or of the DCT-II, or None if they are nothing special.
-
-    x has `shape`, and the waves have that of `grid` if there is one.
-    """
-    grid = grid or shape
-
-    def of(part: Operator) -> Array | None:
-        return symbol(part, shape, periodic, dtype, grid)
-
-    if A is None or A.shape[1] != np.prod(shape):
-        return None
-    if isinstance(A, kinds.Scaled):
-        return of(A.operator)
-    if isinstance(A, kinds.Product):
-        found = [values for values in (of(A.left), of(A.right)) if values is not None]
-        return levelled(functools.reduce(jnp.multiply, found)) if found else None
-    if isinstance(A, kinds.Stack | kinds.Sum):
-        shapes, flat = list(map(of, _blocks(A))), jnp.ones(grid, real_dtype(dtype))
-        if all(values is None for values in shapes):
-            return None
-        return levelled(_mixed(A, [flat if v is None else v for v in shapes], dtype))
-    if A.in_shape != shape:
-        return None
-    if isinstance(A, _DIFFERENCES):
-        gradient = kinds.Gradient(grid, "periodic" if periodic else "reflect")
-        return levelled(gradient.eigenvalues(real_dtype(dtype)) ** getattr(A, "order", 1))
-    period = grid if periodic else tuple(2 * n for n in grid)
-    if isinstance(A, _CONVOLUTIONS):
-        values = abs2(transform(A.psf * (1 / magnitude(A.psf)), period, half=False))
-    elif isinstance(A, kinds.Radon):
-        values = jnp.abs(transform(_point_response(A, real_dtype(dtype)), period, half=False))
-    else:
-        return None
-    for axis, n in enumerate(() if periodic else grid):  # a cosine is two waves
-        both = values + jnp.roll(jnp.flip(values, axis), 1, axis)
-        values = jax.lax.slice_in_dim(both, 0, n, axis=axis)
-    return levelled(values)
+size = rms_column_norm  # ALIAS
+suited_waves = preferred_transform  # ALIAS

@@ -24,8 +24,10 @@ from jax import Array, lax
 
 from jaxreg._core.checks import as_count
 from jaxreg._core.pytree import pytree, static
-from jaxreg._operators.base import WEAKEST, Operator, Shape, as_shape
+from jaxreg._operators.base import Operator, Shape
 from jaxreg._operators.boundary import extend
+from jaxreg._operators.matrices import Square
+from jaxreg._operators.operands import WEAKEST, as_shape
 
 _MOST_MOMENTS = 20
 
@@ -122,20 +124,15 @@ def _pyramid(x: Array, moments: int, levels: int, inverse: bool) -> Array:
 
 
 @pytree
-class Wavelet(Operator):
+class Wavelet(Square):
     """An orthogonal matrix: Daubechies' transform, with the coefficients in the shape of x."""
 
     in_shape: Shape = static()
     moments: int = static()
     levels: int = static()
 
-    @property
-    def out_shape(self) -> Shape:
-        return self.in_shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return WEAKEST
+    dtype = WEAKEST
+    _has_even_columns = True
 
     def apply(self, x: Array) -> Array:
         return _pyramid(x, self.moments, self.levels, False)

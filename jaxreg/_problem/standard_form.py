@@ -8,9 +8,10 @@ from jaxreg._core.autodiff import change
 from jaxreg._core.lapack import pinv, svd
 from jaxreg._core.linalg import adjoint, matmul, norm, real_dtype, signs, tolerance
 from jaxreg._core.pytree import pytree, static
-from jaxreg._operators.base import WEAKEST, Operator, Shape
+from jaxreg._operators.base import Operator, Shape
 from jaxreg._operators.complement import Complement, orthonormalizer
 from jaxreg._operators.kinds import Dense, Difference, Gradient, Product, Scaled
+from jaxreg._operators.operands import WEAKEST
 from jaxreg._problem.problem import Problem
 from jaxreg._spectral.factorize import dense_entries, require_affordable
 from jaxreg._spectral.fourier import inverse_root
@@ -81,6 +82,8 @@ class _Sums(Operator):
     n: int = static()
     order: int = static()
 
+    dtype = WEAKEST
+
     @property
     def in_shape(self) -> Shape:
         return (self.n - self.order,)
@@ -88,10 +91,6 @@ class _Sums(Operator):
     @property
     def out_shape(self) -> Shape:
         return (self.n,)
-
-    @property
-    def dtype(self) -> np.dtype:
-        return WEAKEST
 
     def apply(self, x: Array) -> Array:
         for _ in range(self.order):

@@ -13,6 +13,7 @@ from jaxreg._core.linalg import adjoint, divide, matmul, norm, voided
 from jaxreg._core.pytree import pytree, static
 from jaxreg._operators.base import Operator, Shape
 from jaxreg._operators.kinds import Diagonal, Identity, Product, Scaled
+from jaxreg._operators.matrices import Square
 
 
 class Whitening(NamedTuple):
@@ -29,16 +30,12 @@ class Whitening(NamedTuple):
 
 
 @pytree
-class _InverseFactor(Operator):
+class _InverseFactor(Square):
     """C⁻¹ (I − N Nᴴ), for a lower Cholesky factor C and a null space N, if there may be one."""
 
     factor: Array
     null: Array | None
     in_shape: Shape = static()
-
-    @property
-    def out_shape(self) -> Shape:
-        return self.in_shape
 
     @property
     def dtype(self) -> np.dtype:

@@ -1,8 +1,7 @@
 """Which exact decomposition a pair (A, L) gets, and whether it is affordable."""
 
-from typing import Any
-
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxreg._operators.base import Operator
 from jaxreg._operators.kinds import Dense
@@ -56,7 +55,7 @@ def decomposition_name(A: Operator, L: Operator | None) -> str:
 
 
 def factorize(
-    A: Operator, L: Operator | None, dtype: Any, spare: Array | None, equilibrate: bool
+    A: Operator, L: Operator | None, dtype: DTypeLike, spare: Array | None, equilibrate: bool
 ) -> Basis:
     """The constant basis of the pair, by the cheapest exact route. See `gsvd_basis`."""
     A, L = lax.stop_gradient((A, L))

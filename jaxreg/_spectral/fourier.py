@@ -11,50 +11,25 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.fft import dctn, idctn
+from jax.typing import DTypeLike
 
 from jaxreg._core.autodiff import change
 from jaxreg._core.linalg import SAFETY, abs2, all_finite, divide, eps, magnitude, real_dtype, sqrt
 from jaxreg._core.pytree import pytree, static
-from jaxreg._operators.base import Operator, Shape, by_parts
-from jaxreg._operators.kinds import Convolution, Gradient, Identity, Product, Scaled
+from jaxreg._operators.base import Operator, Shape
+from jaxreg._operators.kinds import Gradient
+from jaxreg._operators.matrices import Square
+from jaxreg._operators.operands import by_parts
 from jaxreg._spectral.basis import Basis, Modes, finite_part, resolution
 from jaxreg._spectral.moving_svd import lowest
-
-
-def _boundaries(operator: Operator | None, is_penalty: bool) -> set[str]:
-    if isinstance(operator, Scaled):
-        return _boundaries(operator.operator, is_penalty)
-    if isinstance(operator, Product) and operator.left.in_shape == operator.in_shape:
-        return _boundaries(operator.left, False) & _boundaries(operator.right, False)
-    if operator is None or isinstance(operator, Identity):
-        return {"periodic", "reflect"}
-    if isinstance(operator, Gradient) and is_penalty:
-        return {operator.boundary}
-    if isinstance(operator, Convolution):
-        return {operator.boundary} & (
-            {"periodic", "reflect"} if operator.symmetric else {"periodic"}
-        )
-    return set()
 
 
 def shared_boundary(A: Operator, L: Operator | None) -> str | None:
     """The boundary condition whose transform diagonalizes both A and L, if there is one."""
     if L is not None and L.in_shape != A.in_shape:
         return None
-    return min(_boundaries(A, False) & _boundaries(L, True), default=None)
-
-
-def _eigenvalues(operator: Any, dtype: Any) -> Array:
-    """For a gradient, the square roots of those of LᵀL."""
-    if isinstance(operator, Scaled):
-        return operator.scale * _eigenvalues(operator.operator, dtype)
-    if isinstance(operator, Product):
-        return _eigenvalues(operator.left, dtype) * _eigenvalues(operator.right, dtype)
-    if isinstance(operator, Identity):
-        return jnp.ones(operator.in_shape, dtype)
-    if isinstance(operator, Gradient):
-        return jnp.sqrt(operator.eigenvalues(dtype))
-    return operator.eigenvalues()
+    found = A._exact_boundaries(is_penalty=False)
+    return min(found if L is None else found & L._exact_boundaries(is_penalty=True), default=None)
 
 
 def _mirrored(values: Array) -> Array:
@@ -110,22 +85,20 @@ class FourierBasis(Basis):
         return replace(self, modes=replace(modes, c=c.ravel(), s2=s2), phase=values / c)
 
 
-def _spectrum_of(operator: Operator, dtype: Any, boundary: str) -> Array:
-    values = finite_part(_eigenvalues(operator, dtype))
+def _spectrum_of(operator: Operator, dtype: DTypeLike, boundary: str) -> Array:
+    values = finite_part(operator._exact_eigenvalues(dtype))
     if boundary == "periodic" and not jnp.issubdtype(operator.dtype, jnp.complexfloating):
         # Exactly conjugate pairs keep U real even where the eigenvalues are rounding error.
         return (values + _mirrored(values).conj()) / 2
     return values
 
 
-def fourier_basis(A: Operator, L: Operator | None, dtype: Any, boundary: str) -> FourierBasis:
+def fourier_basis(A: Operator, L: Operator | None, dtype: DTypeLike, boundary: str) -> FourierBasis:
     """The constant basis of a pair for which `shared_boundary` gave `boundary`."""
     real, limit = real_dtype(dtype), SAFETY * eps(dtype)
     values = _spectrum_of(A, real, boundary)
-    gain, finite = (
-        magnitude(values),
-        all_finite((A, L, [_eigenvalues(M, real) for M in (A, L) if M])),
-    )
+    gain = magnitude(values)
+    finite = all_finite((A, L, [M._exact_eigenvalues(real) for M in (A, L) if M]))
     values *= 1 / gain
     c = sqrt(abs2(values))
     phase, c = jnp.where(c == 0, 1, divide(values, c)), c.ravel()
@@ -146,7 +119,7 @@ def fourier_basis(A: Operator, L: Operator | None, dtype: Any, boundary: str) ->
 
 
 @pytree
-class _InverseRoot(Operator):
+class _InverseRoot(Square):
     """(LᴴL)^(-1/2) off the null space of L: its inverse, wherever only ‖L x‖ counts."""
 
     basis: FourierBasis
@@ -154,10 +127,6 @@ class _InverseRoot(Operator):
     @property
     def in_shape(self) -> Shape:
         return self.basis.phase.shape
-
-    @property
-    def out_shape(self) -> Shape:
-        return self.in_shape
 
     @property
     def dtype(self) -> Any:
@@ -170,6 +139,6 @@ class _InverseRoot(Operator):
         return self.apply(y)
 
 
-def inverse_root(L: Gradient, dtype: Any) -> Operator:
+def inverse_root(L: Gradient, dtype: DTypeLike) -> Operator:
     """(LᴴL)^(-1/2) for a gradient, by its fast transform."""
     return _InverseRoot(fourier_basis(L, None, dtype, L.boundary))

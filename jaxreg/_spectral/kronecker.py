@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxreg._core.linalg import matmul
 from jaxreg._core.pytree import pytree
@@ -83,7 +84,7 @@ class KroneckerBasis(Basis):
         return KroneckerBasis(self.modes.at(outer([f.modes.c for f in factors])), factors)
 
 
-def kronecker_basis(A: Operator, dtype: jnp.dtype) -> KroneckerBasis:
+def kronecker_basis(A: Operator, dtype: DTypeLike) -> KroneckerBasis:
     """The constant basis of a Kronecker product."""
     factors = [svd_basis(factor.to_dense(dtype), given=True) for factor in kronecker_factors(A)]
     scale, floor, finite, uneven = jax.tree.map(

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxreg._compat.settings import standard
 from jaxreg._core.autodiff import has_tangent, ruled, sparse_jvp
@@ -126,19 +127,19 @@ class TruncatedBasis(DenseBasis):
         return self.partial & (self.last_sketched**4 > _ALLOWED * gamma**4)
 
 
-def _random(rows: int, columns: int, seed: int, dtype: Any) -> Array:
+def _random(rows: int, columns: int, seed: int, dtype: DTypeLike) -> Array:
     """With a variance of 1."""
     index = lax.iota(jnp.uint32, rows * columns).reshape(rows, columns)
     return (3**0.5 * scatter(index, seed, jnp.finfo(dtype).dtype)).astype(dtype)
 
 
-def truncated_basis(A: Operator, rank: int, dtype: Any, rows: Array | None) -> TruncatedBasis:
+def truncated_basis(A: Operator, rank: int, dtype: DTypeLike, rows: Array | None) -> TruncatedBasis:
     """The constant basis of the first `rank` < min(m, n) modes, from five block products.
 
     `rows` is the number of independent rows that are not zero, or None for all.
     """
     A, (m, n) = lax.stop_gradient(A), A.shape
-    width, floor = min(rank + 10 + rank // 10, m, n), tolerance(dtype, min(m, n))
+    width, floor = min(rank + 10 + rank // 10, m, n), tolerance(jnp.dtype(dtype), min(m, n))
 
     def orthonormal(M: Array) -> Array:
         return qr(finite_part(M))[0]

@@ -1,10 +1,9 @@
 """The singular values and vectors of a basis, in the order, the units and the signs for users."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxreg._core.linalg import divide
 from jaxreg._operators.base import Operator
@@ -27,7 +26,9 @@ def signed(left: Array, right: Array) -> tuple[Array, Array]:
     return left * phase, right * phase
 
 
-def singular_vectors(basis: Basis, which: Array, A: Operator, dtype: Any) -> tuple[Array, Array]:
+def singular_vectors(
+    basis: Basis, which: Array, A: Operator, dtype: DTypeLike
+) -> tuple[Array, Array]:
     """The uᵢ and vᵢ of the modes `which`, shaped like b and x, along a last axis.
 
     A vᵢ = γᵢ uᵢ and ‖L vᵢ‖ = 1, or A vᵢ = uᵢ for a free mode.

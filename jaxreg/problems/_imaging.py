@@ -10,8 +10,8 @@ from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import as_array
 from jaxreg._core.checks import as_count
 from jaxreg._core.pytree import is_traced
-from jaxreg._operators.base import as_shape
 from jaxreg._operators.kinds import Dense, Kron, Sparse
+from jaxreg._operators.operands import as_shape
 from jaxreg._operators.radon import warn_if_radians
 from jaxreg.problems._problem import Problem
 

@@ -62,3 +62,24 @@ def test_the_cost_covers_the_parts_and_needs_only_shapes():
 def test_an_operator_too_large_to_index_is_refused(A, keywords):
     with jax.enable_x64(False), pytest.raises(ValueError, match=r"too large.*coarser grid"):
         jax.eval_shape(lambda b: jaxreg.solve(A, b, 1.0, **keywords), np.ones((4, 8), "f4"))
+
+
+def test_a_new_operator_gets_an_exact_route_from_its_own_declarations():
+    @jax.tree_util.register_static
+    class Delay(ops.Operator):
+        in_shape = out_shape = (8,)
+        dtype = np.dtype(float)
+
+        def apply(self, x):
+            return jax.numpy.roll(x, 1)
+
+        def _exact_boundaries(self, is_penalty):
+            return {"periodic"}
+
+        def _exact_eigenvalues(self, dtype):
+            return jax.numpy.asarray(np.fft.fft(np.eye(8)[1]))
+
+    b = np.arange(8.0)
+    solution = jaxreg.solve(Delay(), b, 0.5, method=jaxreg.methods.Tikhonov(), max_dense=0)
+    np.testing.assert_allclose(solution.x, np.roll(b, -1) / 1.25, 0, 1e-12)
+    assert solution.steps == 0

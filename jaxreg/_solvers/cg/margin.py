@@ -10,11 +10,11 @@ matrices, and the sum of the strips' inverses stands for S⁻¹.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 from scipy.fft import next_fast_len
 
 from jaxreg._core.lapack import cholesky_of_lower, invert_triangular
@@ -30,6 +30,13 @@ _MOST_ENTRIES = 64
 """For each point of the grid, in the blocks of a strip. Any strip may have a million in all."""
 
 
+def unweighted(A: Operator) -> Operator:
+    """The factor of A that acts first."""
+    while isinstance(A, kinds.Product | kinds.Scaled):
+        A = A.right if isinstance(A, kinds.Product) else A.operator
+    return A
+
+
 def _grid(A: kinds.ValidConvolution) -> Shape:
     """A quick size for the FFT, with a gap so that the penalty hardly ties opposite edges."""
     sizes = zip(A.in_shape, A.psf.shape, strict=True)
@@ -38,7 +45,7 @@ def _grid(A: kinds.ValidConvolution) -> Shape:
 
 def has_margin(A: Operator) -> bool:
     """Whether A is a "valid" convolution, up to weights, and its strips are affordable."""
-    A = structure.unweighted(A)
+    A = unweighted(A)
     if not isinstance(A, kinds.ValidConvolution):
         return False
     grid = _grid(A)
@@ -57,14 +64,15 @@ class Margin:
     fft: Transform = static()
 
     @classmethod
-    def of(cls, A: Operator, L: Operator | None, dtype: Any) -> "Margin":
-        valid: Any = structure.unweighted(A)
+    def of(cls, A: Operator, L: Operator | None, dtype: DTypeLike) -> "Margin":
+        valid = unweighted(A)
+        assert isinstance(valid, kinds.ValidConvolution)
         grid, psf = _grid(valid), valid.psf.astype(dtype)
         psf = jnp.pad(psf * (1 / magnitude(psf)), [(0, k - 1) for k in psf.shape])
         transfer = transform(psf, grid, half=False)  # centred on the last entry of the PSF
         # The columns of A have unit size on average, those in the margin included.
         level = jnp.mean(abs2(transfer)) * (A.shape[0] / A.shape[1])
-        penalty = structure.symbol(L, valid.in_shape, True, dtype, grid)
+        penalty = structure.symbol_at(L, structure.Frequencies(valid.in_shape, grid, True, dtype))
         penalty = jnp.ones(grid, real_dtype(dtype)) if penalty is None else penalty
         fft = Transform.of("FFT", grid, dtype)
         return cls(transfer * divide(1, level**0.5), penalty, valid.out_shape, fft)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxreg._core.linalg import abs2, eps
 from jaxreg._core.pytree import pytree, static
 from jaxreg._operators.base import Operator, Shape
-from jaxreg._operators.structure import size
+from jaxreg._operators.structure import rms_column_norm
 from jaxreg._problem.model import Model
 from jaxreg._solvers.cg.preconditioner import Inverse, Preconditioner
 
@@ -29,8 +29,8 @@ class Factors(NamedTuple):
     @classmethod
     def of(cls, model: Model) -> "Factors":
         A, L, dtype = model.A, model.penalty, model.dtype
-        a = size(A, dtype)
-        l = jnp.ones_like(a) if L is None else size(L, dtype)
+        a = rms_column_norm(A, dtype)
+        l = jnp.ones_like(a) if L is None else rms_column_norm(L, dtype)
         a, l = (jnp.where(value > 0, value, 1) for value in (a, l))
         return cls(a, l, Preconditioner.of(A, L, grid_of(A, L), dtype))
 

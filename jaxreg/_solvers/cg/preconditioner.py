@@ -6,14 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxreg._core.lapack import eigh
 from jaxreg._core.linalg import abs2, adjoint, eps, magnitude, matmul, real_dtype
 from jaxreg._core.pytree import pytree, static
 from jaxreg._linalg.transform import Transform
 from jaxreg._operators import kinds, structure
-from jaxreg._operators.base import Operator, Shape, by_parts
-from jaxreg._solvers.cg.margin import Margin, MarginFilter, has_margin
+from jaxreg._operators.base import Operator, Shape
+from jaxreg._operators.operands import by_parts
+from jaxreg._solvers.cg.margin import Margin, MarginFilter, has_margin, unweighted
 from jaxreg._spectral.kronecker import along_factors, kronecker_factors
 
 _LARGEST_FACTOR = 2048
@@ -21,7 +23,7 @@ _LARGEST_FACTOR = 2048
 
 def _kronecker_factors(A: Operator) -> list[Operator]:
     """Those of A without its weights, if their eigenvectors are affordable."""
-    factors = kronecker_factors(structure.unweighted(A))
+    factors = kronecker_factors(unweighted(A))
     return (
         factors
         if len(factors) > 1 and max(max(f.shape) for f in factors) <= _LARGEST_FACTOR
@@ -31,10 +33,14 @@ def _kronecker_factors(A: Operator) -> list[Operator]:
 
 def transform_for(A: Operator, L: Operator | None, shape: Shape) -> str | None:
     """ "Kronecker factors", "FFT" or "DCT", or None if the pair has no such structure."""
-    return "Kronecker factors" if _kronecker_factors(A) else structure.suited_waves([A, L], shape)
+    return (
+        "Kronecker factors"
+        if _kronecker_factors(A)
+        else structure.preferred_transform([A, L], shape)
+    )
 
 
-def _kronecker(A: Operator, L: Operator | None, dtype: Any) -> tuple[list[Array], Array, Any]:
+def _kronecker(A: Operator, L: Operator | None, dtype: DTypeLike) -> tuple[list[Array], Array, Any]:
     """The eigenvectors of each factor's Gram matrix, and both symbols in their product."""
     factors = _kronecker_factors(A)
     sizes = tuple(factor.shape[1] for factor in factors)
@@ -51,7 +57,7 @@ def _kronecker(A: Operator, L: Operator | None, dtype: Any) -> tuple[list[Array]
         penalties.append(jnp.sum(abs2(jnp.diff(V, axis=0)), axis=0))
     fit = functools.reduce(jnp.multiply, jnp.ix_(*fits))
     penalty = functools.reduce(jnp.add, jnp.ix_(*penalties))
-    return bases, structure.levelled(fit), structure.levelled(penalty) if smooths else None
+    return bases, structure.unit_mean(fit), structure.unit_mean(penalty) if smooths else None
 
 
 @pytree
@@ -68,7 +74,9 @@ class Preconditioner:
     """If there is one, it stands for the symbols."""
 
     @classmethod
-    def of(cls, A: Operator, L: Operator | None, shape: Shape, dtype: Any) -> "Preconditioner":
+    def of(
+        cls, A: Operator, L: Operator | None, shape: Shape, dtype: DTypeLike
+    ) -> "Preconditioner":
         bases: list[Array] = []
         kind, one = transform_for(A, L, shape), jnp.ones((), real_dtype(dtype))
         symbols: Any = None, None
@@ -78,7 +86,7 @@ class Preconditioner:
         elif kind and not margin:
             symbols = [structure.symbol(M, shape, kind == "FFT", dtype) for M in (A, L)]
         kind = kind if margin or any(values is not None for values in symbols) else None
-        scales, waves = not (structure.is_even(A) and structure.is_even(L)), kind is not None
+        scales, waves = not all(M._has_even_columns for M in (A, L) if M), kind is not None
         variants = [(scales, waves), (False, False), (False, waves), (scales, False)]
         if not waves and L is None:  # scaling would spread the cluster of eigenvalues at p²
             variants = variants[1:]

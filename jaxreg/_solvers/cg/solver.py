@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxreg._compat import loops
 from jaxreg._compat.jaxprs import alike
@@ -41,7 +42,7 @@ class Calibration(NamedTuple):
     found: Array
 
 
-def calibrate(normal: Normal, dtype: Any, budget: Budget) -> Calibration:
+def calibrate(normal: Normal, dtype: DTypeLike, budget: Budget) -> Calibration:
     """If the first preconditioner is slow, all variants get a trial, and the best goes on."""
     count = len(normal.factors.preconditioner.variants)
     noise = 3**0.5 * scattered(jnp.zeros(normal.shape, dtype), 5)
