@@ -8,7 +8,7 @@ from scipy import optimize, signal
 from support import relative
 
 from jaxreg import likelihoods, operators, penalties, plot, problems, rules
-from jaxreg._analysis.blow_up import Sizes, blow_ups
+from jaxreg._search.guard import Sizes, blow_ups
 
 T = np.geomspace(0.02, 3, 16)
 S = np.linspace(0.01, 5, 24)

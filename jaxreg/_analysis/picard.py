@@ -12,13 +12,12 @@ from jaxreg._compat.compile import compiled
 from jaxreg._core.linalg import abs2, divide, eps, sqrt
 from jaxreg._core.pytree import pytree
 from jaxreg._problem.path import SummedPath
-from jaxreg._rules.base import MinimizingRule
 from jaxreg._rules.models import average_models
-from jaxreg._search.grid import Criterion, Minimum, lowest_index
+from jaxreg._search.table import Criterion, Minimum, lowest_index, minimize
 from jaxreg._solve.call import Call
 from jaxreg._solve.run import Task
 from jaxreg._solvers.spectral.path import SpectralPath
-from jaxreg._spectral.spectrum import Scales, Wrt, shares
+from jaxreg._spectral.spectrum import Wrt, shares
 from jaxreg._spectral.vectors import falling
 from jaxreg.methods import Tikhonov
 
@@ -89,14 +88,6 @@ class NoiseLevel:
         return describe(self, "std", "norm", "relative", "plateau")
 
 
-class _SignalToNoise(MinimizingRule):
-    """The rules' search, over every ratio of signal to noise that the dtype can hold."""
-
-    def _range(self, spectrum: Scales) -> tuple[Array, Array]:
-        one = jnp.ones_like(spectrum.floor)
-        return one / 10, one * (10 / eps(one.dtype))
-
-
 def _fit(path: SummedPath) -> tuple[Array, Array, Array]:
     """The likeliest (p, log ρ) for variances s² (1 + ρ² γ^(2 − 2p)), and its lead over ρ = 0.
 
@@ -117,7 +108,8 @@ def _fit(path: SummedPath) -> tuple[Array, Array, Array]:
             spread = spectrum.count.sum(lambda gamma: jnp.log1p(odds(gamma)))
             return (rows * jnp.log(misfit / power.whole) + spread,)
 
-        return _SignalToNoise()._minimum(path, Criterion(sums))
+        one = jnp.ones_like(spectrum.floor)  # over every ratio that the dtype can hold
+        return minimize(Criterion(sums), one / 10, one * (10 / eps(dtype)), spectrum.breadth)
 
     fits = jax.lax.map(likeliest, growths)
     index = lowest_index(fits.value)

@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._analysis import sweeps
-from jaxreg._analysis.blow_up import Sizes, blow_ups
 from jaxreg._analysis.common import checked, name_of, path_of
 from jaxreg._analysis.curves import (
     LCurvePoints,
@@ -33,6 +32,7 @@ from jaxreg._core.solution import RegularizationWarning, Solution
 from jaxreg._problem.composite import Composite
 from jaxreg._problem.path import Path
 from jaxreg._problem.problem import Problem
+from jaxreg._search.guard import Sizes, blow_ups
 from jaxreg._solve.call import Call
 from jaxreg._solve.run import Task, decide
 from jaxreg._solve.solve import AUTO, solve

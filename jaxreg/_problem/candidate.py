@@ -1,89 +1,121 @@
-"""A solution that has no spectrum, as a rule sees it."""
+"""The statistics of one minimizer of any objective, which has no spectrum."""
 
-from typing import Any
+from abc import abstractmethod
+from functools import cached_property
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core.linalg import abs2, divide, norm
+from jaxreg._core.solution import Solution
 from jaxreg._problem.composite import Composite
-from jaxreg._problem.path import Path
+from jaxreg._problem.statistics import Statistics
 
 
-class Candidate(Path):
-    """A path that is stopped at one solution, and ignores the parameter that it is given.
-
-    It has those sums of a `SummedPath` that one solution determines.
+class Candidate(Statistics):
+    """A solver supplies the abstract properties, and works each out only when it is read.
 
     Attributes:
         weights: each λ, as far as the solver can apply it.
-        dense: the traces are exact, and there are no probes.
-        size: that of the misfit's root for one datum. Sums of squares are in its units.
-        z: x − x0.
-        fit: A z.
-        roots: of the misfit, and of each penalty.
-        traces: those of the influence matrix H = ∂ fit / ∂b, and of its square.
-        probes: arrays of random signs, and H times each, along a first axis.
-        evidence: −log det⁺(I − H), and the number of unpenalized directions.
+        dense: the traces are exact, rather than estimated from probes.
+        size: that of the misfit's root for one datum.
     """
 
     problem: Composite
     dense: bool
     weights: Array
-    size: Array
-    z: Any
-    fit: Any
-    roots: Any
-    traces: Any
-    probes: Any
-    evidence: Any
-
-    def moved(self, factor: Any) -> "Candidate":
-        """The solution at that multiple of λ."""
-        raise NotImplementedError
 
     @property
-    def scales(self) -> Any:
-        return self
+    @abstractmethod
+    def z(self) -> Array:
+        """x − x0."""
 
     @property
-    def rows(self) -> Array:
-        return self.problem.number
+    @abstractmethod
+    def fit(self) -> Array:
+        """A z."""
 
     @property
-    def whitened(self) -> bool:
-        return self.problem.knows_noise
-
-    def step(self, p: Array) -> Array:
-        return self.z
+    @abstractmethod
+    def roots(self) -> tuple[Array, Array]:
+        """Of the misfit, and of each penalty, in the user's units."""
 
     @property
-    def scores(self) -> Array:
-        """Residuals that are all of one size if the model is right."""
+    @abstractmethod
+    def traces(self) -> tuple[Array, Array]:
+        """tr H and tr H²."""
+
+    @property
+    @abstractmethod
+    def evidence(self) -> tuple[Array, Array]:
+        """As for `log_determinant`."""
+
+    @property
+    @abstractmethod
+    def above_lambda_max(self) -> Array:
+        """Whether every penalty is zero, as it then is for every larger λ."""
+
+    @abstractmethod
+    def solution(self, p: Array) -> Solution:
+        """`as_solution`. p is ignored."""
+
+    @property
+    def as_solution(self) -> Solution:
+        return self.solution(self.size)
+
+    @property
+    def residual(self) -> Array:
         return self.problem.form.likelihood._scores(self.fit, self.problem.b)
 
     @property
     def misfit(self) -> Array:
-        """With any outliers tempered."""
         return (self.problem.form.likelihood._tempered(self.fit, self.problem.b) / self.size) ** 2
 
     @property
+    def raw_misfit(self) -> Array:
+        return (self.roots[0] / self.size) ** 2
+
+    @property
     def penalty(self) -> Array:
-        """Σ λⱼ² Rⱼ."""
         return jnp.sum((self.weights * self.roots[1] / self.size) ** 2)
 
     @property
+    def penalty_norm(self) -> Array:
+        return self.roots[1][0]
+
+    @property
+    def dof(self) -> Array:
+        return self.traces[0]
+
+    @property
+    def dof_of_square(self) -> Array:
+        return self.traces[1]
+
+    @property
+    def log_determinant(self) -> tuple[Array, Array]:
+        return self.evidence
+
+    @property
+    def cross_validated(self) -> Array:
+        return self.inflated(2) / self.rows**2
+
+    @cached_property
+    def estimated_noise(self) -> Array:
+        return self.inflated(1)
+
+    @property
     def energy(self) -> Array:
-        return jnp.sum(abs2(self.scores / self.size))
+        """‖`residual`‖², which for least squares is the misfit."""
+        return jnp.sum(abs2(self.residual / self.size))
 
     @property
     def roughness(self) -> Array:
-        """The norm that white noise would have, for the differences that the scores have."""
-        scores = self.scores
-        return norm(scores - jnp.roll(scores, 1, -1) * (scores.shape[-1] > 1)) / 2**0.5
+        """The norm that white noise would have, for the differences that the residual has."""
+        residual = self.residual
+        return norm(residual - jnp.roll(residual, 1, -1) * (residual.shape[-1] > 1)) / 2**0.5
 
     def unused(self, dof: Array) -> Array:
-        """The share of the data that is left over by a fit with `dof`."""
+        """The share of the data, outliers aside, that is left over by a fit with `dof`."""
         problem = self.problem
         active = problem.number - problem.form.likelihood._outliers(self.fit, problem.b)
         return jnp.maximum(1 - divide(dof, active), 1e-3)
@@ -94,16 +126,4 @@ class Candidate(Path):
         For least squares it is ‖r‖² / (1 − dof / m)^power: an estimate of the noise's energy, or
         of the error in predicting new data.
         """
-        return self.misfit + self.energy * (self.unused(self.traces[0]) ** -power - 1)
-
-    def residual(self, p: Array) -> Array:
-        return self.misfit
-
-    def slack(self, p: Array) -> Array:
-        return self.rows - self.traces[0]
-
-    def dof_of_square(self, p: Array) -> Array:
-        return self.traces[1]
-
-    def cross_validated(self, p: Array) -> Array:
-        return self.inflated(2) / self.rows**2
+        return self.misfit + self.energy * (self.unused(self.dof) ** -power - 1)

@@ -1,15 +1,24 @@
-"""A method's solutions as a function of its parameter: all that a rule needs to choose one."""
+"""A method's solutions as a function of its parameter: all that a rule needs to choose one.
 
+Path                    solutions, one at a time
+├── SummedPath          and sums over a spectrum, for a table of parameters
+│   ├── SpectralPath    of a basis: `FilterPath` or `TruncationPath`
+│   └── LSQRPath
+└── CGPath, BoundedPath, TriangularPath, ProximalPath
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxreg._core.linalg import eps, sqrt
 from jaxreg._core.solution import Solution, Status, first_status
 from jaxreg._problem.problem import Objective, Problem
-from jaxreg._spectral.spectrum import Health, Scales, Spectrum, Weight
+from jaxreg._spectral.spectrum import Health, Scales, Spectrum, Weight, shares
 
 
 class Choice(NamedTuple):
@@ -39,7 +48,10 @@ class Path:
 
     problem: Objective
     health: Health
-    discrete: ClassVar[bool] = False
+
+    @property
+    def discrete(self) -> bool:
+        return False
 
     @property
     def scales(self) -> Scales:
@@ -95,6 +107,10 @@ class Path:
         """The path on which rules choose this one's parameter."""
         return self
 
+    def unbounded(self) -> "SummedPath":
+        """The path with a spectrum behind this one: itself, or that without the bounds."""
+        raise NotImplementedError
+
     def coarse(self) -> "Path":
         """The same path, with sums that are affordable for many p at once."""
         return self
@@ -104,6 +120,11 @@ class Path:
         p = jnp.clip(param, 0, self.last)
         status = first_status((param < 0, Status.BOUNDARY), (param > p, self.overrun))
         return Choice(p, status, jnp.bool_(False))
+
+    @property
+    def strongest(self) -> Array:
+        """The p that leaves nothing of the penalized modes."""
+        return jnp.int32(0) if self.discrete else jnp.full_like(self.scales.floor, jnp.inf)
 
     # The rest concerns counts only.
 
@@ -127,7 +148,7 @@ class Path:
         )
 
 
-def as_good_as_infinite(dtype: Any) -> float:
+def as_good_as_infinite(dtype: DTypeLike) -> float:
     """A p that stands for infinity, and still has a finite derivative."""
     return eps(dtype) ** -2
 
@@ -141,7 +162,7 @@ def apart(p: Array, use: int) -> Array:
     return p + use * jnp.finfo(p.dtype).tiny if p.dtype.kind == "f" else p
 
 
-class SummedPath(Path):
+class SummedPath(Path, ABC):
     """A path with a spectrum, whose sums make a search one matrix product.
 
     The sums take one p or a vector of them. Norms are squared, in the units of `spectrum`.
@@ -154,24 +175,19 @@ class SummedPath(Path):
     def scales(self) -> Scales:
         return self.spectrum
 
-    @property
-    def rows(self) -> Array:
-        """m, the number of data that count."""
-        return self.spectrum.rows
-
-    def residual(self, p: Array) -> Array:
+    @abstractmethod
+    def misfit(self, p: Array) -> Array:
         """‖A x − b‖²."""
-        raise NotImplementedError
 
+    @abstractmethod
     def penalty(self, p: Array) -> Array:
         """‖L x‖²."""
-        raise NotImplementedError
 
+    @abstractmethod
     def trace(self, weight: Callable[[Array, Array], Array], p: Array) -> Array:
         """Σ weight(fᵢ, 1 − fᵢ) over the penalized modes, where weight(0, 1) = 0."""
-        raise NotImplementedError
 
-    def slack(self, p: Array) -> Array:
+    def residual_dof(self, p: Array) -> Array:
         """m − dof, the residual's degrees of freedom."""
         return self.spectrum.rows - self.spectrum.nullity - self.trace(lambda f, g: f, p)
 
@@ -179,26 +195,19 @@ class SummedPath(Path):
         """tr H², for the influence matrix H."""
         return self.spectrum.nullity + self.trace(lambda f, g: f * f, p)
 
-    def cross_validated(self, p: Array) -> Array:
-        """‖A x − b‖² / (m − dof)²."""
-        slack = self.slack(p)
-        value = self.residual(p) * (1 / slack**2)
-        # A count can use up every degree of freedom.
-        return jnp.where(slack > 0, value, jnp.inf) if self.discrete else value
-
+    @abstractmethod
     def change(self, p: Array) -> Array:
         """‖L λ dx/dλ‖², or ‖L (xₚ − xₚ₋₁)‖² for a count."""
-        raise NotImplementedError
 
+    @abstractmethod
     def distance(self, reference: Weight, p: Array) -> Array:
         """‖x − x_ref‖², where the filter r of x_ref has the odds r / (1 − r) = reference(γ)."""
-        raise NotImplementedError
 
     def dof(self, p: Array) -> Array:
         return self.spectrum.nullity + self.trace(lambda f, g: f, p)
 
     def norms(self, p: Array, step: Array) -> tuple[Array, Array]:
-        return self.in_user_norms(self.residual(apart(p, 1)), self.penalty(apart(p, 2)))
+        return self.in_user_norms(self.misfit(apart(p, 1)), self.penalty(apart(p, 2)))
 
     def in_user_norms(self, residual: Array, penalty: Array) -> tuple[Array, Array]:
         """The two norms, from their sums."""
@@ -208,9 +217,12 @@ class SummedPath(Path):
     def norms_along(self, p: Array) -> tuple[Array, Array]:
         """The two norms for a vector of parameters."""
         path = self.coarse()
-        return self.in_user_norms(path.residual(p), path.penalty(p))
+        return self.in_user_norms(path.misfit(p), path.penalty(p))
 
     def searched(self) -> "SummedPath":
+        return self
+
+    def unbounded(self) -> "SummedPath":
         return self
 
     def coarse(self) -> "SummedPath":
@@ -219,3 +231,22 @@ class SummedPath(Path):
     def summary(self) -> "SummedPath":
         """The path with only what its sums read, so that a gradient in it is small."""
         return self
+
+
+def tikhonov_odds(gamma: Array, p: Array) -> Array:
+    """f / (1 − f) = γ² / λ² for Tikhonov's filter, with a row for each p."""
+    return (gamma * (1 / p[..., None])) ** 2
+
+
+def tikhonov_objective(spectrum: Spectrum, p: Array) -> Array:
+    """The least ‖A x − b‖² + λ² ‖L x‖², which is Σ (1 − fᵢ) |βᵢ|² and the residual outside."""
+    power = spectrum.power
+    return power.remainder(
+        power.sum(lambda gamma: shares(tikhonov_odds(gamma, p))[1]),
+        lambda: power.sum(lambda gamma: shares(tikhonov_odds(gamma, p))[0]),
+    )
+
+
+def tikhonov_log_determinant(spectrum: Spectrum, p: Array) -> Array:
+    """−Σ log(1 − fᵢ) over the penalized modes."""
+    return spectrum.count.sum(lambda gamma: jnp.log1p(tikhonov_odds(gamma, p)))

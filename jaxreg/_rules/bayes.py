@@ -1,8 +1,5 @@
 """Rules that treat the solution as random."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -11,18 +8,22 @@ from jaxreg._core.linalg import eps, sqrt
 from jaxreg._core.pytree import pytree
 from jaxreg._core.solution import Status, first_status
 from jaxreg._problem.candidate import Candidate
-from jaxreg._problem.composite import Composite
-from jaxreg._problem.path import Choice, SummedPath
-from jaxreg._rules.base import MinimizingRule, Needs
-from jaxreg._rules.guard import Verdict, confirms_sigma, examine, is_scan, leaves_signal
-from jaxreg._rules.models import Average, average_models
-from jaxreg._rules.targets import Correction, Target
-from jaxreg._search.grid import Criterion, minimize
-from jaxreg._search.lattice import Effort
+from jaxreg._problem.path import (
+    Choice,
+    Path,
+    SummedPath,
+    tikhonov_log_determinant,
+    tikhonov_objective,
+    tikhonov_odds,
+)
+from jaxreg._problem.statistics import PathStatistics, Statistics
+from jaxreg._rules.base import Effort, MinimizingRule
+from jaxreg._rules.bounded import Corrected, Correction
+from jaxreg._rules.discrepancy import Discrepancy
+from jaxreg._rules.models import Average, average_models, confirms_sigma, leaves_signal
+from jaxreg._search.guard import Verdict, examine
+from jaxreg._search.table import Criterion, minimize
 from jaxreg._spectral.spectrum import Scales, Spectrum, shares
-
-_MISMATCH = 2.0
-"""Auto is corrected where a constrained residual shows this many times its noise."""
 
 
 def _distance(path: SummedPath, average: Average) -> Criterion:
@@ -48,7 +49,12 @@ class _Decided(MinimizingRule):
         safer = lax.stop_gradient(self.safer)
         return average._replace(cutoff=jnp.where(safer > 0, safer * spectrum.top, average.cutoff))
 
-    def _criterion(self, path: SummedPath) -> Criterion:
+    def _criterion(self, at: Statistics) -> Array:
+        assert isinstance(at, PathStatistics)
+        return self._tabulated(at.path)(at.p)
+
+    def _tabulated(self, path: Path) -> Criterion:
+        path = path.unbounded()
         average = average_models(path.spectrum, *lax.stop_gradient((self.wide, self.trusted)))
         return _distance(path, self.applied(average, path.spectrum))
 
@@ -61,7 +67,7 @@ def _decide(path: SummedPath) -> tuple[_Decided, Average, Verdict]:
     if spectrum.whitened:
         trusted = confirms_sigma(spectrum, average).astype(wide.dtype)
         average = average_models(spectrum, wide, trusted)
-    verdict = examine(spectrum, average, trusted)
+    verdict = examine(spectrum, average.cutoff, average.floorless, trusted)
     verdict = verdict._replace(suspect=verdict.suspect | leaves_signal(spectrum, average, unknowns))
     decided = _Decided(wide, trusted, verdict.safer)
     return decided, decided.applied(average, spectrum), verdict
@@ -69,8 +75,8 @@ def _decide(path: SummedPath) -> tuple[_Decided, Average, Verdict]:
 
 def _cautious_risk(at: Candidate) -> Array:
     """GCV, with a margin for the chance fit of a few modes (Cavalier and Golubev 2006)."""
-    dof, energy = jnp.maximum(at.traces[0], 0), at.energy
-    if is_scan(at.problem):
+    dof, energy = jnp.maximum(at.dof, 0), at.energy
+    if at.problem.model.forward._is_scan:
         # Detector cells have independent noise. What is smooth across them, such as beam
         # hardening, is an error of the model that no λ removes.
         energy = jnp.minimum(energy, (at.roughness / at.size) ** 2)
@@ -79,7 +85,7 @@ def _cautious_risk(at: Candidate) -> Array:
 
 
 @pytree
-class Auto(MinimizingRule):
+class Auto(MinimizingRule, Corrected):
     """The default rule. It needs no noise level, and seldom lands far from the best parameter.
 
     It weighs Gaussian models of how the data's coefficients decay into the noise, and forms a
@@ -98,26 +104,25 @@ class Auto(MinimizingRule):
         'OK'
     """
 
-    _reads = Needs.SUMS | Needs.TRACES
-
-    def _criterion(self, path: SummedPath) -> Criterion:
-        return _distance(path, _decide(path.coarse())[1])
-
-    def _judge(self, at: Candidate) -> tuple[Array, Any]:
+    def _criterion(self, at: Statistics) -> Array:
+        assert isinstance(at, Candidate)  # a spectrum has `_tabulated`
         if at.dense and at.problem.is_linear:
-            return MarginalLikelihood()._judge(at)
-        return _cautious_risk(at), at.size**2
+            return MarginalLikelihood()._criterion(at)
+        return _cautious_risk(at)
 
-    def _effort(self, problem: Composite, dense: bool) -> Effort:
-        return super()._effort(problem, dense)._replace(guarded=True)
+    def _tabulated(self, path: Path) -> Criterion:
+        return _distance(path.unbounded(), _decide(path.unbounded().coarse())[1])
+
+    def _effort(self, dense: bool) -> Effort:
+        return super()._effort(dense)._replace(guarded=True)
 
     def _range(self, spectrum: Scales) -> tuple[Array, Array]:
         # Unlike the other criteria this one keeps its accuracy until the filter stops acting.
         below = spectrum.smallest * eps(spectrum.floor.dtype) ** 0.5
         return jnp.maximum(below, 1.01 * spectrum.floor), super()._range(spectrum)[1]
 
-    def _choose(self, path: SummedPath) -> Choice:
-        path = path.coarse()
+    def _choose(self, path: Path) -> Choice:
+        path = path.unbounded().coarse()
         spectrum, health = path.spectrum, path.health
         decided, average, verdict = _decide(path)
         choice = self._least(path, _distance(path, average))
@@ -142,49 +147,43 @@ class Auto(MinimizingRule):
         )
         return choice._replace(status=status, found=decided)
 
-    def _follow(self, path: SummedPath, choice: Choice) -> Array:
-        return choice.found._follow(path, choice)
+    def _differentiate(self, path: Path, choice: Choice) -> Array:
+        return choice.found._differentiate(path, choice)
 
-    def _target(self, path: SummedPath, first: Choice, chosen: Callable[[], Array]) -> Target:
-        spectrum, lam, overruled = path.spectrum, chosen(), first.found.safer > 0
+    def _correction(self, path: SummedPath, first: Choice, lam: Array) -> Correction:
+        spectrum, overruled = path.spectrum, first.found.safer > 0
         average = average_models(spectrum.coarse(), trusted=first.found.trusted)
+        # With no estimate to contradict, nothing is corrected.
         energy = jnp.where(
-            first.interior & (average.doubt < 0.5),
+            first.interior & ~average.floorless,
             spectrum.rows * average.variance,
             eps(lam.dtype) ** -2,
         )
-        # The constraint may guard the models' own choice well enough, so the pilot tries that.
+        # The bounds may guard the models' own choice well enough, so the pilot tries that.
         start = jnp.where(overruled, jnp.clip(average.cutoff, spectrum.floor, lam), lam)
-        guarded = jnp.where(overruled, path.residual(lam), 0)
-        margin = jnp.asarray(_MISMATCH**2, lam.dtype)
-        return Correction(
-            start, jnp.maximum(lam, 1), energy, margin, path.dof(start), spectrum.rows, guarded
-        )
+        guarded = jnp.where(overruled, path.misfit(lam), 0)
+        highest = jnp.maximum(lam, 1)
+        return Correction(Discrepancy(), start, highest, energy, path.dof(start), guarded)
 
-    def _units(self, value: Array, spectrum: Spectrum) -> Array:
-        return value * spectrum.error_unit**2
+    def _in_user_units(self, value: Array, at: Statistics) -> Array:
+        return value * (_error_unit(at.path) if isinstance(at, PathStatistics) else at.size) ** 2
 
 
-def _wiener(gamma: Array, p: Array) -> Array:
-    """The odds of Tikhonov's filter."""
-    return (gamma * (1 / p[..., None])) ** 2
+def _error_unit(path: Path) -> Array:
+    return path.unbounded().spectrum.error_unit
 
 
-def _profiled(misfit: Array, log_determinant: Array, rows: Array) -> Array:
+def _profiled(objective: Array, log_determinant: Array, rows: Array) -> Array:
     """exp(−2 log likelihood per datum) up to a factor, with the noise variance profiled out."""
-    return misfit * jnp.exp(log_determinant / jnp.maximum(rows, 1))
+    return objective * jnp.exp(log_determinant / jnp.maximum(rows, 1))
 
 
 def _evidence(spectrum: Spectrum) -> Criterion:
-    power, rows = spectrum.power, spectrum.rows - spectrum.nullity
+    """`MarginalLikelihood`'s criterion for Tikhonov's filter, whatever the method's own is."""
 
     def sums(p: Array) -> tuple[Array]:
-        misfit = power.remainder(
-            power.sum(lambda gamma: shares(_wiener(gamma, p))[1]),
-            lambda: power.sum(lambda gamma: shares(_wiener(gamma, p))[0]),
-        )
-        log_determinant = spectrum.count.sum(lambda gamma: jnp.log1p(_wiener(gamma, p)))
-        return (_profiled(misfit, log_determinant, rows),)
+        terms = tikhonov_objective(spectrum, p), tikhonov_log_determinant(spectrum, p)
+        return (_profiled(*terms, spectrum.rows - spectrum.nullity),)
 
     return Criterion(sums)
 
@@ -199,25 +198,25 @@ class MarginalLikelihood(MinimizingRule):
     parameter whose solution is nearest to that Tikhonov solution.
     """
 
-    _reads = Needs.SUMS | Needs.TRACES
+    def _criterion(self, at: Statistics) -> Array:
+        log_determinant, nullity = at.log_determinant
+        return _profiled(at.objective, log_determinant, at.rows - nullity)
 
-    def _criterion(self, path: SummedPath) -> Criterion:
+    def _tabulated(self, path: Path) -> Criterion:
         if path.tikhonov:
-            return _evidence(path.spectrum)
-        lam = self._followed(path.spectrum.coarse())
-        return Criterion(lambda p: (path.distance(lambda gamma: _wiener(gamma, lam), p),))
+            return super()._tabulated(path)
+        sums = path.unbounded()
+        lam = self._likeliest(sums.spectrum.coarse())
+        return Criterion(lambda p: (sums.distance(lambda gamma: tikhonov_odds(gamma, lam), p),))
 
-    def _judge(self, at: Candidate) -> tuple[Array, Any]:
-        log_determinant, free = at.evidence
-        return _profiled(at.misfit + at.penalty, log_determinant, at.rows - free), at.size**2
-
-    def _followed(self, spectrum: Spectrum) -> Array:
+    def _likeliest(self, spectrum: Spectrum) -> Array:
         """Tikhonov's most likely λ, with its derivative."""
         fixed = lax.stop_gradient(spectrum)
-        best = minimize(_evidence(fixed), fixed, *self._range(fixed))
+        best = minimize(_evidence(fixed), *self._range(fixed), fixed.breadth)
         lam = implicit(best.param, lambda p, s: _evidence(s).slope(p), spectrum)
         return jnp.where(best.at_low | best.at_high, best.param, lam)
 
-    def _surrogate(self, path: SummedPath, p: Array) -> Array:
-        unit = path.spectrum.size if path.tikhonov else path.spectrum.error_unit
-        return super()._surrogate(path, p) * unit**2
+    def _in_user_units(self, value: Array, at: Statistics) -> Array:
+        if isinstance(at, PathStatistics) and not at.path.tikhonov:
+            return value * _error_unit(at.path) ** 2
+        return value * at.size**2

@@ -1,45 +1,26 @@
 """Rules that look at whole solutions or residuals, and so cost one solve for each candidate."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxreg._core.arrays import as_array
 from jaxreg._core.closure import hoist
 from jaxreg._core.linalg import abs2, divide, eps, magnitude, sqrt
 from jaxreg._core.pytree import pytree, static, updated
 from jaxreg._core.solution import Solution
-from jaxreg._problem.candidate import Candidate
-from jaxreg._problem.composite import Composite
-from jaxreg._problem.path import Path
-from jaxreg._rules.base import MinimizingRule, Needs
-from jaxreg._search.grid import Criterion
-from jaxreg._search.lattice import Effort
-
-
-def _each(fn: Callable[[Array], Array]) -> Criterion:
-    """A criterion that visits the candidates in turn, so that only one solution is in memory."""
-    return Criterion(lambda p: (lax.map(fn, p) if p.ndim else fn(p),), cheap=False)
+from jaxreg._problem.statistics import Statistics
+from jaxreg._rules.base import Effort, MinimizingRule, Needs, Rule
 
 
 class _OnSolutions(MinimizingRule):
     _reads = Needs.SOLUTIONS
-
-    def _judge(self, at: Candidate) -> tuple[Array, Any]:
-        return self._surrogate(at, at.size), 1
-
-    def _effort(self, problem: Composite, dense: bool) -> Effort:
-        return Effort(3, 2)
-
-
-class _OnResiduals(_OnSolutions):
-    def _effort(self, problem: Composite, dense: bool) -> Effort:
-        return Effort(1, 2, slack=30)
 
 
 @pytree
@@ -69,37 +50,39 @@ class Oracle(_OnSolutions):
         axes = updated(self, {"x_true": -1 if per_column else None})
         return updated(self, {"x_true": x_true.astype(dtype)}), axes
 
-    def _criterion(self, path: Path) -> Criterion:
-        def error(p: Array) -> Array:
-            x = self._known_part(path.problem.restore(path.step(p)))
-            return jnp.sum(abs2((x - self.x_true) * (1 / magnitude(self.x_true))))
-
-        return _each(error)
+    def _criterion(self, at: Statistics) -> Array:
+        error = self._known_part(at.x) - self.x_true
+        return jnp.sum(abs2(error * (1 / magnitude(self.x_true))))
 
     def _known_part(self, x: Array) -> Array:
         return x
 
-    def _surrogate(self, path: Path, p: Array) -> Array:
-        return sqrt(super()._surrogate(path, p)) * magnitude(self.x_true)
+    def _in_user_units(self, value: Array, at: Statistics) -> Array:
+        return sqrt(value) * magnitude(self.x_true)
 
 
-def _colour(path: Path, name: str, measure: Callable[[Array], Array]) -> Criterion:
-    """How far the residual is from white noise, by a `measure` that stays below its size."""
-    b, inverse = path.problem.b, 1 / path.scales.size
-    if b.size < 4:
-        raise ValueError(
-            f"b has {b.size} entries, and rules.{name} needs at least 4 for a periodogram. "
-            "Use another rule."
-        )
-    whole = jnp.sum(abs2(b * inverse))
+class _OnResiduals(_OnSolutions):
+    """A rule that makes the residual as white as it can be."""
 
-    def distance(p: Array) -> Array:
-        residual = path.problem.misfit(path.step(p)) * inverse
+    _FEWEST_DATA: ClassVar[int] = 4
+
+    @abstractmethod
+    def _colour(self, residual: Array) -> Array:
+        """How far the residual is from white noise. It stays below the number of entries."""
+
+    def _criterion(self, at: Statistics) -> Array:
+        if (size := at.problem.b.size) < self._FEWEST_DATA:
+            raise ValueError(
+                f"b has {size} entries, and rules.{type(self).__name__} needs at least "
+                f"{self._FEWEST_DATA} for a periodogram. Use another rule."
+            )
+        residual = at.residual * (1 / at.size)
         # Rounding error is white too, so a residual that small must not win.
-        fitted = jnp.sum(abs2(residual)) < (100 * eps(residual.dtype)) ** 2 * whole
-        return jnp.where(fitted, residual.size, measure(residual))
+        fitted = jnp.sum(abs2(residual)) < (100 * eps(residual.dtype)) ** 2 * at.data_energy
+        return jnp.where(fitted, residual.size, self._colour(residual))
 
-    return _each(distance)
+    def _effort(self, dense: bool) -> Effort:
+        return Effort(1, 2, looseness=30)
 
 
 def _cumulative_periodogram(residual: Array) -> Array:
@@ -122,14 +105,8 @@ class NCP(_OnResiduals):
     time, or as an image, whose frequencies are then sorted by magnitude.
     """
 
-    def _criterion(self, path: Path) -> Criterion:
-        return _colour(path, "NCP", lambda r: jnp.sum(_cumulative_periodogram(r) ** 2))
-
-
-def _autocorrelation(residual: Array) -> Array:
-    """The sum of the squared circular autocorrelations at every lag but zero, by Parseval."""
-    power = abs2(jnp.fft.fftn(residual))
-    return jnp.mean((power * divide(1, jnp.mean(power)) - 1) ** 2)
+    def _colour(self, residual: Array) -> Array:
+        return jnp.sum(_cumulative_periodogram(residual) ** 2)
 
 
 @pytree
@@ -148,18 +125,9 @@ class Whiteness(_OnResiduals):
         'OK'
     """
 
-    def _criterion(self, path: Path) -> Criterion:
-        return _colour(path, "Whiteness", _autocorrelation)
-
-
-@pytree
-class _BoundMinimize(_OnSolutions):
-    """`Minimize`, with the arrays that its function closes over as leaves."""
-
-    fn: Callable[[Solution], Array]
-
-    def _criterion(self, path: Path) -> Criterion:
-        return _each(lambda p: self.fn(path.solution(p)).astype(path.scales.size.dtype))
+    def _colour(self, residual: Array) -> Array:
+        power = abs2(jnp.fft.fftn(residual))  # the transform of r ⋆ r, so Parseval gives its norm
+        return jnp.mean((power * divide(1, jnp.mean(power)) - 1) ** 2)
 
 
 @pytree
@@ -183,7 +151,10 @@ class Minimize(_OnSolutions):
         if not callable(self.fn):
             raise TypeError(f"fn must be a function of a Solution, but is {self.fn!r}.")
 
-    def _bind(self, example: Solution, columns: int | None) -> tuple[Any, Any]:
+    def _criterion(self, at: Statistics) -> Array:
+        return self.fn(at.as_solution).astype(at.size.dtype)
+
+    def _bind(self, example: Solution, columns: int | None) -> tuple[Rule, None]:
         fn = hoist(lambda solution: jnp.asarray(self.fn(solution)), example)
         result = jax.eval_shape(fn, example)
         if result.shape or jnp.iscomplexobj(result):
@@ -192,3 +163,12 @@ class Minimize(_OnSolutions):
                 f"shape {result.shape}. Reduce it to one number."
             )
         return _BoundMinimize(fn), None
+
+
+@pytree
+class _BoundMinimize(_OnSolutions):
+    """`Minimize`, with the arrays that its function closes over as leaves."""
+
+    fn: Callable[[Solution], Array]
+
+    _criterion = Minimize._criterion  # type: ignore[assignment]

@@ -6,23 +6,31 @@ on the classic problems and on half of the broad set in `benchmarks/rule_problem
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxreg._core.linalg import eps, fused_reduce, matmul, sqrt, total
+from jaxreg._search.guard import residual_variance
 from jaxreg._spectral.spectrum import Spectrum, shares
 
 _EXPONENTS = (1.0, 2.7, 4.6, 2.0, 3.2, 5.5, 2.3, 3.8)
 """Neighbouring ρ take very different q, which covers the plane better than a product grid."""
 
 _NEGLIGIBLE = 1e-2
+"""A model that weighs less than this share of the likeliest one counts for nothing."""
+
+_PLAUSIBLE = 2.5
+"""The largest variance of whitened noise that still agrees with `sigma`."""
+
+_FEWEST_SPARE, _EXCESS = 8, 20
+"""So many data fall so far short of their variance by chance once in 17,000 times."""
 
 
 @functools.cache
-def signal_models(dtype: Any) -> tuple[np.ndarray, ...]:
+def signal_models(dtype: np.dtype) -> tuple[np.ndarray, ...]:
     """log ρ, q, the knee and the prior of each model whose noise the dtype can resolve."""
     u = np.linspace(0, 1, 240)
     log_ratio, exponent = 14 * u + 22 * u**8, np.resize(_EXPONENTS, u.size)
@@ -41,12 +49,17 @@ class Average(NamedTuple):
     Attributes:
         cutoff: the γ at which the signal sinks below the noise.
         variance: s², the noise variance of one datum.
-        doubt: the posterior deviation of log s. Above ½, the data show no noise floor.
+        doubt: the posterior deviation of log s.
     """
 
     cutoff: Array
     variance: Array
     doubt: Array
+
+    @property
+    def floorless(self) -> Array:
+        """Whether the data show no noise floor."""
+        return self.doubt >= 0.5
 
     def odds(self, gamma: Array) -> Array:
         """The odds of the reference filter, (γ / cutoff)⁴."""
@@ -108,8 +121,8 @@ def average_models(
         unit = jnp.where(trusted > 0, spectrum.size, 1)
         deviance = jnp.where(trusted > 0, misfit * unit * unit, deviance)
     if wide is not None:
-        slack = rows - count.sum(lambda gamma: shares(signal(gamma))[0])
-        log_prior = log_prior + wide * jnp.log(jnp.clip(slack, _NEGLIGIBLE, 1))
+        residual_dof = rows - count.sum(lambda gamma: shares(signal(gamma))[0])
+        log_prior = log_prior + wide * jnp.log(jnp.clip(residual_dof, _NEGLIGIBLE, 1))
 
     # The square root of the likelihood, which the grid samples better than the likelihood itself,
     # and a penalty on the models that would amplify the noise most if they were wrong.
@@ -121,3 +134,27 @@ def average_models(
         variance=jnp.exp(mean_misfit) / rows,
         doubt=sqrt(total(weights * (log_misfit - mean_misfit) ** 2)) / 2,
     )
+
+
+def confirms_sigma(spectrum: Spectrum, average: Average) -> Array:
+    """Whether whitened data show the noise floor that `sigma` implies, and the models missed it.
+
+    Where the signal does not fall steadily with γ, they can take a low stretch of it for the noise.
+    """
+    spectrum, average = lax.stop_gradient((spectrum, average))
+    variance, residual_dof = residual_variance(spectrum)
+    bounds = jnp.where(residual_dof > 1, variance * (1 + 3 * jnp.sqrt(2 / residual_dof)), jnp.inf)
+    least, estimate = (v * spectrum.size * spectrum.size for v in (bounds.min(), average.variance))
+    return (least < _PLAUSIBLE) & (estimate > 2 * jnp.maximum(least, 1))
+
+
+def leaves_signal(spectrum: Spectrum, average: Average, unknowns: int) -> Array:
+    """Whether the data outside the range of A show far less noise than the models have found.
+
+    That is so if x does not meet the Picard condition, as for features in different units.
+    """
+    spare, noise = spectrum.rows - unknowns, average.variance
+    power = spectrum.power  # a projected problem holds its residual as a mode without strength
+    outside = power.outside + total(jnp.where(power.nodes <= spectrum.floor, power.mass, 0))
+    resolved = spectrum.rows * noise > eps(noise.dtype) ** 0.5 * power.whole
+    return resolved & (spare >= _FEWEST_SPARE) & (noise * spare > _EXCESS * outside)

@@ -7,27 +7,12 @@ from jax import Array
 from jaxreg._core.checks import require
 from jaxreg._core.pytree import pytree
 from jaxreg._problem.candidate import Candidate
-from jaxreg._problem.path import SummedPath
+from jaxreg._problem.statistics import Statistics
 from jaxreg._rules.base import MinimizingRule, Needs
-from jaxreg._rules.noise import noise_energy
-from jaxreg._search.grid import Criterion
-from jaxreg._spectral.spectrum import Spectrum
-
-
-class _Predictive(MinimizingRule):
-    """Its criterion needs only the residual and the traces, which one solution has too."""
-
-    _reads = Needs.SUMS | Needs.TRACES
-
-    def _judge(self, at: Candidate) -> tuple[Array, Any]:
-        return self._criterion(at)(at.size), at.size**2
-
-    def _units(self, value: Array, spectrum: Spectrum) -> Array:
-        return value * spectrum.size**2
 
 
 @pytree
-class GCV(_Predictive):
+class GCV(MinimizingRule):
     """Generalized cross-validation, and its robust form. It needs no noise level.
 
     Minimizes (γ + (1 − γ) tr(H²) / m) · ‖A x − b‖² / (m − tr H)², where H is the influence matrix.
@@ -49,16 +34,16 @@ class GCV(_Predictive):
     def __post_init__(self) -> None:
         require(self.gamma, "gamma", lambda g: (g > 0) & (g <= 1), "in (0, 1]")
 
-    def _criterion(self, path: SummedPath | Candidate) -> Criterion:
-        def sums(p: Array) -> tuple[Array]:
-            robust = self.gamma + (1 - self.gamma) * path.dof_of_square(p) / path.rows
-            return (robust * path.cross_validated(p),)
+    def _criterion(self, at: Statistics) -> Array:
+        robust = self.gamma + (1 - self.gamma) * at.dof_of_square / at.rows
+        return robust * at.cross_validated
 
-        return Criterion(sums)
+    def _in_user_units(self, value: Array, at: Statistics) -> Array:
+        return value * at.size**2
 
 
 @pytree
-class UPRE(_Predictive):
+class UPRE(MinimizingRule):
     """The unbiased predictive risk estimator, also called Mallows' Cp.
 
     Minimizes ‖A x − b‖² + s² (2 tr H − m), where s² = noise_norm² / m is the noise variance.
@@ -72,12 +57,17 @@ class UPRE(_Predictive):
     def __post_init__(self) -> None:
         require(self.noise_norm, "noise_norm", lambda norm: norm >= 0, "at least zero")
 
-    def _criterion(self, path: SummedPath | Candidate) -> Criterion:
-        rows = path.rows
-        variance = noise_energy(self.noise_norm, path.scales) / rows
-        return Criterion(lambda p: (path.residual(p) + variance * (rows - 2 * path.slack(p)),))
+    @property
+    def _reads(self) -> Needs:
+        reads = Needs.SUMS | Needs.TRACES
+        return reads | Needs.NOISE if self.noise_norm is None else reads
 
-    def _judge(self, at: Candidate) -> tuple[Array, Any]:
-        if at.problem.noise_norm(self.noise_norm) is None:  # estimated at each λ, it gives GCV's
-            return at.inflated(2), at.size**2
-        return super()._judge(at)
+    def _criterion(self, at: Statistics) -> Array:
+        if isinstance(at, Candidate) and self._estimates_noise(at.whitened):
+            # With the noise estimated from each solution by itself, the risk is GCV's.
+            return at.inflated(2)
+        variance = at.noise_energy(self.noise_norm) / at.rows
+        return at.misfit + variance * (at.rows - 2 * at.residual_dof)
+
+    def _in_user_units(self, value: Array, at: Statistics) -> Array:
+        return value * at.size**2

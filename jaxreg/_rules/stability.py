@@ -5,10 +5,11 @@ from jax import Array
 
 from jaxreg._core.linalg import sqrt
 from jaxreg._core.pytree import pytree
-from jaxreg._problem.path import SummedPath
-from jaxreg._rules.base import MinimizingRule
-from jaxreg._search.grid import Criterion, Minimum, lowest_index, minimize
-from jaxreg._spectral.spectrum import Scales, Spectrum
+from jaxreg._problem.path import Path
+from jaxreg._problem.statistics import Statistics
+from jaxreg._rules.base import MinimizingRule, Needs
+from jaxreg._search.table import Criterion, Minimum, lowest_index, minimize
+from jaxreg._spectral.spectrum import Scales
 
 
 @pytree
@@ -19,17 +20,18 @@ class QuasiOptimality(MinimizingRule):
     largest singular value.
     """
 
+    _reads = Needs.SUMS
     _first_count = 1
     _density = 0.85
 
-    def _criterion(self, path: SummedPath) -> Criterion:
-        return Criterion(lambda p: (path.change(p),))
+    def _criterion(self, at: Statistics) -> Array:
+        return at.change
 
-    def _range(self, spectrum: Scales) -> tuple[Array, Array]:
-        return spectrum.smallest, jnp.ones_like(spectrum.smallest)
+    def _range(self, scales: Scales) -> tuple[Array, Array]:
+        return scales.smallest, jnp.ones_like(scales.smallest)
 
-    def _units(self, value: Array, spectrum: Spectrum) -> Array:
-        return sqrt(value) * (spectrum.size / spectrum.scale)
+    def _in_user_units(self, value: Array, at: Statistics) -> Array:
+        return sqrt(value) * at.penalty_unit
 
 
 @pytree
@@ -42,13 +44,14 @@ class Kitagawa(QuasiOptimality):
     count the two rules agree.
     """
 
-    def _minimum(self, path: SummedPath, criterion: Criterion) -> Minimum:
-        low, high = self._range(path.spectrum)
-        nodes = jnp.clip(path.spectrum.power.nodes, low, high)
+    def _minimum(self, path: Path, criterion: Criterion) -> Minimum:
+        spectrum = path.unbounded().spectrum
+        low, high = self._range(spectrum)
+        nodes = jnp.clip(spectrum.power.nodes, low, high)
         best = nodes[lowest_index(criterion(nodes))]
         below = jnp.max(jnp.where(nodes < best * 0.999, nodes, low))
         above = jnp.min(jnp.where(nodes > best * 1.001, nodes, high))
-        return minimize(criterion, path.spectrum, low, high, (below, above), self._density)
+        return minimize(criterion, low, high, self._density * spectrum.breadth, (below, above))
 
-    def _units(self, value: Array, spectrum: Spectrum) -> Array:
-        return value / 4 * (spectrum.size / spectrum.scale) ** 2
+    def _in_user_units(self, value: Array, at: Statistics) -> Array:
+        return value / 4 * at.penalty_unit**2

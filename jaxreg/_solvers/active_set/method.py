@@ -1,7 +1,15 @@
-"""Tikhonov's method within bounds: which problem a rule sees, and the search on it."""
+"""Tikhonov's method within bounds: min ‖A x − b‖² + λ² ‖L x‖² for lower ≤ x ≤ upper.
+
+On a face of the box the problem is a least-squares one, so each solve of a search starts from the
+face of the last, and knows the slopes of its two norms. At a minimizer they are tied by
+
+    d‖A x − b‖² = −λ² d‖L x‖².
+
+`_rules/bounded.py` says what a rule asks of these solutions.
+"""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, jvp, lax
@@ -9,27 +17,29 @@ from jax import Array, jvp, lax
 from jaxreg._compat import loops
 from jaxreg._core.autodiff import implicit
 from jaxreg._core.lapack import in_turn
-from jaxreg._core.linalg import divide, eps, norm
+from jaxreg._core.linalg import eps, norm, sqrt
 from jaxreg._core.pytree import pytree, select
 from jaxreg._core.solution import Status
 from jaxreg._problem.model import Model
 from jaxreg._problem.path import Choice
 from jaxreg._problem.problem import Problem
+from jaxreg._problem.statistics import PathStatistics
 from jaxreg._rules.base import Needs, Rule, with_data
-from jaxreg._rules.targets import Target
-from jaxreg._search.root import Root, warm_root
+from jaxreg._rules.bounded import Target, sees_bounded_path, target_of
+from jaxreg._search import warm
 from jaxreg._solvers.active_set.box import Box, Point
 from jaxreg._solvers.active_set.kronecker import LEADING
-from jaxreg._solvers.active_set.path import BoundedPath, Found
+from jaxreg._solvers.active_set.path import BoundedPath, BoundedSolution
 from jaxreg._solvers.active_set.reductions import DensePath, KroneckerPath
 from jaxreg._solvers.base import Method, Offers, Param
 from jaxreg._solvers.spectral.filters import Tikhonov
+from jaxreg._spectral.basis import Basis
 from jaxreg._spectral.factorize import dense_entries, needed_entries
 from jaxreg._spectral.kronecker import kronecker_factors
 from jaxreg._spectral.spectrum import Wrt
 
 
-class _Search(NamedTuple):
+class _Piloted(NamedTuple):
     """The last solution, the first, and the goal that the first has set."""
 
     point: Point
@@ -41,21 +51,32 @@ def _free(point: Point) -> Array:
     return jnp.sum(point.side == 0, dtype=point.z.dtype)
 
 
-def _meet(box: Box, offset: Array, units: Array, target: Target, guess: Point, ends: Any) -> Root:
-    """Each solve starts from the face of the last. `units` converts both squared norms."""
+def _statistics(path: BoundedPath, p: Array, point: Point) -> PathStatistics:
+    return PathStatistics(path.knowing(BoundedSolution(point)), p)
 
-    def solve(p: Array, last: _Search) -> tuple[_Search, Array, Array, Array]:
+
+def _meet(path: BoundedPath, target: Target, guess: Point) -> warm.Root[_Piloted]:
+    """The search for the target."""
+    box, units, equation = path.box, path.units, target.equation
+    reads_norms_only = not equation._reads & (Needs.TRACES | Needs.SOLUTIONS)
+
+    def solve(p: Array, last: _Piloted) -> warm.Excess[_Piloted]:
         point, first = box.solve(p, last.point), last.point.steps == 0
         point = point._replace(steps=point.steps + last.point.steps)
-        norms = (box.misfit(point.z) + offset) * units, box.penalty(point.z) * units
-        slopes = point.slope * units, -point.slope / p**2 * units
-        pilot = select(first, point, last.pilot)
-        goal = jnp.where(first, target.goal(norms[0], _free(point)), last.goal)
-        value, slope = jvp(target.quantity, norms, slopes)
-        excess = jnp.where(value == goal, 0, jnp.log1p((value - goal) / goal))
-        return _Search(point, pilot, goal), point.converged, excess, divide(slope, value)
 
-    return warm_root(solve, _Search(guess, guess, target.start), target.start, ends)
+        def at(misfit: Array, penalty: Array) -> PathStatistics:
+            return _statistics(path, p, point).given(misfit=misfit, penalty_norm=sqrt(penalty))
+
+        norms = (box.misfit(point.z) + path.outside) * units, box.penalty(point.z) * units
+        slopes = point.slope * units, -point.slope / p**2 * units
+        goal = jnp.where(first, target.goal(at(*norms), _free(point)), last.goal)
+        value, slope = jvp(lambda *norms: target.quantity(at(*norms)), norms, slopes)
+        excess, slope = target.excess(value, slope, goal)
+        state = _Piloted(point, select(first, point, last.pilot), goal)
+        return warm.Excess(state, point.converged, excess, slope if reads_norms_only else None)
+
+    ends, start = (path.scales.floor, path.limited(target.highest)), target.start
+    return warm.root(solve, _Piloted(guess, guess, start), start, ends, equation._misses)
 
 
 def _least_norm(box: Box, p: Array, gentle: Array, guess: Point) -> tuple[Array, Point]:
@@ -78,8 +99,8 @@ def _least_norm(box: Box, p: Array, gentle: Array, guess: Point) -> tuple[Array,
     return select(prefer, (gentle, safe), (p, exact))
 
 
-def _excess(t: Array, path: BoundedPath, target: Target, goal: Array) -> Array:
-    return target.quantity(*path.squared_norms(jnp.exp(t))) - goal
+def _condition(t: Array, path: BoundedPath, target: Target, goal: Array) -> Array:
+    return target.quantity(PathStatistics(path, jnp.exp(t))) - goal
 
 
 def _raised(path: BoundedPath, choice: Choice) -> Choice:
@@ -133,10 +154,12 @@ class ActiveSet(Method):
         box = 16 * (n + LEADING**2) if _compresses(model) else n * min(n, 4096)
         return super()._workspace(model) + box
 
-    def _factorize(self, model: Model) -> Any:
+    def _factorize(self, model: Model) -> Basis:
         return Tikhonov()._factorize(model)
 
-    def _prepare(self, factors: Any, problem: Problem, param: Param, rule: Rule | None) -> Any:
+    def _prepare(
+        self, factors: Basis, problem: Problem, param: Param, rule: Rule | None
+    ) -> BoundedPath:
         reduction = KroneckerPath if _compresses(problem.model) else DensePath
         return reduction.of(Tikhonov()._path(factors, problem, Wrt.NOTHING))
 
@@ -147,19 +170,16 @@ class ActiveSet(Method):
         plain = path.unbounded()
         if not isinstance(param, Rule):
             return self._fixed(path, plain.fixed(param))
-        on_solutions = Needs.SOLUTIONS in param._reads
-        first = _raised(path, param._choose(path if on_solutions else plain))
-        target = _reachable(path, param._target(plain, first, lambda: first.param))
+        first = _raised(path, param._choose(path if sees_bounded_path(param) else plain))
+        target = _reachable(path, target_of(param, plain, first, lambda: first.param))
         if target is None:
-            return first._replace(solved=Found(path.locate(first.param), first))
+            return first._replace(solved=BoundedSolution(path.locate(first.param), first))
 
-        ends = path.scales.floor, path.limited(target.highest)
-        guess = path.box.guess(target.start)
-        root = in_turn(_meet, path.box, path.outside, path.units, target, guess, ends)
-        choice = target.concluded(first, Choice(root.p, root.status, root.status == Status.OK))
-        return choice._replace(
-            solved=Found(root.state.point, first, root.state.pilot, target.start)
-        )
+        p, (point, pilot, _), status = in_turn(_meet, path, target, path.box.guess(target.start))
+        beyond = (status == target.equation._misses[1]) & (p >= path.limited(target.highest))
+        found = Choice(jnp.where(beyond, target.highest, p), status, status == Status.OK)
+        solved = BoundedSolution(point, first, pilot, target.start)
+        return target.concluded(first, found)._replace(solved=solved)
 
     def _fixed(self, path: BoundedPath, choice: Choice) -> Choice:
         choice = _raised(path, choice)
@@ -170,26 +190,27 @@ class ActiveSet(Method):
         dof = path.influence(choice.param, point)
         enough = jnp.abs(dof - _free(point)) < 1e-3
         status = jnp.where(enough, jnp.int32(Status.OK), choice.status)
-        return choice._replace(status=status, solved=Found(point, dof=dof))
+        return choice._replace(status=status, solved=BoundedSolution(point, dof=dof))
 
     def _follow(self, path: BoundedPath, param: Param, choice: Choice) -> Array:
         if not isinstance(param, Rule):
             given = replace(path, wrt=Wrt.NOTHING).unbounded()
             p = super()._follow(given, param, choice)
             return jnp.where(p < choice.param / 2, choice.param, p)
-        if Needs.SOLUTIONS in param._reads:
-            return param._follow(path, choice)
+        if sees_bounded_path(param):
+            return param._differentiate(path, choice)
         plain, (_, first, pilot, start, _) = path.unbounded(), choice.solved
         if pilot is None:
-            return param._follow(plain, first)
+            return param._differentiate(plain, first)
 
-        plain = with_data(plain, ~path.scales.empty)
-        target = _reachable(path, param._target(plain, first, lambda: param._follow(plain, first)))
+        sums = with_data(plain, ~path.scales.empty)
+        target = target_of(param, sums, first, lambda: param._differentiate(sums, first))
+        target = _reachable(path, target)
         assert target is not None
-        goal = target.goal(path.knowing(Found(pilot)).squared_norms(target.start)[0], _free(pilot))
+        goal = target.goal(_statistics(path, target.start, pilot), _free(pilot))
         goal = jnp.where(choice.interior, goal, 0)
         still = jnp.where(choice.param == start, target.start, path.limited(choice.param))
-        t = implicit(jnp.log(lax.stop_gradient(still)), _excess, path, target, goal)
+        t = implicit(jnp.log(lax.stop_gradient(still)), _condition, path, target, goal)
         return jnp.where(choice.interior, jnp.exp(t), still)
 
 

@@ -1,7 +1,8 @@
 """Tikhonov's solutions within bounds as a function of λ, however the box is stored."""
 
+from abc import ABC, abstractmethod
 from dataclasses import field, fields, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,7 +12,7 @@ from jaxreg._core.lapack import in_turn
 from jaxreg._core.linalg import magnitude, norm
 from jaxreg._core.pytree import pytree, static
 from jaxreg._core.solution import Solution
-from jaxreg._problem.path import Path
+from jaxreg._problem.path import Choice, Path
 from jaxreg._problem.problem import Problem
 from jaxreg._solvers.active_set.box import Box, Point
 from jaxreg._solvers.spectral.filters import Tikhonov
@@ -39,21 +40,21 @@ def scales_of(plain: SpectralPath) -> Scales:
     return Scales(**{each.name: getattr(plain.spectrum, each.name) for each in fields(Scales)})
 
 
-class Found(NamedTuple):
+class BoundedSolution(NamedTuple):
     """A solution. A rule adds its choice without the bounds, and where any search began.
 
     `dof` is there if it was needed on the way.
     """
 
     point: Point
-    first: Any = None
+    first: Choice | None = None
     pilot: Point | None = None
     start: Array | None = None
     dof: Array | None = None
 
 
 @pytree
-class BoundedPath(Path):
+class BoundedPath(Path, ABC):
     """The box holds A / gain and b / size, reduced to at most n rows. It has no derivative.
 
     Attributes:
@@ -78,7 +79,7 @@ class BoundedPath(Path):
     lowest: Array
     rounded: Array
     highest: Array
-    known: Found | None = field(default=None, kw_only=True)
+    known: BoundedSolution | None = field(default=None, kw_only=True)
     wrt: Wrt = static(default=Wrt.NOTHING, kw_only=True)
 
     @property
@@ -94,7 +95,7 @@ class BoundedPath(Path):
         """The path without the bounds."""
         return Tikhonov()._path(self.basis, self.problem, self.wrt)
 
-    def knowing(self, found: Found) -> "BoundedPath":
+    def knowing(self, found: BoundedSolution) -> "BoundedPath":
         return replace(self, known=found)
 
     def health_at(self, p: Array) -> Health:
@@ -115,7 +116,7 @@ class BoundedPath(Path):
         """The degrees of freedom of a solution."""
         return in_turn(type(self.box).influence, self.box, self.limited(p), point.side)
 
-    def fields(self, p: Array, found: Found) -> Fields:
+    def fields(self, p: Array, found: BoundedSolution) -> Fields:
         """The values at a solution."""
         box, L, point, z = self.box, self.problem.model.penalty, found.point, found.point.z
         if L is None:
@@ -132,22 +133,15 @@ class BoundedPath(Path):
         held = jnp.where(point.side < 0, lower, jnp.where(point.side > 0, upper, 0))
         return point.z + change(held) / (self.size / self.gain)
 
+    @abstractmethod
     def fields_on_face(self, p: Array, point: Point) -> Fields:
         """`fields`, with derivatives for as long as the face stays the same.
 
         The objective is quadratic, so one Newton step from the constant solution is exact.
         """
-        raise NotImplementedError
-
-    def squared_norms(self, p: Array) -> tuple[Array, Array]:
-        """Those of the known solution, with their derivatives, in the units of the spectrum."""
-        assert self.known is not None
-        _, residual, penalty, _ = self.fields_on_face(p, self.known.point)
-        size, scale = self.limits.size, self.limits.scale
-        return (residual / size) ** 2, (penalty * (scale / size)) ** 2
 
     def solution(self, p: Array) -> Solution:
-        found = self.known or Found(self.locate(p))
+        found = self.known or BoundedSolution(self.locate(p))
         point = found.point
         if self.wrt is Wrt.NOTHING:
             values = lax.stop_gradient(self).fields(lax.stop_gradient(p), found)

@@ -1,7 +1,10 @@
-"""Tikhonov's minimizer by preconditioned conjugate gradients."""
+"""Tikhonov's minimizer by preconditioned conjugate gradients on (AᴴA + λ² LᴴL) x = Aᴴb.
+
+A rule chooses λ on a rational Krylov projection. One more solve, from the projection's solution,
+then gives x to the tolerance and shows whether the projection was fair.
+"""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +18,12 @@ from jaxreg._problem.problem import Problem
 from jaxreg._rules.base import Rule
 from jaxreg._solvers.base import Budget, Method, Offers, Param
 from jaxreg._solvers.cg.normal import Factors, Normal
-from jaxreg._solvers.cg.path import IterativePath, ModelPath
-from jaxreg._solvers.cg.search import search
-from jaxreg._solvers.cg.sketch import Sketch, loosened, model_of
+from jaxreg._solvers.cg.path import CGPath, ProjectedPath
+from jaxreg._solvers.cg.rational import RationalProjection, loosened, small_problem
+from jaxreg._solvers.cg.search import project
 from jaxreg._spectral.spectrum import Wrt
+
+_Prepared = tuple[Factors, RationalProjection | None]
 
 
 @pytree
@@ -43,28 +48,33 @@ class Iterative(Method):
     def _factorize(self, model: Model) -> Factors:
         return Factors.of(model)
 
-    def _prepare(self, factors: Factors, problem: Problem, param: Param, rule: Rule | None) -> Any:
+    def _prepare(
+        self, factors: Factors, problem: Problem, param: Param, rule: Rule | None
+    ) -> _Prepared:
         if rule is None:
             return factors, None
         given = None if isinstance(param, Rule) else jnp.abs(param)
-        return factors, search(Normal.of(problem.model, factors), problem, rule, given, self.budget)
+        return factors, project(
+            Normal.of(problem.model, factors), problem, rule, given, self.budget
+        )
 
-    def _path(self, prepared: tuple[Factors, Sketch | None], problem: Problem, wrt: Wrt) -> Path:
-        factors, sketch = prepared
-        full = IterativePath.of(problem, factors, self.budget, wrt)
-        if sketch is None:
+    def _path(self, prepared: _Prepared, problem: Problem, wrt: Wrt) -> Path:
+        factors, projection = prepared
+        full = CGPath.of(problem, factors, self.budget, wrt)
+        if projection is None:
             return full
         normal = Normal.of(problem.model, factors)
-        model = model_of(sketch, normal, problem, self.budget, wrt)[0]
-        health = model.health._replace(unsettled=sketch.failed | ~sketch.settled)
-        lowest = sketch.ends[0] * normal.unit / model.spectrum.scale
-        return ModelPath(**vars(replace(model, health=health)), full=full, lowest=lowest)
+        small = small_problem(projection, normal, problem, self.budget, wrt)[0]
+        health = small.health._replace(unsettled=projection.failed | ~projection.settled)
+        lowest = projection.ends[0] * normal.unit / small.spectrum.scale
+        return ProjectedPath(**vars(replace(small, health=health)), full=full, lowest=lowest)
 
-    def _choose(self, path: Any, param: Param) -> Choice:
+    def _choose(self, path: Path, param: Param) -> Choice:
         choice = super()._choose(path, param)
-        if isinstance(path, IterativePath):
+        if isinstance(path, CGPath):
             return choice._replace(solved=path.find(choice.param))
 
+        assert isinstance(path, ProjectedPath)
         # Below the solutions that it was made from, the small problem knows nothing.
         p, covered = choice.param, path.covers(choice.param)
         p = jnp.where(covered, p, path.lowest)

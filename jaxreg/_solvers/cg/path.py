@@ -1,7 +1,7 @@
 """The minimizer itself at one λ, found by iteration, with its implicit derivative."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,7 +20,7 @@ from jaxreg._solvers.spectral.path import FilterPath
 from jaxreg._spectral.spectrum import Health, Scales, Wrt
 
 
-class Found(NamedTuple):
+class CGSolution(NamedTuple):
     """All that is known at the chosen λ. `solved.x` is in the units of `Normal`, for b / size."""
 
     calibration: Calibration
@@ -30,12 +30,14 @@ class Found(NamedTuple):
 
 
 @pytree
-class IterativePath(Path):
+class CGPath(Path):
     """A path that is only ever solved at the p that has been chosen.
 
     Attributes:
         scale: the λ for which p = 1.
-        model: the small problem on which a rule has chosen, if one has.
+        projection: the small problem on which a rule has chosen, if one has.
+        solves: if not, the projection's solution and status stand, and gain only the derivative
+            and the degrees of freedom of the minimizer.
     """
 
     problem: Problem
@@ -43,12 +45,13 @@ class IterativePath(Path):
     factors: Factors
     budget: Budget
     scale: Array
-    model: Any = None
-    known: Found | None = None
+    projection: "ProjectedPath | None" = None
+    known: CGSolution | None = None
     wrt: Wrt = static(default=Wrt.NOTHING)
+    solves: bool = static(default=True)
 
     @classmethod
-    def of(cls, problem: Problem, factors: Factors, budget: Budget, wrt: Wrt) -> "IterativePath":
+    def of(cls, problem: Problem, factors: Factors, budget: Budget, wrt: Wrt) -> "CGPath":
         no = jnp.bool_(False)
         health = Health(jnp.isfinite(factors.a * factors.l), no, no, no)
         return cls(problem, health, factors, budget, factors.a / factors.l, wrt=wrt)
@@ -59,12 +62,15 @@ class IterativePath(Path):
         return Scales(self.scale, magnitude(self.problem.b), floor, floor, jnp.bool_(False), 1)
 
     def fixed(self, param: Array) -> Choice:
+        if not self.solves:
+            return self.searched().fixed(param)
         return Choice(jnp.abs(param) / self.scale, jnp.int32(Status.OK), jnp.bool_(False))
 
     def searched(self) -> Path:
-        return self.model
+        assert self.projection is not None
+        return self.projection
 
-    def knowing(self, solved: Found) -> "IterativePath":
+    def knowing(self, solved: CGSolution) -> "CGPath":
         return replace(self, known=solved)
 
     def _normal(self, p: Array) -> Normal:
@@ -77,7 +83,7 @@ class IterativePath(Path):
         excess = jnp.maximum(p * (self.scale / normal.unit) / normal.highest, 1)
         return (1 / excess) ** 2 if normal.L is None else jnp.ones_like(p)
 
-    def find(self, p: Array, start: Array | None = None, steps: Array | None = None) -> Found:
+    def find(self, p: Array, start: Array | None = None, steps: Array | None = None) -> CGSolution:
         """Solve at p, from the step `start`. With its `steps`, that is the solution already."""
         finite = self.problem.valid  # or else the iteration would use up its budget
         b, normal = jnp.where(finite, self.problem.b, 0), self._normal(p)
@@ -91,15 +97,14 @@ class IterativePath(Path):
             solved = solve(normal, known, self.budget, b / size, 0, jnp.where(known.singular, 0, x))
         else:
             solved = Solved(x, steps, jnp.bool_(True), jnp.bool_(True))
-        return Found(known, solved, trace.estimate(normal, known, self.budget, b), size)
+        return CGSolution(known, solved, trace.estimate(normal, known, self.budget, b), size)
 
     def health_at(self, p: Array) -> Health:
         assert self.known is not None
-        (*_, singular, found), solved, normal = (
-            self.known.calibration,
-            self.known.solved,
-            self._normal(p),
-        )
+        if not self.solves:
+            return self.searched().health
+        *_, singular, found = self.known.calibration
+        solved, normal = self.known.solved, self._normal(p)
         converged, L = found & solved.converged, self.problem.model.penalty
         too_small = singular & (p > 0) & (L is None)
         return self.health._replace(
@@ -145,10 +150,10 @@ class IterativePath(Path):
 
 
 @pytree
-class ModelPath(FilterPath):
+class ProjectedPath(FilterPath):
     """A small problem that stands for a large one until λ is chosen, and holds down to `lowest`."""
 
-    full: IterativePath
+    full: CGPath
     lowest: Array
 
     def covers(self, p: Array) -> Array:
@@ -157,8 +162,8 @@ class ModelPath(FilterPath):
     def summary(self) -> SummedPath:
         return updated(super().summary(), {"full": None})
 
-    def knowing(self, solved: Found | None) -> IterativePath:
+    def knowing(self, solved: CGSolution | None) -> CGPath:
         health = self.full.health._replace(unsettled=self.health.unsettled)
         return replace(
-            self.full, health=health, scale=self.spectrum.scale, model=self, known=solved
+            self.full, health=health, scale=self.spectrum.scale, projection=self, known=solved
         )

@@ -1,7 +1,9 @@
 """The span of the solutions at several λ, in which a problem is small and dense.
 
-It is a rational Krylov space: projecting on it interpolates the solution between those λ, and
-gives the sums of a spectrum to twice as many digits. L shapes it as much as A does.
+    span { (AᴴA + λⱼ² LᴴL)⁻¹ Aᴴb :  j = 1, …, k }
+
+It is a rational Krylov space (Ruhe 1984): projecting on it interpolates the solution between those
+λ, and gives the sums of a spectrum to twice as many digits. L shapes it as much as A does.
 """
 
 from typing import NamedTuple
@@ -22,6 +24,7 @@ from jaxreg._spectral.dense import DenseBasis, gsvd_basis, svd_basis
 
 def _appended(Q: Array, index: Array, w: Array) -> tuple[Array, Array]:
     """Q with the direction of w beside it at `index`, and the coefficients of w in that."""
+    # Gram–Schmidt twice, since once loses orthogonality where w nearly lies in the span.
     whole, first = norm(w), inner(Q, w)
     w -= combine(Q, first)
     second = inner(Q, w)
@@ -83,11 +86,11 @@ class Space(NamedTuple):
         weight = (normal.p * normal.unit / modes.scale) ** 2 * modes.s2
         y = basis.synthesize(divide(modes.c, modes.c**2 + weight) * basis.analyze(self.data))
         y *= normal.factors.a
-        defect, misfit, rough = normal.defect(combine(self.V, y), b)
+        residual, misfit, rough = normal.defect(combine(self.V, y), b)
         # A rule weighs the residual against the penalty, and so needs the digits of the smaller.
         floor = (16 * eps(b.dtype) / budget.tolerance) ** 2 * jnp.sum(abs2(b))
         energy = jnp.minimum(misfit, normal.p**2 * rough) + floor
-        it, met = solve_loosely(normal, known, budget, defect, energy)
+        it, met = solve_loosely(normal, known, budget, residual, energy)
 
         V, coefficients = _appended(self.V, index, it.x)
         v = lax.dynamic_index_in_dim(V, index, keepdims=False)
@@ -102,7 +105,7 @@ class Space(NamedTuple):
         grown = Space(V, U, W, self.B.at[:, index].set(column), R, C, data)
         return grown, it.steps, it.reach, met
 
-    def following(
+    def with_derivative(
         self, normal: Normal, b: Array, weights: Array, known: Calibration, budget: Budget
     ) -> Array:
         """V with its derivative. The j-th solution, for p = weights[j], has that of a minimizer."""

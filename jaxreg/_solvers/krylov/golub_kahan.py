@@ -1,4 +1,11 @@
-"""Tikhonov regularization on a Krylov subspace."""
+"""Tikhonov regularization on a Krylov subspace (Hochstenbach and Reichel 2010).
+
+Golub–Kahan bidiagonalization gives A Vₖ = Uₖ₊₁ Bₖ with b = β₁ u₁. With L Vₖ = Qₖ Rₖ,
+
+    x = Vₖ y,   y = argmin ‖Bₖ y − β₁ e₁‖² + λ² ‖Rₖ y‖²,
+
+and a rule chooses λ on the spectrum of (Bₖ, Rₖ).
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -7,7 +14,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
-from jaxreg._compat import loops
 from jaxreg._core.checks import as_count, per_problem, require
 from jaxreg._core.linalg import eps, norm, real_dtype, zeros_like_result
 from jaxreg._core.pytree import pytree, static, updated
@@ -20,14 +26,15 @@ from jaxreg._problem.path import Choice, Path
 from jaxreg._problem.problem import Problem
 from jaxreg._problem.standard_form import Reduced, split
 from jaxreg._rules.base import Rule
+from jaxreg._search.refine import has_settled, next_size, refine
 from jaxreg._solvers.base import Budget, Method, Offers, Param
 from jaxreg._solvers.cg.method import Iterative
 from jaxreg._solvers.cg.normal import Factors
-from jaxreg._solvers.cg.path import IterativePath, ModelPath
+from jaxreg._solvers.cg.path import CGPath, ProjectedPath
 from jaxreg._solvers.krylov.projection import Projection, Runs, counts_modes, krylov_workspace
 from jaxreg._solvers.spectral.filters import Tikhonov
 from jaxreg._solvers.spectral.path import FilterPath, SpectralPath
-from jaxreg._spectral.spectrum import Health, Wrt
+from jaxreg._spectral.spectrum import Wrt
 
 _SMALL = 64
 """Up to this size with an L, or a quarter of it without, take the whole space. Only that is sure to
@@ -35,7 +42,7 @@ hold the solution with an L, and its derivative after a breakdown."""
 
 
 @pytree
-class _CompletedPath(FilterPath):
+class _BreakdownPath(FilterPath):
     """A path whose derivative in A is right after a breakdown too.
 
     The solution is then exact, but a change of A moves it out of the Krylov space. Conjugate
@@ -45,35 +52,18 @@ class _CompletedPath(FilterPath):
     exhausted: Array
 
     def step(self, p: Array) -> Array:
-        assert self.lift is not None
+        assert self.lift is not None and self.lift.reduced is not None
         reduced, inverse = self.lift.reduced, 1 / self.spectrum.scale
         A, z = inverse * reduced.A, combine(self.lift.V, self.coordinates(p))
-        defect = A.adjoint(inverse * reduced.b - A.apply(z)) - p**2 * z
-        defect = jnp.where(self.exhausted, defect - lax.stop_gradient(defect), 0)
+        residual = A.adjoint(inverse * reduced.b - A.apply(z)) - p**2 * z
+        residual = jnp.where(self.exhausted, residual - lax.stop_gradient(residual), 0)
         missing, _ = cg(
             lambda v: A.adjoint(A.apply(v)) + p**2 * v,
-            defect,
+            residual,
             tol=eps(z.dtype) ** 0.75,
             maxiter=4 * len(self.lift.V),
         )
         return reduced.back(z + jnp.where(self.exhausted, missing, 0))  # idle in reverse mode too
-
-
-@pytree
-class _SettledPath(ModelPath):
-    """The projection's solution and status, with the derivative and dof of the minimizer."""
-
-    def knowing(self, solved: Any) -> IterativePath:
-        return _Settled(**vars(super().knowing(solved)))
-
-
-@pytree
-class _Settled(IterativePath):
-    def health_at(self, p: Array) -> Health:
-        return self.model.health
-
-    def fixed(self, param: Array) -> Choice:
-        return self.model.fixed(param)
 
 
 @pytree
@@ -149,7 +139,7 @@ class GolubKahan(Method):
         return Factors.of(model) if self._grows(model) else None
 
     def _prepare(
-        self, factors: Any, problem: Problem, param: Param, rule: Rule | None
+        self, factors: Factors | None, problem: Problem, param: Param, rule: Rule | None
     ) -> Projection:
         (reduced, L), (capacity, whole) = self._reduce(problem), self._capacity(problem.model)
         grows = self._grows(problem.model)
@@ -166,51 +156,51 @@ class GolubKahan(Method):
         """Take steps, and solve again from time to time, until the solution stops changing."""
         capacity = len(runs.data.V)
 
-        def go_on(state: tuple[Projection, Array]) -> Array:
-            return ~state[0].settled & (state[0].runs.data.steps < capacity)
+        def enlarge(last: Projection, _: Array) -> Projection:
+            return last.runs.until(reduced, next_size(last.runs.data.steps)).diagonalized(None)
 
-        def grow(state: tuple[Projection, Array]) -> tuple[Projection, Array]:
-            runs, before = state[0].runs, state[1]
-            runs = runs.until(reduced, runs.data.steps + jnp.maximum(2, runs.data.steps // 4))
-            projection = runs.diagonalized(None)
+        def review(projection: Projection, before: Array) -> tuple[Array, Array]:
             path, run = projection.path(Tikhonov(), problem, reduced, None, Wrt.NOTHING)
             choice = Method._choose(self, path, param)
             y = path.coordinates(choice.param)
-
-            still = norm(y - before) <= self.tolerance * norm(y)
-            still &= (choice.status != Status.NOT_CONVERGED) & self._near(
-                path, run, choice.param, y
-            )
+            still = has_settled(y, before, self.tolerance) & (choice.status != Status.NOT_CONVERGED)
             exhausted = (run.breakdown <= run.steps) | (run.steps >= whole)
-            return updated(projection, {"settled": still | exhausted | ~path.health.finite}), y
+            return y, still & self._near(
+                path, run, choice.param, y
+            ) | exhausted | ~path.health.finite
 
-        y = jnp.full(capacity, jnp.inf, runs.data.U.dtype)
-        blank = zeros_like_result(lambda: replace(runs.diagonalized(None, False), runs=None))  # type: ignore[arg-type]
-        return loops.while_loop(go_on, grow, (updated(blank, {"runs": runs}), y))[0]
+        # The loop needs a projection to start from, which is not worth an SVD.
+        blank = zeros_like_result(lambda: updated(runs.diagonalized(None, False), {"runs": None}))
+        projection, _, settled = refine(
+            enlarge,
+            review,
+            lambda last: last.runs.data.steps < capacity,
+            updated(blank, {"runs": runs}),
+            jnp.full(capacity, jnp.inf, runs.data.U.dtype),
+        )
+        return replace(projection, settled=settled)
 
     def _near(self, path: SpectralPath, run: Bidiagonalization, p: Array, y: Array) -> Array:
         """Whether a pause is no plateau: ‖Aᴴr − λ² x‖ / λ² bounds the distance to the minimizer."""
-        assert path.lift is not None
+        assert path.lift is not None and path.lift.reduced is not None
         k, inverse = run.steps, 1 / path.scales.scale
-        following = norm(
-            path.lift.reduced.A.adjoint(row(run.U, k)) - run.beta[k] * row(run.V, k - 1)
-        )
-        defect = following * inverse * run.beta[k] * inverse * jnp.abs(y[k - 1])
-        return defect <= (100 * self.tolerance * p**2 + eps(y.dtype) ** 0.64) * norm(y)
+        alpha = norm(path.lift.reduced.A.adjoint(row(run.U, k)) - run.beta[k] * row(run.V, k - 1))
+        residual = alpha * inverse * run.beta[k] * inverse * jnp.abs(y[k - 1])
+        return residual <= (100 * self.tolerance * p**2 + eps(y.dtype) ** 0.64) * norm(y)
 
     def _path(self, prepared: Projection, problem: Problem, wrt: Wrt) -> Path:
         (reduced, L), grows = self._reduce(problem), self._grows(problem.model)
         path, run = prepared.path(Tikhonov(), problem, reduced, L, wrt, converged=grows)
         if grows:
-            full = IterativePath.of(problem, prepared.factors, self._budget, wrt)
-            return _SettledPath(**vars(path), full=full, lowest=0 * path.spectrum.floor)
+            full = replace(CGPath.of(problem, prepared.factors, self._budget, wrt), solves=False)
+            return ProjectedPath(**vars(path), full=full, lowest=0 * path.spectrum.floor)
         if L is None and wrt is Wrt.OPERATORS:
-            return _CompletedPath(**vars(path), exhausted=run.breakdown <= run.steps)
+            return _BreakdownPath(**vars(path), exhausted=run.breakdown <= run.steps)
         return path
 
-    def _choose(self, path: Any, param: Param) -> Choice:
+    def _choose(self, path: Path, param: Param) -> Choice:
         choice = super()._choose(path, param)
-        if not self._grows(path.problem.model):
+        if not isinstance(path, ProjectedPath):
             return choice
         p = choice.param
         return choice._replace(solved=path.knowing(None).find(p, path.step(p), path.steps(p)))

@@ -1,7 +1,13 @@
-"""LSQR, regularized by stopping early."""
+"""LSQR (Paige and Saunders 1982), regularized by stopping early.
+
+Golub–Kahan bidiagonalization gives A Vₖ = Uₖ₊₁ Bₖ with b = β₁ u₁, and the k-th iterate is
+
+    xₖ = Vₖ yₖ,   yₖ = argmin ‖Bₖ y − β₁ e₁‖.
+
+One QR factorization of the last B, by Givens rotations, gives every yₖ and its residual.
+"""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +25,7 @@ from jaxreg._problem.path import Choice, Path, SummedPath
 from jaxreg._problem.problem import Problem
 from jaxreg._problem.standard_form import standardize
 from jaxreg._rules.base import Rule
+from jaxreg._search.refine import refine
 from jaxreg._solvers.base import Method, Offers, Param
 from jaxreg._solvers.krylov.projection import Projection, Runs, counts_modes, krylov_workspace
 from jaxreg._solvers.spectral.filters import Tikhonov
@@ -54,8 +61,14 @@ def _factorize(run: Bidiagonalization, scale: Array) -> tuple[Array, Array, Arra
 
 
 @pytree
-class IteratePath(SummedPath):
-    """The iterates y₀ = 0, y₁, …, in the Krylov basis and in the units of the spectrum."""
+class LSQRPath(SummedPath):
+    """The iterates y₀ = 0, y₁, …, in the Krylov basis and in the units of the spectrum.
+
+    Attributes:
+        projected: Tikhonov's path on the last Krylov space.
+        changes: yₖ − yₖ₋₁, in rows.
+        slopes: Σ 1/θⱼ² over the Ritz values of each step.
+    """
 
     problem: Problem
     spectrum: Spectrum
@@ -65,7 +78,10 @@ class IteratePath(SummedPath):
     residuals: Array
     slopes: Array
     count: Array
-    discrete = True
+
+    @property
+    def discrete(self) -> bool:
+        return True
 
     @property
     def most(self) -> int:
@@ -79,7 +95,7 @@ class IteratePath(SummedPath):
     def _iterates(self) -> Array:
         return jnp.cumsum(self.changes, axis=0)
 
-    def residual(self, p: Array) -> Array:
+    def misfit(self, p: Array) -> Array:
         return self.residuals[p] ** 2
 
     def penalty(self, p: Array) -> Array:
@@ -175,28 +191,33 @@ class LSQR(Method):
         return super()._workspace(model) + krylov_workspace(self.max_steps, model)
 
     def _prepare(
-        self, factors: Any, problem: Problem, param: Param, rule: Rule | None
+        self, factors: None, problem: Problem, param: Param, rule: Rule | None
     ) -> Projection:
         reduced, probed = standardize(problem, "LSQR"), counts_modes(rule, problem)
         capacity = min(self.max_steps, *reduced.A.shape)
         runs = Runs.begin(reduced, capacity, probed)
         if rule is None:
+            assert not isinstance(param, Rule)
             return runs.until(reduced, param).diagonalized(None)
-        target = rule._enough(problem)
+        enough = 0.999 * rule._enough(problem)  # with room for rounding in the rule's own sums
 
-        def go_on(runs: Runs) -> Array:
+        def review(runs: Runs, _: None) -> tuple[None, Array]:
             run = runs.data
-            residual = _factorize(run, magnitude(run.alpha))[2][-1] * run.beta[0]
-            return (run.steps < jnp.minimum(capacity, run.breakdown)) & (residual > 0.999 * target)
+            return None, ~(_factorize(run, magnitude(run.alpha))[2][-1] * run.beta[0] > enough)
 
-        runs = loops.while_loop(go_on, lambda runs: runs.until(reduced, runs.data.steps + 1), runs)
-        return runs.diagonalized(None)
+        return refine(
+            lambda runs, _: runs.until(reduced, runs.data.steps + 1),
+            review,
+            lambda runs: runs.data.steps < jnp.minimum(capacity, runs.data.breakdown),
+            runs,
+            None,
+        ).projection.diagonalized(None)
 
     def _path(self, prepared: Projection, problem: Problem, wrt: Wrt) -> Path:
         projected, run = prepared.path(Tikhonov(), problem, standardize(problem, "LSQR"), None, wrt)
         spectrum, length = projected.spectrum, run.beta[0] / projected.spectrum.size
         inverse, moves, residuals = _factorize(run, spectrum.scale)
-        return IteratePath(
+        return LSQRPath(
             problem,
             spectrum,
             projected.health,

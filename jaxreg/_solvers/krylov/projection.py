@@ -10,6 +10,7 @@ where H is the projected influence matrix. It is Hutchinson's, with H as a contr
 noise vanishes as the projection captures the modes that the filter passes.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -28,10 +29,10 @@ from jaxreg._operators.kinds import Dense
 from jaxreg._problem.model import Model
 from jaxreg._problem.problem import Problem
 from jaxreg._problem.standard_form import Reduced
-from jaxreg._rules.base import Needs, Rule
+from jaxreg._rules.base import Rule
 from jaxreg._solvers.spectral.path import Lift, SpectralMethod, SpectralPath
 from jaxreg._spectral.basis import Basis, Rows
-from jaxreg._spectral.dense import gsvd_basis, svd_basis
+from jaxreg._spectral.dense import DenseBasis, gsvd_basis, svd_basis
 from jaxreg._spectral.spectrum import Measure, Spectrum, Wrt
 
 _NULL = 1e-7
@@ -54,7 +55,7 @@ def _triangle(L: Operator, run: Bidiagonalization) -> Array:
     """The R of L V = Q R. It comes in several sizes, so that unused steps cost little."""
     capacity = len(run.V)
 
-    def factor(size: int) -> Any:
+    def factor(size: int) -> Callable[[], Array]:
         def padded() -> Array:
             R = qr_triangle(_images(L, run.V[:size]))
             return jnp.zeros((capacity, capacity), R.dtype).at[: len(R), :size].set(R)
@@ -91,23 +92,24 @@ class Runs:
         probe = start(A, reduced.projected(signs(b)), capacity) if probed else None
         return cls(start(A, b, capacity), probe)
 
-    def until(self, reduced: Reduced, steps: Any) -> "Runs":
+    def until(self, reduced: Reduced, steps: Array | int) -> "Runs":
         A = reduced.A
         return Runs(advance(A, self.data, steps), self.probe and advance(A, self.probe, steps))
 
     def diagonalized(self, L: Operator | None, settled: Array | bool = True) -> "Projection":
-        def basis(run: Bidiagonalization) -> Basis:
+        def basis(run: Bidiagonalization) -> DenseBasis:
             B = _small(run)[0]
             if L is None:
                 return svd_basis(B)
             return gsvd_basis(B, _triangle(L, run).astype(B.dtype), null=_NULL)
 
-        return Projection(self, basis(self.data), self.probe and basis(self.probe), settled)
+        probe_basis = None if self.probe is None else basis(self.probe)
+        return Projection(self, basis(self.data), probe_basis, settled)
 
 
 def counts_modes(rule: Rule | None, problem: Problem) -> bool:
     """Whether the rule needs the second run."""
-    return rule is not None and Needs.TRACES in rule._needs(problem.model.sigma is not None)
+    return rule is not None and rule._counts_modes(problem.model.sigma is not None)
 
 
 def joined(*measures: Measure) -> Measure:
@@ -125,7 +127,7 @@ def taller(array: Array, V: Array) -> Array:
     return jnp.pad(array, [(0, max(len(V) + 1 - len(array), 0))] + [(0, 0)] * (array.ndim - 1))
 
 
-def held(basis: Any, U: Array, V: Array, A: Operator, L: Operator | None) -> Basis:
+def held(basis: DenseBasis, U: Array, V: Array, A: Operator, L: Operator | None) -> Basis:
     """The basis of a small problem as one of (A V, L V), with the derivatives of those.
 
     It takes data that have been flattened and made `taller`.
@@ -144,7 +146,7 @@ def whole_spectrum(path: SpectralPath, count: Measure, nullity: Array) -> Spectr
     """A projected problem's spectrum, with the rows of the full one and its estimated modes."""
     problem, spectrum = path.problem, path.spectrum
     rows = problem.number
-    total, count = rows - nullity, count.times(count.nodes > 0)  # or these would cancel in a slack
+    total, count = rows - nullity, count.times(count.nodes > 0)  # or these would cancel in m − dof
     known = total if path.wrt is Wrt.OPERATORS else None
     count = replace(count, outside=total - jnp.sum(count.mass), total=known)
     whitened = problem.model.sigma is not None
@@ -156,8 +158,8 @@ class Projection:
     """Finished runs, with the constant bases of their projected problems, and any first stage."""
 
     runs: Runs
-    basis: Basis
-    probe_basis: Any
+    basis: DenseBasis
+    probe_basis: DenseBasis | None
     settled: Array | bool
     factors: Any = None
 
@@ -176,21 +178,26 @@ class Projection:
         """
         inner_wrt = wrt if wrt is Wrt.NOTHING else Wrt.OPERATORS  # b moves the projected matrix
 
-        def follow(run: Any, basis: Basis, b: Array) -> tuple[Bidiagonalization, Basis, Array]:
-            if wrt is not Wrt.NOTHING and converged:
-                basis = held(basis, run.U[: b.size], run.V, reduced.A.prepared(), L)
-                return run, basis, taller(b.ravel(), run.V)
-            if wrt is not Wrt.NOTHING:
-                run = differentiable(reduced.A, b, run)
-                basis = basis.following(Dense(_small(run)[0]), L and Dense(_images(L, run.V)))
-            return run, basis, _small(run)[1]
+        def with_derivative(
+            run: Bidiagonalization, basis: DenseBasis, b: Array
+        ) -> tuple[Bidiagonalization, Basis, Array]:
+            if wrt is Wrt.NOTHING:
+                return run, basis, _small(run)[1]
+            if converged:
+                still = held(basis, run.U[: b.size], run.V, reduced.A.prepared(), L)
+                return run, still, taller(b.ravel(), run.V)
+            run = differentiable(reduced.A, b, run)
+            B, data = _small(run)
+            return run, basis.following(Dense(B), L and Dense(_images(L, run.V))), data
 
-        run, basis, b = follow(self.runs.data, self.basis, reduced.b)
+        run, basis, b = with_derivative(self.runs.data, self.basis, reduced.b)
         path = method._on(problem, basis, b, Rows(), inner_wrt)
         count, scale = path.spectrum.count, path.spectrum.scale
-        if self.runs.probe is not None:
+        if self.runs.probe is not None and self.probe_basis is not None:
             z = reduced.projected(signs(reduced.b))
-            whole = probe_power(*follow(self.runs.probe, self.probe_basis, z)[1:], scale, inner_wrt)
+            whole = probe_power(
+                *with_derivative(self.runs.probe, self.probe_basis, z)[1:], scale, inner_wrt
+            )
             is_held = converged and wrt is not Wrt.NOTHING
             seen = taller(z.ravel(), run.V) if is_held else inner(run.U[: z.size], z)
             captured = probe_power(basis, seen, scale, inner_wrt)

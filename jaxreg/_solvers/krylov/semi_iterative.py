@@ -1,7 +1,10 @@
-"""Landweber's iteration and Brakhage's ν-method, whose k-th iterates are polynomial filters.
+"""Landweber's iteration (1951) and Brakhage's ν-method (1987), which are polynomial filters.
 
-They are evaluated as filters: on a decomposition if there is one, and otherwise on a Krylov
-subspace, which holds the iterates and takes fewer products to reach them.
+    xₖ = xₖ₋₁ + μₖ (xₖ₋₁ − xₖ₋₂) + ωₖ step Aᴴ(b − A xₖ₋₁)
+
+Landweber's has μ = 0 and ω = 1. The ν-method takes them from the recurrence of the Jacobi
+polynomials. Both are evaluated as filters: on a decomposition if there is one, and otherwise on a
+Krylov subspace, which holds the iterates and takes fewer products to reach them.
 """
 
 import math
@@ -10,6 +13,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxreg._compat import loops
 from jaxreg._core.checks import as_count, per_problem, require
@@ -21,26 +25,8 @@ from jaxreg._problem.standard_form import standardize
 from jaxreg._rules.base import Rule
 from jaxreg._solvers.base import Method, Offers, Param
 from jaxreg._solvers.krylov.projection import Projection, Runs, counts_modes, krylov_workspace
-from jaxreg._solvers.spectral.path import FilterPath, SpectralMethod, SpectralPath
+from jaxreg._solvers.spectral.path import SpectralMethod, SpectralPath
 from jaxreg._spectral.spectrum import Spectrum, Wrt
-
-
-@pytree
-class IterationPath(FilterPath):
-    """A filter whose parameter counts steps."""
-
-    discrete = True
-
-    @property
-    def most(self) -> int:
-        return self.method.max_steps
-
-    @property
-    def last(self) -> Array:
-        return jnp.int32(self.most)
-
-    def steps(self, p: Array) -> Array:
-        return p
 
 
 class SemiIterative(SpectralMethod):
@@ -65,10 +51,10 @@ class SemiIterative(SpectralMethod):
         return self.max_steps
 
     @property
-    def _path_type(self) -> type[SpectralPath]:
-        return IterationPath
+    def _most_steps(self) -> int:
+        return self.max_steps
 
-    def _subspace(self, dtype: Any) -> int:
+    def _subspace(self, dtype: DTypeLike) -> int:
         """The Krylov dimension that holds the last iterate to rounding."""
         return self.max_steps
 
@@ -100,10 +86,11 @@ class SemiIterative(SpectralMethod):
     def _path(self, prepared: Any, problem: Problem, wrt: Wrt) -> SpectralPath:
         if isinstance(prepared, Projection):
             reduced = standardize(problem, type(self).__name__)
-            path: Any = prepared.path(self, problem, reduced, None, wrt)[0]
+            path = prepared.path(self, problem, reduced, None, wrt)[0]
         else:
             path = super()._path(prepared, problem, wrt)
         spectrum = lax.stop_gradient(path.spectrum)
+        # What the last step leaves of the weakest mode.
         left = self._factors(spectrum.smallest[None], path.last[None], spectrum)[1][0]
         health = path.health._replace(
             unfinished=path.health.unfinished | (jnp.abs(left) > eps(left.dtype) ** 0.5),
@@ -132,7 +119,7 @@ class Landweber(SemiIterative):
     max_steps: int = static(default=1000)
     _stable = 2.0
 
-    def _subspace(self, dtype: Any) -> int:
+    def _subspace(self, dtype: DTypeLike) -> int:
         # A polynomial of degree d approximates (1 − t)ᵏ to within exp(−d² / 2k).
         reach = 1 if self.step is None else 2
         return min(

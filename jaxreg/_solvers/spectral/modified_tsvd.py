@@ -1,4 +1,9 @@
-"""The modified truncated SVD, which uses L without the generalized SVD."""
+"""The modified truncated SVD (Hansen, Sekii and Shibahashi 1992), which needs no generalized SVD.
+
+With xₖ the truncated solution and V₀ the right singular vectors that it drops,
+
+    x = xₖ − V₀ (L V₀)⁺ L xₖ.
+"""
 
 from typing import Any
 
@@ -13,7 +18,7 @@ from jaxreg._problem.model import Model
 from jaxreg._problem.problem import Problem
 from jaxreg._solvers.base import Offers
 from jaxreg._solvers.spectral.path import SpectralPath
-from jaxreg._solvers.spectral.truncation import TSVD, ExplicitNorms
+from jaxreg._solvers.spectral.truncation import TSVD, TruncationPath
 from jaxreg._spectral.dense import DenseBasis, svd_basis
 from jaxreg._spectral.factorize import dense_entries, require_affordable
 from jaxreg._spectral.spectrum import Health, Wrt
@@ -53,11 +58,12 @@ class _Completion:
 
 
 @pytree
-class _ModifiedPath(ExplicitNorms):
+class _ModifiedTSVDPath(TruncationPath):
     """`L` is dense and of unit size. `completion` is None while operators are differentiated."""
 
     L: Array
     completion: _Completion | None
+    _mixes_modes = True
 
     def step(self, p: Array) -> Array:
         x, basis = super().step(p), self.basis
@@ -111,7 +117,7 @@ class ModifiedTSVD(TSVD):
         if wrt is Wrt.OPERATORS:
             basis, completion = basis.following(model.A, None), None
         path = self._on(problem, basis, problem.b, problem.rows, wrt)
-        return _ModifiedPath(**vars(path), L=_unit_penalty(model), completion=completion)
+        return _ModifiedTSVDPath(**vars(path), L=_unit_penalty(model), completion=completion)
 
 
 def _unit_penalty(model: Model) -> Array:

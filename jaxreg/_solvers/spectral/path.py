@@ -1,5 +1,15 @@
-"""The path of a filter on a diagonalized problem, x = Σ fᵢ βᵢ / cᵢ xᵢ."""
+"""The path of a filter on a diagonalized problem (Hansen 1998, chapter 4).
 
+With A xᵢ = cᵢ uᵢ, ‖L xᵢ‖ = sᵢ, γᵢ = cᵢ / sᵢ and βᵢ = uᵢᴴ b, filter factors fᵢ = f(γᵢ, p) give
+
+    x = Σ fᵢ (βᵢ / cᵢ) xᵢ,            tr H = Σ fᵢ,
+    ‖A x − b‖² = Σ (1 − fᵢ)² |βᵢ|²,   ‖L x‖² = Σ (fᵢ / γᵢ)² |βᵢ|²,
+
+beside the part of b outside the uᵢ. The weights in these sums do not depend on b, so for a table of
+p and a batch of data each is one matrix product.
+"""
+
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -16,6 +26,7 @@ from jaxreg._linalg.krylov_basis import combine
 from jaxreg._problem.model import Model
 from jaxreg._problem.path import Choice, SummedPath, apart
 from jaxreg._problem.problem import Problem
+from jaxreg._problem.standard_form import Reduced
 from jaxreg._solvers.base import Method, Offers
 from jaxreg._spectral.basis import GAP, Basis, Modes, Rows
 from jaxreg._spectral.spectrum import Health, Measure, Spectrum, Weight, Wrt, first_order, shares
@@ -30,6 +41,11 @@ class SpectralMethod(Method):
 
     def _factors(self, gamma: Array, p: Array, spectrum: Spectrum) -> tuple[Array, Array]:
         """f and 1 − f, each to full relative accuracy. `gamma` and `p` broadcast."""
+        raise NotImplementedError
+
+    @property
+    def _most_steps(self) -> int:
+        """The largest count, for a filter whose parameter counts the steps of an iteration."""
         raise NotImplementedError
 
     def _searched(self) -> "SpectralMethod":
@@ -64,7 +80,7 @@ class Lift:
 
     V: Array
     steps: Array
-    reduced: Any = None
+    reduced: Reduced | None = None
 
     def __call__(self, y: Array) -> Array:
         z = combine(self.V, y)
@@ -78,7 +94,7 @@ class SpectralPath(SummedPath):
     problem: Problem
     spectrum: Spectrum
     health: Health
-    method: Any
+    method: SpectralMethod
     basis: Basis
     beta: Array
     lift: Lift | None
@@ -92,9 +108,13 @@ class SpectralPath(SummedPath):
     def summary(self) -> SummedPath:
         return updated(self, dict.fromkeys(["problem", "health", "basis", "beta", "lift"]))
 
+    @property
+    def discrete(self) -> bool:
+        return self.method._discrete
+
+    @abstractmethod
     def filter(self, modes: Modes, p: Array) -> Array:
         """The filter factors of all modes, the free ones included, for one p."""
-        raise NotImplementedError
 
     def coordinates(self, p: Array) -> Array:
         """The step in the space of the basis."""
@@ -126,7 +146,7 @@ class SpectralPath(SummedPath):
         return eliminated + self.basis.trace(lambda modes: self.filter(modes, p))
 
     def _squared_norms(self, p: Array) -> tuple[Array, Array]:
-        return self.residual(apart(p, 1)), self.penalty(apart(p, 2))
+        return self.misfit(apart(p, 1)), self.penalty(apart(p, 2))
 
     def norms(self, p: Array, step: Array) -> tuple[Array, Array]:
         residual, penalty = self._squared_norms(p)
@@ -146,8 +166,9 @@ class SpectralPath(SummedPath):
             """Whether the modes below the floor hold more than noise, or could move x."""
             power = jnp.sum(jnp.where(modes.unresolved, spectrum.power.mass, 0))
             number = jnp.sum(modes.unresolved)
-            rest, others = self.residual(p) - power, self.slack(p) - number
+            rest, others = self.misfit(p) - power, self.residual_dof(p) - number
             gap = spectrum.smallest > GAP * spectrum.floor
+            # With 8 other degrees of freedom or more, the residual shows what noise is.
             sizeable = gap & (power > 1e-5 * spectrum.power.whole)  # with no noise to compare with
             signal = jnp.where(others >= 8, power * others > 30 * rest * number, sizeable)
             signal &= power > tolerance(power.dtype, modes.c.size) ** 2 * spectrum.power.whole
@@ -169,7 +190,18 @@ class SpectralPath(SummedPath):
 
 @pytree
 class FilterPath(SpectralPath):
-    """The path of a filter that is a smooth function of γ."""
+    """The path of a filter that is a smooth function of γ. A count is one of steps."""
+
+    @property
+    def most(self) -> int:
+        return self.method._most_steps
+
+    @property
+    def last(self) -> Array:
+        return jnp.int32(self.most)
+
+    def steps(self, p: Array) -> Array:
+        return p if self.discrete else super().steps(p)
 
     @property
     def analytic(self) -> bool:
@@ -210,11 +242,11 @@ class FilterPath(SpectralPath):
         if self.spectrum.power.slope is None:
             return super()._squared_norms(p)
         path, kind = self.summary(), type(self)
-        return by_gradient(kind.residual, first_order, path, p), by_gradient(
+        return by_gradient(kind.misfit, first_order, path, p), by_gradient(
             kind.penalty, first_order, path, p
         )
 
-    def residual(self, p: Array) -> Array:
+    def misfit(self, p: Array) -> Array:
         power = self.spectrum.power
         return power.remainder(
             self._sum(power, lambda f, g, _: g * g, p),
@@ -227,7 +259,7 @@ class FilterPath(SpectralPath):
     def trace(self, weight: Callable[[Array, Array], Array], p: Array) -> Array:
         return self._sum(self.spectrum.count, lambda f, g, _: weight(f, g), p)
 
-    def slack(self, p: Array) -> Array:
+    def residual_dof(self, p: Array) -> Array:
         count = self.spectrum.count
         missed = self._sum(count, lambda f, g, _: g, p)
         return count.remainder(missed, lambda: self.trace(lambda f, g: f, p))

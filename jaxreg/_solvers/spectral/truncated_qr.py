@@ -1,7 +1,12 @@
-"""The truncated solution from a rank-revealing QR factorization."""
+"""The truncated solution from a rank-revealing QR factorization, by Stewart's QLP (1999).
+
+With A Π = Q R, and Qₖ and Rₖ the first k columns of Q and rows of R,
+
+    x = Π Rₖ⁺ Qₖᴴ b.
+"""
 
 from dataclasses import replace
-from typing import Any
+from typing import NoReturn
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,7 +22,7 @@ from jaxreg._problem.problem import Problem
 from jaxreg._problem.standard_form import Reduced, standardize
 from jaxreg._solvers.base import Offers
 from jaxreg._solvers.spectral.path import SpectralPath
-from jaxreg._solvers.spectral.truncation import TSVD, ExplicitNorms
+from jaxreg._solvers.spectral.truncation import TSVD, TruncationPath
 from jaxreg._spectral.basis import Modes
 from jaxreg._spectral.dense import DenseBasis, present_modes
 from jaxreg._spectral.factorize import dense_entries, require_affordable
@@ -41,7 +46,7 @@ def _by_gram_schmidt(A: Array) -> tuple[Array, Array, Array]:
     return alike((*qr(A[:, pivots]), pivots))
 
 
-def _no_derivative(A: Array) -> Any:
+def _no_derivative(A: Array) -> NoReturn:
     raise NotImplementedError(
         "surrogate has no derivative in A or L for methods.TruncatedQR. Use methods.TSVD, or "
         "differentiate solve itself."
@@ -63,12 +68,13 @@ class _QLP:
 
 
 @pytree
-class _QRPath(ExplicitNorms):
+class _TruncatedQRPath(TruncationPath):
     """`A` is the matrix in standard form while it is differentiated, and otherwise None."""
 
     factors: _QLP
     reduced: Reduced
     A: Array | None
+    _mixes_modes = True
 
     @property
     def _coefficients(self) -> Array:
@@ -78,7 +84,7 @@ class _QRPath(ExplicitNorms):
         inverse = invert_triangular(T, lower=True)
         return matmul(self.beta, inverse.T) * resolved
 
-    def residual(self, p: Array) -> Array:
+    def misfit(self, p: Array) -> Array:
         # The rows that a count drops are small but not zero, so they act on its solution too.
         kept = jnp.arange(self.most) < p[..., None]
         rest = self.beta - matmul(self._coefficients * kept, self.factors.T.T)
@@ -154,7 +160,7 @@ class TruncatedQR(TSVD):
         X = jnp.zeros_like(Z).at[pivots].set(Z) / modes.scale
         return _QLP(DenseBasis(modes, Q, X, None), adjoint(T) / modes.scale, pivots)
 
-    def _path(self, prepared: Any, problem: Problem, wrt: Wrt) -> SpectralPath:
+    def _path(self, prepared: _QLP, problem: Problem, wrt: Wrt) -> SpectralPath:
         model, reduced = problem.model, standardize(problem, "TruncatedQR")
         path = self._on(problem, prepared.basis, reduced.b, problem.rows, Wrt.DATA)
         spectrum = replace(path.spectrum, nullity=path.spectrum.nullity + reduced.nullity)
@@ -162,4 +168,4 @@ class TruncatedQR(TSVD):
             path, spectrum=spectrum, health=path.health._replace(singular=reduced.singular)
         )
         A = jnp.nan_to_num(reduced.A.to_dense(model.dtype)) if wrt is Wrt.OPERATORS else None
-        return _QRPath(**vars(path), factors=prepared, reduced=reduced, A=A)
+        return _TruncatedQRPath(**vars(path), factors=prepared, reduced=reduced, A=A)

@@ -1,6 +1,10 @@
-"""Truncation of the (generalized) SVD."""
+"""Truncation of the (generalized) SVD (Hansen 1987, 1989): fᵢ = 1 for the k largest γᵢ, else 0.
+
+Its sums for every k are partial sums over the modes, in order of falling γ.
+"""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,13 +17,15 @@ from jaxreg._spectral.dense import DenseBasis
 from jaxreg._spectral.spectrum import Weight, shares
 
 _LONGEST_TABLE = 512
+"""Up to this many modes, a product with a table of zeros and ones takes the partial sums."""
 
 
 @pytree
 class TruncationPath(SpectralPath):
     """The solutions that keep the p penalized modes with the largest γ."""
 
-    discrete = True
+    _mixes_modes: ClassVar[bool] = False
+    """The solution is not the one that the spectrum describes, and so has norms of its own."""
 
     @property
     def most(self) -> int:
@@ -56,7 +62,7 @@ class TruncationPath(SpectralPath):
     def filter(self, modes: Modes, p: Array) -> Array:
         return (modes.free | (self._ranks < p)).astype(modes.c.dtype)
 
-    def residual(self, p: Array) -> Array:
+    def misfit(self, p: Array) -> Array:
         power = self.spectrum.power
         missed = self._partial(power.mass, p, kept=False)
         return power.remainder(missed, lambda: self._partial(power.mass, p, kept=True))
@@ -84,15 +90,13 @@ class TruncationPath(SpectralPath):
         )
         return self._partial(noise, p, kept=True) + self._partial(bias, p, kept=False)
 
-
-class ExplicitNorms(TruncationPath):
-    """A truncation whose solution is not the one that its spectrum describes."""
-
     def norms(self, p: Array, step: Array) -> tuple[Array, Array]:
-        return self.problem.norms(step)
+        return self.problem.norms(step) if self._mixes_modes else super().norms(p, step)
 
     def norms_along(self, p: Array) -> tuple[Array, Array]:
-        return lax.map(lambda p: self.norms(p, self.step(p)), p)
+        if self._mixes_modes:
+            return lax.map(lambda p: self.norms(p, self.step(p)), p)
+        return super().norms_along(p)
 
 
 @pytree

@@ -1,14 +1,18 @@
-"""The search that all rules share: a table on a log grid, then Newton's method near its best point.
+"""The search over a table: values on a grid in log λ, then Newton's method near the best of them.
 
 The grid does not depend on the data, so under `vmap` a table is one matrix product. Sums that are
 analytic in log λ are refined on a polynomial through the table, which costs nothing per mode.
 Every loop has a fixed length, so draws on different devices never wait for each other.
+
+`minimize` finds the global minimum of a criterion. `root` solves an equation, and ends with
+Newton's method in ν = 1 / λ², in which Tikhonov's misfit φ(ν) is convex (Hochstenbach and Reichel
+2010). `minimize_count` and `root_count` do the same for a count.
 """
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +21,7 @@ from jax import Array, lax
 
 from jaxreg._compat import loops
 from jaxreg._core.autodiff import derivative
-from jaxreg._core.linalg import eps, fused_reduce, matmul
+from jaxreg._core.linalg import eps, fused_reduce, matmul, total
 from jaxreg._search.root import newton
 from jaxreg._spectral.spectrum import Scales
 
@@ -26,6 +30,12 @@ _REACH = 12
 
 _DEGREE = 10
 """Within one step of its centre, it equals one of this degree to twelve digits."""
+
+_BISECTIONS = 30
+"""Steps for a root where Newton's method may have to bisect."""
+
+_ALL_AT_ONCE, _PER_ROUND = 512, 64
+"""Up to the first number, every count is tried. Beyond, each round of a zoom tries the second."""
 
 
 class Criterion(NamedTuple):
@@ -49,7 +59,7 @@ class Criterion(NamedTuple):
         return p * derivative(self.__call__)(p)
 
 
-class Grid(NamedTuple):
+class _Grid(NamedTuple):
     """`size` points from `low` to `high`, even in log λ, and `margin` more on each side."""
 
     low: Array
@@ -58,12 +68,12 @@ class Grid(NamedTuple):
     margin: int
 
     @classmethod
-    def spanning(cls, low: Array, high: Array, margin: int = _REACH, density: float = 1) -> "Grid":
+    def spanning(cls, low: Array, high: Array, margin: int = _REACH, density: float = 1) -> "_Grid":
         """Enough points for the widest range that the dtype resolves, at its accuracy."""
         digits = -math.log10(eps(low.dtype))
         return cls(low, high, 8 * round(density * digits * 1.66), margin)
 
-    def at(self, index: Any) -> Array:
+    def at(self, index: Array) -> Array:
         """λ at an index, which need not be whole."""
         return self.low * jnp.exp(self.spacing * index)
 
@@ -89,7 +99,7 @@ def _to_monomials() -> np.ndarray:
     return np.polynomial.polynomial.polyfit(u, np.transpose(values), _DEGREE).T
 
 
-def interpolant(table: Array, index: Array) -> Callable[[Array], Array]:
+def _interpolant(table: Array, index: Array) -> Callable[[Array], Array]:
     """The polynomial in u through the table around `index`, for |u| ≤ 1 grid steps from it."""
     window = lax.dynamic_slice(table, (index,), (2 * _REACH + 1,), allow_negative_indices=False)
     centre = window[_REACH]
@@ -107,7 +117,9 @@ def _polynomial(coefficients: list[Array], u: Array) -> Array:
 
 
 @_polynomial.defjvp
-def _polynomial_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _polynomial_jvp(
+    primals: tuple[list[Array], Array], tangents: tuple[list[Array], Array]
+) -> tuple[Array, Array]:
     # Only u ever moves. Differentiating the coefficients keeps the traced program short.
     coefficients, u = primals
     slopes = [j * c for j, c in enumerate(coefficients)][1:]
@@ -119,16 +131,16 @@ def lowest_index(values: Array) -> Array:
     return lax.argmin(jnp.where(jnp.isnan(values), jnp.inf, values), 0, jnp.int32)
 
 
-def _depths(grid: Grid, values: Array) -> Array:
+def _depths(grid: _Grid, values: Array) -> Array:
     """The depth of each dip by a parabola, so that two close rivals are ranked rightly."""
     left, centre, right = (grid.inner(values, shift) for shift in (-1, 0, 1))
     index = jnp.arange(grid.size)
     first, last = index == 0, index == grid.size - 1
     dip = ((centre <= left) | first) & ((centre <= right) | last)
-    bend = left + right - 2 * centre
-    inside = (bend > 0) & ~(first & (left < right)) & ~(last & (right < left))
-    inside &= jnp.abs(right - left) <= 2 * bend
-    gain = jnp.where(inside, (right - left) ** 2 / (8 * jnp.where(inside, bend, 1)), 0)
+    second = left + right - 2 * centre
+    inside = (second > 0) & ~(first & (left < right)) & ~(last & (right < left))
+    inside &= jnp.abs(right - left) <= 2 * second
+    gain = jnp.where(inside, (right - left) ** 2 / (8 * jnp.where(inside, second, 1)), 0)
     return jnp.where(dip, centre - gain, jnp.inf)
 
 
@@ -156,26 +168,24 @@ class Minimum(NamedTuple):
 
 def minimize(
     criterion: Criterion,
-    scales: Scales,
     low: Array,
     high: Array,
-    near: tuple[Array, Array] | None = None,
     density: float = 1,
+    near: tuple[Array, Array] | None = None,
 ) -> Minimum:
     """The global minimum for low ≤ λ ≤ high, or the deepest dip between the two values `near`."""
-    density *= scales.breadth
-    grid = Grid.spanning(low, high, _REACH if criterion.cheap else 1, density)
+    grid = _Grid.spanning(low, high, _REACH if criterion.cheap else 1, density)
     tables = criterion.sums(grid.points)
     values = criterion.combine(*tables)
     depths = _depths(grid, values)
     if near is not None:
-        points, slack = grid.inner(grid.points), jnp.exp(grid.spacing)
-        within = (points * slack >= near[0]) & (points <= near[1] * slack) & (depths < jnp.inf)
+        points, cell = grid.inner(grid.points), jnp.exp(grid.spacing)
+        within = (points * cell >= near[0]) & (points <= near[1] * cell) & (depths < jnp.inf)
         depths = jnp.where(within | ~jnp.any(within), depths, jnp.inf)
     index = _deepest(depths)
 
     if criterion.cheap:
-        curves = [interpolant(table, index) for table in tables]
+        curves = [_interpolant(table, index) for table in tables]
 
         def local(u: Array) -> Array:
             return criterion.combine(*(curve(u) for curve in curves))
@@ -194,8 +204,59 @@ def minimize(
     return Minimum(param, value, flat | (first & (u <= 0)), ~flat & last & (u >= 0))
 
 
-_ALL_AT_ONCE = 512
-_PER_ROUND = 64
+def root(
+    tabulated: Callable[[Array], Array],
+    exact: Callable[[Array], Array],
+    goal: Array,
+    scales: Scales,
+    tikhonov: bool,
+    steps: int | None,
+) -> tuple[Array, Array]:
+    """The λ at which a rising function meets the goal, or else the floor; and its value there.
+
+    Args:
+        tabulated: the function for a vector of λ, which need only be close.
+        exact: the function for one.
+        tikhonov: it is linear in ν as ν → 0, so that the table can end early.
+        steps: of Newton's method on `exact`, or None if the function is not analytic.
+    """
+    floor = scales.floor
+    # Beyond its grid, that line holds to rounding. Other filters fade more slowly.
+    high = jnp.full_like(floor, 1e3 if tikhonov else eps(floor.dtype) ** -0.75)
+    grid = _Grid.spanning(floor, high, density=scales.breadth * (0.7 if tikhonov else 1))
+    table = tabulated(grid.points)
+    below = total((grid.inner(table) <= goal).astype(floor.dtype)).astype(jnp.int32)
+    index, zero = jnp.maximum(below - 1, 0), jnp.zeros_like(floor)
+    u = zero + 0.5
+    if steps is not None:
+        curve = _interpolant(table, index)
+        # The bracket is wider than the cell, since Newton overshoots a root at its edge.
+        u = newton(lambda u: curve(u) - goal, u, zero - 0.5, zero + 1.5, 4)
+    start = grid.at(index.astype(floor.dtype) + u)
+
+    def shortfall(nu: Array) -> Array:  # with ν in units of its starting value
+        return goal - exact(start / jnp.sqrt(nu))
+
+    low = jnp.where(below == grid.size, eps(floor.dtype) ** 2, jnp.exp(-2 * grid.spacing))
+    nu = newton(shortfall, zero + 1, low, jnp.exp(2 * grid.spacing), steps or _BISECTIONS)
+    return jnp.where(below == 0, floor, start / jnp.sqrt(nu)), grid.inner(table)[0]
+
+
+def root_count(
+    values_at: Callable[[Array], Array], goal: Array, falls: bool, last: Array, most: int
+) -> tuple[Array, Array, Array]:
+    """The count up to `last` beside the first crossing of the goal, on the side that is within it.
+
+    Also returns the furthest that the values get, and whether they never cross. They may fall with
+    the count, as a misfit does, or rise. `most` bounds `last` statically.
+    """
+    counts = jnp.arange(most + 1, dtype=jnp.int32)
+    values = jnp.where(counts <= last, values_at(counts), jnp.inf if falls else -jnp.inf)
+    if falls:
+        least = jnp.min(values)
+        return jnp.min(jnp.where(values <= goal, counts, last)), least, least > goal
+    before = jnp.min(jnp.where(values > goal, counts - 1, last))
+    return jnp.maximum(before, 0), jnp.max(values), ~jnp.any(values > goal)
 
 
 def minimize_count(criterion: Criterion, first: int, last: Array, most: int) -> Array:

@@ -1,7 +1,11 @@
-"""A small problem on which any rule chooses as it would on the large one.
+"""The rational Krylov projection: a small problem on which a rule chooses as on the large one.
 
-The data and a few vectors of random signs each get a `Space`, from solutions at the same λ. The
-first gives the residual and the solution; the others count the modes, as in `krylov.projection`.
+The data and a few vectors z of random signs each get a `Space`, from solutions at the same λ. The
+first gives the residual and the solution. The others count the modes by Hutchinson's estimate,
+
+    tr H ≈ mean zᴴ H z,
+
+with the modes of the data's own space as a control variate, as in `krylov.projection`.
 """
 
 from dataclasses import replace
@@ -15,6 +19,7 @@ from jaxreg._core.autodiff import change
 from jaxreg._core.linalg import abs2, divide, magnitude, signs
 from jaxreg._linalg.krylov_basis import inner
 from jaxreg._problem.problem import Problem
+from jaxreg._search.refine import shift_range
 from jaxreg._solvers.base import Budget
 from jaxreg._solvers.cg.normal import Normal
 from jaxreg._solvers.cg.solver import Calibration
@@ -22,15 +27,19 @@ from jaxreg._solvers.cg.space import Space
 from jaxreg._solvers.krylov.projection import held, joined, probe_power, taller, whole_spectrum
 from jaxreg._solvers.spectral.filters import Tikhonov
 from jaxreg._solvers.spectral.path import Lift, SpectralPath
-from jaxreg._spectral.basis import Rows
+from jaxreg._spectral.basis import Basis, Rows
+from jaxreg._spectral.dense import DenseBasis
 from jaxreg._spectral.spectrum import Health, Measure, Wrt
 
+Count = tuple[Measure, Array]
+"""An estimate of the penalized modes over γ, and of the number of free ones."""
 
-class Sketch(NamedTuple):
-    """The state of the search. `spaces` and `bases` have the data first, and then the probes.
+
+class RationalProjection(NamedTuple):
+    """`spaces` and `bases` have the data first, and then the probes.
 
     Attributes:
-        octaves: log₂ p for each solve so far, and then infinity.
+        shifts: log₂ p for each of the `solves` so far, and then infinity.
         weights: p for each slot of the spaces.
         used: the number of those slots.
         reach: as in `Calibration`, the largest that these solves have met.
@@ -40,24 +49,24 @@ class Sketch(NamedTuple):
     """
 
     spaces: Space
-    bases: Any
-    octaves: Array
+    bases: DenseBasis
+    shifts: Array
+    solves: Array
     weights: Array
     used: Array
     reach: Array
     steps: Array
     failed: Array
     settled: Array
-    earlier: tuple[Measure, Array]
+    earlier: Count
     rounds: Array
     seed: Array
 
     @property
     def ends(self) -> tuple[Array, Array]:
         """The least and the greatest p that has been solved for."""
-        return 2 ** jnp.min(self.octaves), 2 ** jnp.max(
-            jnp.where(self.octaves < jnp.inf, self.octaves, -jnp.inf)
-        )
+        low, high = shift_range(self.shifts)
+        return 2**low, 2**high
 
     @property
     def known(self) -> Calibration:
@@ -77,15 +86,20 @@ def sides_of(problem: Problem, probes: int, seed: Array) -> Array:
 
 
 def _counted(
-    sketch: Sketch, path: SpectralPath, bases: Any, z: Array, seen: Array, unit: Array
-) -> tuple[Measure, Array]:
+    projection: RationalProjection,
+    path: SpectralPath,
+    bases: DenseBasis,
+    z: Array,
+    seen: Array,
+    unit: Array,
+) -> Count:
     """This round's estimate of the penalized modes over γ / scale, and of the free ones.
 
     `z` holds the probes as their own bases take them, and `seen` as that of the data does.
     """
     spectrum, wrt = path.spectrum, path.wrt
 
-    def mean(basis: Any, axis: int | None, z: Array) -> tuple[Measure, Array]:
+    def mean(basis: Basis, axis: int | None, z: Array) -> Count:
         power = jax.vmap(lambda basis, z: probe_power(basis, z, spectrum.scale, wrt), (axis, 0))(
             basis, z
         )
@@ -100,29 +114,31 @@ def _counted(
 
     (whole, free), (captured, free_captured) = mean(bases, 0, z), mean(path.basis, None, seen)
     # The data's own modes are a control variate, which is of no use once nearly all are fitted.
-    lowest = sketch.ends[0] * unit / spectrum.scale
+    lowest = projection.ends[0] * unit / spectrum.scale
     fitted = free + whole.sum(lambda gamma: divide(gamma**2, gamma**2 + lowest**2))
     share = lax.stop_gradient(jnp.clip(1 - fitted / path.problem.number, 0, 1))
     count = joined(whole, spectrum.count.times(share), captured.times(-share))
     return count, free + share * (spectrum.nullity - free_captured)
 
 
-def model_of(
-    sketch: Sketch, normal: Normal, problem: Problem, budget: Budget, wrt: Wrt
-) -> tuple[SpectralPath, Any]:
+def small_problem(
+    projection: RationalProjection, normal: Normal, problem: Problem, budget: Budget, wrt: Wrt
+) -> tuple[SpectralPath, Count | None]:
     """The path of the small problem, and this round's count of modes."""
-    spaces, bases, size = sketch.spaces, sketch.bases, magnitude(problem.b)
+    spaces, bases, size = projection.spaces, projection.bases, magnitude(problem.b)
     probes, V, small = len(spaces.data) - 1, spaces.V, spaces.data
-    sides = sides_of(problem, probes, sketch.seed)
+    sides = sides_of(problem, probes, projection.seed)
     if wrt is Wrt.NOTHING:
         seen = jnp.pad(jax.vmap(inner, (None, 0))(spaces.U[0], sides[1:]), ((0, 0), (0, 1)))
     else:
 
-        def following(space: Space, basis: Any, b: Array) -> tuple[Array, Any]:
-            V = space.following(normal, b, sketch.weights, sketch.known, loosened(budget))
+        def with_derivative(space: Space, basis: DenseBasis, b: Array) -> tuple[Array, Any]:
+            V = space.with_derivative(
+                normal, b, projection.weights, projection.known, loosened(budget)
+            )
             return V, held(replace(basis, U=basis.U[:-1]), space.U, V, normal.A, normal.L)
 
-        V, bases = jax.vmap(following)(spaces, bases, sides)
+        V, bases = jax.vmap(with_derivative)(spaces, bases, sides)
         wrt, small = Wrt.OPERATORS, jax.vmap(lambda b: taller(b.ravel(), V[0]))(sides)
         seen = small[1:]
 
@@ -131,10 +147,13 @@ def model_of(
     spectrum, latest = path.spectrum, None
     count, free = spectrum.count, spectrum.nullity
     if probes:
-        count, free = _counted(sketch, path, others, small[1:], seen, normal.unit)
+        count, free = _counted(projection, path, others, small[1:], seen, normal.unit)
         latest = count.scaled(spectrum.scale / normal.unit), free
         # The derivative of this round stands for that of all.
-        share, (earlier, earlier_free) = 1 / (sketch.rounds + 1).astype(free.dtype), sketch.earlier
+        share, (earlier, earlier_free) = (
+            1 / (projection.rounds + 1).astype(free.dtype),
+            projection.earlier,
+        )
         earlier = jax.tree.map(lambda v: v.ravel() if v.ndim > 1 else v[0], earlier)
         earlier = earlier.scaled(normal.unit / spectrum.scale).times(share)
         count = replace(count, mass=share * count.mass + (1 - share) * change(count.mass))
@@ -142,12 +161,12 @@ def model_of(
         free = share * (free + jnp.sum(earlier_free)) + (1 - share) * change(free)
 
     spectrum = whole_spectrum(path, count, free)
-    no, steps = jnp.bool_(False), sketch.steps
+    no, steps = jnp.bool_(False), projection.steps
     health = Health(
         path.health.finite,
         no,
         path.health.limited
-        & (sketch.ends[0] * normal.unit < 1e3 * spectrum.floor * spectrum.scale),
+        & (projection.ends[0] * normal.unit < 1e3 * spectrum.floor * spectrum.scale),
         no,
     )
     return replace(path, spectrum=spectrum, health=health, lift=Lift(V[0], steps)), latest
