@@ -15,19 +15,18 @@ from jaxreg._analysis.common import (
     describe,
     diagnose,
     factorized,
-    name_of,
     path_of,
 )
 from jaxreg._core.checks import is_real_number
 from jaxreg._core.linalg import real_dtype, voided
 from jaxreg._core.pytree import is_traced, pytree, static
-from jaxreg._problem.composite import Composite
 from jaxreg._problem.path import Choice, Path, SummedPath
 from jaxreg._problem.problem import Problem
+from jaxreg._rules.base import EquationRule
 from jaxreg._solve.call import Call
 from jaxreg._solve.run import Task, decide
 from jaxreg._solve.solve import AUTO
-from jaxreg._solvers.base import Offers
+from jaxreg._solvers.base import Offers, name_of
 from jaxreg.rules import LCurve, Oracle, Rule
 
 _POINTS = 200
@@ -143,7 +142,7 @@ def _on_path(path: Path, params: Array) -> Array:
     return jax.vmap(lambda param: path.fixed(param).param)(params)
 
 
-def grid_of(path: Path, rule: Any, params: Array | None) -> tuple[Array, Array]:
+def grid_of(path: Path, rule: Rule, params: Array | None) -> tuple[Array, Array]:
     """Points in the user's units and in the path's: as given, or over the rule's range."""
     if params is not None:
         return params, _on_path(path, params)
@@ -171,7 +170,7 @@ def l_curve_of(path: SummedPath, corner: Choice, params: Array | None) -> LCurve
 
 
 def _l_curve(task: Task, params: Array | None) -> LCurvePoints:
-    if isinstance(task.problem, Composite):
+    if task.method._proximal:
         task, corner, params = sweeps.centred(task, params)
         ends = corner.param, corner.residual_norm, corner.penalty_norm, corner.status
         points = sweeps.along(task, params)[0]
@@ -200,7 +199,7 @@ def l_curve(A: Any, b: Any, *, params: Any = None, **solve_keywords: Any) -> LCu
     return diagnose("l_curve", _l_curve, call, _params(params, call))
 
 
-def rule_curve_of(path: Path, rule: Any, choice: Choice, params: Array | None) -> RuleCurve:
+def rule_curve_of(path: Path, rule: Rule, choice: Choice, params: Array | None) -> RuleCurve:
     path = path.searched()
     params, p = grid_of(path, rule, params)
     values, target = rule._curve(path, jnp.append(p, choice.param))
@@ -210,21 +209,23 @@ def rule_curve_of(path: Path, rule: Any, choice: Choice, params: Array | None) -
 
 
 def _rule_curve(task: Task, params: Array | None) -> RuleCurve:
-    if isinstance(task.problem, Composite):
-        name = name_of(task.param)
-        if sweeps.reads_a_norm(task.param):
+    rule = task.param
+    assert isinstance(rule, Rule)
+    if task.method._proximal:
+        name = name_of(rule)
+        if isinstance(rule, EquationRule):
             raise TypeError(
                 f"rule is {name}, which with this penalty or likelihood reads only a norm. "
                 "analysis.l_curve gives both norms over λ."
             )
         task, chosen, params = sweeps.centred(task, params)
-        (values,) = sweeps.along(task, jnp.append(params, chosen.param), [task.param])[1]
+        (values,) = sweeps.along(task, jnp.append(params, chosen.param), [rule])[1]
         return RuleCurve(params, values[:-1], chosen.param, values[-1], None, chosen.status, name)
     outcome = decide(task)
-    return rule_curve_of(outcome.path, task.param, outcome.choice, params)
+    return rule_curve_of(outcome.path, rule, outcome.choice, params)
 
 
-def require_rule(rule: Any, name: str) -> None:
+def require_rule(rule: Rule, name: str) -> None:
     if not isinstance(rule, Rule):
         raise TypeError(f"{name} must be a rule such as rules.GCV(), but is {rule!r}.")
 
@@ -255,8 +256,9 @@ def rule_curve(
 
 
 def _error_split(task: Task, params: Array | None) -> ErrorSplit:
-    oracle: Any = task.param
-    if isinstance(task.problem, Composite):
+    oracle = task.param
+    assert isinstance(oracle, Oracle)
+    if task.method._proximal:
         task, _, params = sweeps.centred(task, params)
         parts = sweeps.errors(task, params, oracle.x_true)
         return ErrorSplit(params, *parts, params[jnp.nanargmin(parts[2])])

@@ -1,7 +1,5 @@
 """The filter of a Krylov method, from its Ritz values."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -29,24 +27,23 @@ def ritz_filter(gamma: Array, theta: Array, lam: Array | float) -> tuple[Array, 
     unit = eps(gamma.dtype)
     shifted = jnp.hypot(gamma, jnp.minimum(lam, 1 / unit))
 
-    def include(state: Any, theta: Array) -> tuple[Any, None]:
+    def include(state: tuple[Array, ...], theta: Array) -> tuple[tuple[Array, ...], None]:
         log_product, negative, log_bound, doubt = state
         inverse = jnp.where(theta > 0, 1 / jnp.hypot(theta, jnp.minimum(lam, 1 / unit)), 0)
         t = (shifted * inverse) ** 2
-        slack = 4 * unit * inverse * (t + shifted * inverse)
-        size = jnp.abs(1 - t) + slack
+        rounding = 4 * unit * inverse * (t + shifted * inverse)
+        size = jnp.abs(1 - t) + rounding
         log_product += jnp.log1p(jnp.where(t > 1, t - 2, -t))
         return (
             log_product,
             negative ^ (t > 1),
             log_bound + jnp.log(size),
-            doubt + slack / size,
+            doubt + rounding / size,
         ), None
 
     zero = jnp.zeros_like(shifted)
-    log_product, negative, log_bound, doubt = loops.scan(
-        include, (zero, zero > 0, zero, zero), theta
-    )[0]
+    start: tuple[Array, ...] = zero, zero > 0, zero, zero
+    log_product, negative, log_bound, doubt = loops.scan(include, start, theta)[0]
     damping = divide(gamma, shifted) ** 2
     f = jnp.where(negative, 1 + jnp.exp(log_product), -jnp.expm1(log_product))
     error = jnp.exp(log_bound) * jnp.minimum(doubt, 1)

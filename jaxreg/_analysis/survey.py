@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._analysis import sweeps
-from jaxreg._analysis.common import checked, name_of, path_of
+from jaxreg._analysis.common import checked, path_of
 from jaxreg._analysis.curves import (
     LCurvePoints,
     RuleCurve,
@@ -29,16 +29,15 @@ from jaxreg._analysis.picard import NoiseLevel, Picard, noise_of, picard_of
 from jaxreg._compat.compile import compiled
 from jaxreg._core.linalg import divide, eps, norm, voided
 from jaxreg._core.solution import RegularizationWarning, Solution
-from jaxreg._problem.composite import Composite
 from jaxreg._problem.path import Path
 from jaxreg._problem.problem import Problem
+from jaxreg._rules.base import EquationRule
 from jaxreg._search.guard import Sizes, blow_ups
 from jaxreg._solve.call import Call
 from jaxreg._solve.run import Task, decide
 from jaxreg._solve.solve import AUTO, solve
-from jaxreg._solvers.proximal.method import Proximal
+from jaxreg._solvers.base import name_of
 from jaxreg._spectral.vectors import falling
-from jaxreg.likelihoods import Huber, Poisson
 from jaxreg.methods import Tikhonov
 from jaxreg.rules import GCV, Discrepancy, LCurve, PenaltyNorm, QuasiOptimality, Rule, Whiteness
 
@@ -47,6 +46,9 @@ _CHEAP_POINTS, _COSTLY_POINTS = 31, 11
 
 _OUTLYING = 3
 """In units of Huber's δ, which makes four deviations."""
+
+Mark = tuple[Array, Array, Array]
+"""Where a solution lies beside the L-curve: its parameter and its two norms."""
 
 
 class Diagnosis(NamedTuple):
@@ -74,7 +76,7 @@ class Survey(NamedTuple):
         blow_ups: for each of `solutions`, as the function of that name gives it.
         l_curve: for several penalties, its parameter is a factor on the first rule's λ, and its
             penalty is their sum with those weights.
-        marks: where each solution lies beside that curve: the parameter and the two norms.
+        marks: one for each solution.
         curves: empty where the rules do not look at the problem that is solved.
         residuals: of the first solution.
         diagnosis: for least squares with one quadratic penalty, without the bounds.
@@ -85,7 +87,7 @@ class Survey(NamedTuple):
     solutions: list[Solution]
     blow_ups: Array
     l_curve: LCurvePoints
-    marks: list[tuple[Array, Array, Array]]
+    marks: list[Mark]
     curves: list[RuleCurve]
     residuals: Residuals
     noise_model: NoiseModel | None
@@ -113,7 +115,7 @@ def usual_rules(call: Call) -> list[Rule]:
         return [AUTO, GCV(), LCurve(), QuasiOptimality(), Discrepancy()]
     if call.form is not None and len(call.form.penalties) > 1:
         return [AUTO]
-    return [AUTO, Whiteness() if isinstance(call.method, Proximal) else Discrepancy()]
+    return [AUTO, Whiteness() if call.method._proximal else Discrepancy()]
 
 
 def survey(A: Any, b: Any, rules: list[Rule], keywords: dict[str, Any]) -> Survey:
@@ -134,7 +136,7 @@ def survey(A: Any, b: Any, rules: list[Rule], keywords: dict[str, Any]) -> Surve
 
 
 def _task(call: Call) -> Task:
-    if call.model.affordable and call.shares_model and not isinstance(call.method, Proximal):
+    if call.model.affordable and call.shares_model and not call.method._proximal:
         call = replace(call, model=call.model.factorized("report"))
     return call.task(call.data)
 
@@ -179,11 +181,10 @@ def _noise(call: Call, problem: Problem, x: Array) -> tuple[Residuals, NoiseMode
     """The residuals of x, and the noise if the solve has learned it."""
     model, values = problem.model, problem.b - sweeps.expected(problem, x)
     seen, outliers = jnp.ones(values.shape, bool), jnp.zeros(values.shape, bool)
-    likelihood = problem.form.likelihood if isinstance(problem, Composite) else None
-    if isinstance(likelihood, Poisson):
-        values = problem.misfit(sweeps.step_of(problem, x))
-    elif isinstance(likelihood, Huber):
-        outliers = jnp.abs(values) > _OUTLYING * likelihood.delta
+    if problem.likelihood._calibrated:
+        values = problem.misfit(problem.step_to(x))
+    elif problem.likelihood._robust:  # its scores are the residuals, clipped at the threshold
+        outliers = jnp.abs(values) > _OUTLYING * jnp.abs(problem.misfit(problem.step_to(x)))
     signal, learned = model.forward.apply(x), None
     if model.learned is not None:
         learned, seen = learned_noise(problem, x)
@@ -201,10 +202,8 @@ def _runs_once(call: Call, rules: list[Rule]) -> bool:
 @compiled(is_small=_runs_once)
 def _by_spectrum(call: Call, rules: list[Rule]) -> Survey:
     task = _task(call)
-    problem, prepared = (
-        task.problem,
-        task.prepared(),
-    )  # for Auto, which needs all that any rule does
+    # What is prepared for Auto is all that any rule needs.
+    problem, prepared = task.problem, task.prepared()
     outcomes = [decide(task._replace(param=rule), prepared) for rule in rules]
     path, solutions = outcomes[0].path, [outcome.solution for outcome in outcomes]
     return Survey(
@@ -222,7 +221,7 @@ def _by_spectrum(call: Call, rules: list[Rule]) -> Survey:
 def _factors(lams: Array, typical: Array, points: int) -> tuple[Array, Array]:
     """The first rule's λ, and factors on it that reach past each row of `lams`.
 
-    They reach `typical` too, where a solution is tame even if those of all the rules are not.
+    They reach `typical` too, where a solution is sound even if those of all rules have blown up.
     """
     lams = jnp.clip(jnp.nan_to_num(lams), typical[None] * eps(lams.dtype), typical[None] * 1e3)
     logs = jnp.mean(jnp.log(jnp.vstack([lams, typical[None]]) / lams[:1]), axis=1)
@@ -230,10 +229,10 @@ def _factors(lams: Array, typical: Array, points: int) -> tuple[Array, Array]:
     return lams[0], jnp.exp(low + (high - low) * np.linspace(0, 1, points, dtype=low.dtype))
 
 
-def _swept_curve(rule: Rule, params: Array, values: Array, mark: Any, status: Array) -> RuleCurve:
+def _swept_curve(rule: Rule, params: Array, values: Array, mark: Mark, status: Array) -> RuleCurve:
     """`values` are the rule's criterion, or the norm that it reads."""
     param, residual, penalty = mark
-    if sweeps.reads_a_norm(rule):
+    if isinstance(rule, EquationRule):
         met = penalty if isinstance(rule, PenaltyNorm) else residual
         return RuleCurve(params, values, param, met, met, status, name_of(rule))
     value = jnp.interp(jnp.log(param), jnp.log(params), values)
@@ -246,10 +245,10 @@ def _by_sweep(call: Call, rules: list[Rule], solutions: list[Solution]) -> Surve
     task = sweeps.with_threshold(_task(call), solutions[0])
     problem, path, method = task.problem, task.prepared(), task.method
     lams = jnp.stack([jnp.ravel(jnp.asarray(s.param)) for s in solutions])
-    if isinstance(method, Proximal):
-        points = _CHEAP_POINTS if method.dense else _COSTLY_POINTS
+    if method._proximal:
+        points = _CHEAP_POINTS if path.solver.step is None else _COSTLY_POINTS
         lam, factors = _factors(lams, path.units.lam, points)
-        minimizing = [rule for rule in rules if not sweeps.reads_a_norm(rule)]
+        minimizing = [rule for rule in rules if not isinstance(rule, EquationRule)]
         sweep, criteria = sweeps.along(task, factors[:, None] * lam[None], minimizing)
     else:
         lam, factors = _factors(lams, path.scales.scale[None], _CHEAP_POINTS)
@@ -264,14 +263,14 @@ def _by_sweep(call: Call, rules: list[Rule], solutions: list[Solution]) -> Surve
     # Another rule's λ are in other proportions, and so have no place on the axis.
     places = jnp.full(len(lams), jnp.nan, lam.dtype).at[0].set(1) if several else lams[:, 0]
     # Each solve may have learned a δ of its own, but the curve holds the first.
-    roots = [problem.norms(sweeps.step_of(problem, solution.x)) for solution in solutions]
+    roots = [problem.norms(problem.step_to(solution.x)) for solution in solutions]
     marks = [(place, r[0], penalty(r[1])) for place, r in zip(places, roots, strict=True)]
     params = factors if several else factors * lam[0]
     norms = sweep.residual_norm, jax.vmap(penalty)(sweep.penalty_norm)
     curves = []
     for rule, mark, solution in zip(rules, marks, solutions, strict=False):
-        reads_a_norm = sweeps.reads_a_norm(rule)
-        values = norms[isinstance(rule, PenaltyNorm)] if reads_a_norm else criteria.pop(0)
+        is_equation = isinstance(rule, EquationRule)
+        values = norms[isinstance(rule, PenaltyNorm)] if is_equation else criteria.pop(0)
         curves.append(_swept_curve(rule, params, values, mark, solution.status))
     return Survey(
         call.data.b,
@@ -281,6 +280,6 @@ def _by_sweep(call: Call, rules: list[Rule], solutions: list[Solution]) -> Surve
         marks,
         curves,
         *_noise(call, problem, solutions[0].x),
-        None if isinstance(method, Proximal) else _decomposed(task),
+        None if method._proximal else _decomposed(task),
         sweep,
     )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,17 +19,20 @@ MEMORY_BYTES = 2**27
 """What the solves of one batch may take."""
 
 
-class Draws(NamedTuple):
+class SampleSize(NamedTuple):
     """How many solutions there are, and how many at each end the quantiles need."""
 
     number: int
     ends: int
 
     @classmethod
-    def of(cls, number: int, level: Any) -> "Draws":
+    def of(cls, number: int, level: Array | float) -> "SampleSize":
         """A level that is not known yet may need half of them."""
         needed = number * (1 - (0 if is_traced(level) else float(level))) / 2 + 2
         return cls(number, 2 ** math.ceil(math.log2(needed)))  # so that near levels share a program
+
+
+Draws = SampleSize  # ALIAS
 
 
 class Spread(NamedTuple):
@@ -60,7 +63,9 @@ def _at_rank(least: Array, rank: Array) -> Array:
     return least[below] + (rank - below) * (least[below + 1] - least[below])
 
 
-def spread(sample: Sampler, key: Array, draws: Draws, level: Array, x: Array, work: int) -> Spread:
+def spread(
+    sample: Sampler, key: Array, draws: SampleSize, level: Array, x: Array, work: int
+) -> Spread:
     """That of solutions like x, each of which takes `work` numbers to find."""
     number, each = draws.number, work * x.dtype.itemsize
     batches = -(-number // max(1, MEMORY_BYTES // each))

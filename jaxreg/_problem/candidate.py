@@ -21,7 +21,7 @@ class Candidate(Statistics):
         size: that of the misfit's root for one datum.
     """
 
-    problem: Composite
+    problem: Composite  # ALIAS
     dense: bool
     weights: Array
 
@@ -65,11 +65,11 @@ class Candidate(Statistics):
 
     @property
     def residual(self) -> Array:
-        return self.problem.form.likelihood._scores(self.fit, self.problem.b)
+        return self.problem.likelihood._scores(self.fit, self.problem.b)
 
     @property
     def misfit(self) -> Array:
-        return (self.problem.form.likelihood._tempered(self.fit, self.problem.b) / self.size) ** 2
+        return (self.problem.likelihood._tempered(self.fit, self.problem.b) / self.size) ** 2
 
     @property
     def raw_misfit(self) -> Array:
@@ -117,7 +117,7 @@ class Candidate(Statistics):
     def unused(self, dof: Array) -> Array:
         """The share of the data, outliers aside, that is left over by a fit with `dof`."""
         problem = self.problem
-        active = problem.number - problem.form.likelihood._outliers(self.fit, problem.b)
+        active = problem.number - problem.likelihood._outliers(self.fit, problem.b)
         return jnp.maximum(1 - divide(dof, active), 1e-3)
 
     def inflated(self, power: int) -> Array:

@@ -17,7 +17,7 @@ from jax.typing import DTypeLike
 
 from jaxreg._core.linalg import eps, sqrt
 from jaxreg._core.solution import Solution, Status, first_status
-from jaxreg._problem.problem import Objective, Problem
+from jaxreg._problem.problem import Problem
 from jaxreg._spectral.spectrum import Health, Scales, Spectrum, Weight, shares
 
 
@@ -46,7 +46,7 @@ class Path:
         tikhonov: the filter is Tikhonov's, whose identities rules may use.
     """
 
-    problem: Objective
+    problem: Problem
     health: Health
 
     @property
@@ -168,7 +168,6 @@ class SummedPath(Path, ABC):
     The sums take one p or a vector of them. Norms are squared, in the units of `spectrum`.
     """
 
-    problem: Problem
     spectrum: Spectrum
 
     @property

@@ -38,7 +38,7 @@ class DataStatistics:
         self.problem, self.size = problem, size
 
     def given(self, **known: Array | None) -> Self:
-        """Enter statistics that the caller has at hand, so that they are not worked out again."""
+        """Enter values of cached statistics that the caller has at hand."""
         vars(self).update(known)
         return self
 
@@ -158,7 +158,7 @@ class PathStatistics(Statistics):
     """At one p of any path, from its solution there."""
 
     def __init__(self, path: Path, p: Array) -> None:
-        super().__init__(path.problem, path.scales.size)  # type: ignore[arg-type]
+        super().__init__(path.problem, path.scales.size)
         self.path, self.p = path, p
 
     @property
@@ -169,7 +169,7 @@ class PathStatistics(Statistics):
     def misfit(self) -> Array:
         return (self.as_solution.residual_norm / self.size) ** 2
 
-    @property
+    @cached_property
     def penalty(self) -> Array:
         if self.path.discrete:
             raise TypeError(
@@ -216,7 +216,8 @@ class PathStatistics(Statistics):
         spectrum = self.path.unbounded().spectrum
         # What the unpenalized part has left of an `empty` spectrum is rounding error.
         misfit = jnp.where(spectrum.empty, spectrum.power.outside, spectrum.power.whole)
-        return self.given(misfit=misfit, penalty_norm=jnp.zeros_like(misfit))
+        zero = jnp.zeros_like(misfit)
+        return self.given(misfit=misfit, penalty=zero, penalty_norm=zero)
 
 
 class SpectrumStatistics(PathStatistics):

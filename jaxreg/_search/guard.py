@@ -156,7 +156,7 @@ def move(before: Candidate, after: Candidate) -> Move:
     problem = after.problem
     # A penalty on a transform of x may leave a constant free, which then says nothing of its size.
     shape = problem.model.forward.in_shape
-    level = any(each._operator(shape) is not None for each in problem.form.penalties)
+    level = any(each._operator(shape) is not None for each in problem.penalties)
 
     def relative(old: Array, new: Array) -> Array:
         return divide(norm(new - old), norm(new - level * jnp.mean(new)))

@@ -22,7 +22,7 @@ from jax import Array, lax
 from jaxreg._compat import loops
 from jaxreg._core.autodiff import derivative
 from jaxreg._core.linalg import eps, fused_reduce, matmul, total
-from jaxreg._search.root import newton
+from jaxreg._search.newton import newton
 from jaxreg._spectral.spectrum import Scales
 
 _REACH = 12

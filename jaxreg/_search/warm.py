@@ -27,7 +27,7 @@ from jaxreg._core.linalg import divide, eps, matmul
 from jaxreg._core.pytree import select
 from jaxreg._core.solution import Status, first_status
 from jaxreg._search.guard import Move, Watch
-from jaxreg._search.root import Bracket
+from jaxreg._search.newton import Bracket
 
 S = TypeVar("S")
 """Whatever a solver needs to start from an earlier solution."""

@@ -64,13 +64,13 @@ def _meet(path: BoundedPath, target: Target, guess: Point) -> warm.Root[_Piloted
         point, first = box.solve(p, last.point), last.point.steps == 0
         point = point._replace(steps=point.steps + last.point.steps)
 
-        def at(misfit: Array, penalty: Array) -> PathStatistics:
+        def at(p: Array, misfit: Array, penalty: Array) -> PathStatistics:
             return _statistics(path, p, point).given(misfit=misfit, penalty_norm=sqrt(penalty))
 
         norms = (box.misfit(point.z) + path.outside) * units, box.penalty(point.z) * units
         slopes = point.slope * units, -point.slope / p**2 * units
-        goal = jnp.where(first, target.goal(at(*norms), _free(point)), last.goal)
-        value, slope = jvp(lambda *norms: target.quantity(at(*norms)), norms, slopes)
+        goal = jnp.where(first, target.goal(at(p, *norms), _free(point)), last.goal)
+        value, slope = jvp(lambda *args: target.quantity(at(*args)), (p, *norms), (p, *slopes))
         excess, slope = target.excess(value, slope, goal)
         state = _Piloted(point, select(first, point, last.pilot), goal)
         return warm.Excess(state, point.converged, excess, slope if reads_norms_only else None)
