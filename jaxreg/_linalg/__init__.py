@@ -1,1 +1,1 @@
-"""Iterative building blocks: conjugate gradients, bidiagonalization and fast transforms."""
+"""Iterative building blocks: conjugate gradients, traces, bidiagonalization, fast transforms."""

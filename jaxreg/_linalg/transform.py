@@ -29,7 +29,7 @@ class Transform:
         return replace(self, axes=tuple(other for other in self.axes if other != axis))
 
     def kept(self, values: Array) -> Array:
-        """Of values on all waves, those on the waves that `forward` gives."""
+        """Of values at all frequencies, those at the frequencies that `forward` gives."""
         if not (self.name == "FFT" and self.is_real and self.axes):
             return values
         return lax.slice_in_dim(values, 0, self.shape[self.axes[-1]] // 2 + 1, axis=self.axes[-1])
@@ -41,14 +41,14 @@ class Transform:
             return by_parts(lambda x: dctn(x, axes=self.axes, norm="ortho"), x, float)
         return (jnp.fft.rfftn if self.is_real else jnp.fft.fftn)(x, axes=self.axes)
 
-    def backward(self, waves: Array) -> Array:
+    def backward(self, coefficients: Array) -> Array:
         if not self.axes:
-            return waves
+            return coefficients
         if self.name == "DCT":
-            return by_parts(lambda z: idctn(z, axes=self.axes, norm="ortho"), waves, float)
+            return by_parts(lambda z: idctn(z, axes=self.axes, norm="ortho"), coefficients, float)
         inverse = jnp.fft.irfftn if self.is_real else jnp.fft.ifftn
-        return inverse(waves, [self.shape[axis] for axis in self.axes], self.axes)
+        return inverse(coefficients, [self.shape[axis] for axis in self.axes], self.axes)
 
     def filtered(self, gain: Array, x: Array) -> Array:
-        """x, with each wave that is `kept` multiplied by its gain."""
+        """x, with each coefficient that is `kept` multiplied by its gain."""
         return self.backward(gain * self.forward(x))

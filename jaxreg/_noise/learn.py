@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._core.linalg import matmul
-from jaxreg._noise.evidence import Projected
+from jaxreg._noise.evidence import ModalData
 from jaxreg._noise.model import Learned
 from jaxreg._noise.residuals import by_residuals
 from jaxreg._noise.search import by_evidence
@@ -20,7 +20,7 @@ from jaxreg._spectral.dense import DenseBasis
 from jaxreg._spectral.factorize import dense_entries, factorize
 from jaxreg._spectral.fourier import shared_boundary
 
-_REACH = 32
+_HALF_WIDTH = 32
 """Of the symmetric filter that whitens an image."""
 
 
@@ -39,9 +39,10 @@ def _stationary(learned: Learned, boundary: str) -> Convolution:
     shape, frequencies = learned.found.kept.shape, (np.arange(256) + 0.5) * np.pi / 256
 
     def taps(partial: Array, size: int) -> Array:
-        reach = min(_REACH, size - 1)
-        waves = np.cos(np.arange(-reach, reach + 1)[:, None] * frequencies) / len(frequencies)
-        return matmul(waves.astype(partial.dtype), jnp.sqrt(gains(partial, frequencies)))
+        """Those of the zero-phase filter with the same gain, by an inverse cosine transform."""
+        half = min(_HALF_WIDTH, size - 1)
+        cosines = np.cos(np.arange(-half, half + 1)[:, None] * frequencies) / len(frequencies)
+        return matmul(cosines.astype(partial.dtype), jnp.sqrt(gains(partial, frequencies)))
 
     factors = jnp.ix_(*map(taps, learned.assumed.partial, shape))
     psf = functools.reduce(jnp.multiply, factors) / learned.assumed_deviation
@@ -67,7 +68,7 @@ def learn(model: Model, b: Array, x0: Array | None) -> tuple[Model, Array]:
         basis = factorize(matrix, L, plain.dtype, plain.spare, plain.equilibrate)
         assert isinstance(basis, DenseBasis)
         gamma = jnp.where(basis.modes.resolved, basis.modes.gamma, 0)
-        learned = by_evidence(Projected.of(basis.U, gamma, basis.modes.free, data, offset, seen))
+        learned = by_evidence(ModalData.of(basis.U, gamma, basis.modes.free, data, offset, seen))
     else:
         learned, predicted = by_residuals(A, L, data, offset, seen)
         if b.ndim <= 3 and (boundary := shared_boundary(A, L)):

@@ -5,7 +5,7 @@ a solve at constant weights is the derivative of the whole.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +23,7 @@ TEMPERINGS = (1.0, 0.8, 0.6, 0.4, 0.2, 0.0)
 """Shares of the correlation, on Fisher's scale. A solve undoes one of those after the first."""
 
 _LAWS = [(power, floor) for power in (0.5, 1.0) for floor in (1.0, 0.4, 0.15, 0.05)]
+"""The candidates for `with_likeliest_law`."""
 
 
 class Noise(NamedTuple):
@@ -115,6 +116,7 @@ def rounded(values: Array, per_octave: int) -> Array:
 
 def standardized(squares: Array, kept: Array, is_complex: bool) -> Array:
     """Squares of Gaussian values over their variance, which is taken from their median."""
+    # The median of |z|² for a standard Gaussian z, complex or real.
     variance = median(squares, kept) / (math.log(2) if is_complex else 0.455)
     return squares / jnp.maximum(variance, jnp.finfo(squares.dtype).tiny)
 
@@ -132,7 +134,11 @@ def nearby_maximum(values: Array) -> Array:
 
 
 def with_likeliest_law(
-    noise: Noise, signal: Array, squares: Array, own: Any = 1.0, others: Any = 0.0
+    noise: Noise,
+    signal: Array,
+    squares: Array,
+    own: Array | float = 1.0,
+    others: Array | float = 0.0,
 ) -> Noise:
     """The noise with the variance floor² + (signal²)^power that best explains some residuals.
 
@@ -146,6 +152,8 @@ def with_likeliest_law(
         return rounded(jnp.sqrt(variance / jnp.maximum(mean(variance, kept), tiny)), 4)
 
     def misfit(law: Array) -> Array:
+        """−2 log likelihood for each datum, at the best factor on this law."""
+
         def rescaled(_: Array, own: Array) -> Array:
             share = own / (others + own + tiny)
             return own * divide(

@@ -1,10 +1,17 @@
 """Learning the noise of a large problem, from products with A and L alone.
 
-Each round solves for the data and for a probe of white noise, and refits λ and the noise to the
-residuals. The probe shows what the solve takes out of any noise, frequency by frequency.
+Each round solves min ‖W (b − A x)‖² + λ² ‖L x‖² for the data and for a probe z of white noise. The
+probe's residual shows what the solve takes out of any noise, frequency by frequency. In sum it
+leaves the share s = zᴴ(I − H) z / zᴴz, where H is the influence matrix. For m data, MacKay's (1992)
+fixed point for the likeliest λ is then
+
+    λ² = (‖W (b − A x)‖² / s m) / (‖L x‖² / (1 − s) m).
+
+W is refitted to the residuals: its correlation by Whittle's likelihood, and each parameter only if
+it gains more than its BIC term.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +20,10 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxreg._compat import loops
-from jaxreg._compat.platforms import inner_loop, segment_sum
+from jaxreg._compat.platforms import segment_sum
 from jaxreg._core.linalg import abs2, divide, eps, magnitude, matmul, mean, norm, scattered
 from jaxreg._core.pytree import select
+from jaxreg._linalg.cg import conjugate_gradients
 from jaxreg._noise.model import (
     LEAST_NOISE,
     TEMPERINGS,
@@ -26,7 +34,7 @@ from jaxreg._noise.model import (
     standardized,
     with_likeliest_law,
 )
-from jaxreg._noise.whitening import gains
+from jaxreg._noise.whitening import SerialWhitening, gains
 from jaxreg._operators.base import Operator
 from jaxreg._operators.kinds import Identity, Scaled
 
@@ -39,6 +47,7 @@ _OVER = 30
 """The λ² with the least error can be this much above the likeliest."""
 
 _PARTIALS = np.tanh(np.mgrid[-30:47, -28:14:2].reshape(2, -1).T / 20)
+"""The candidates for the partial autocorrelations at lags 1 and 2."""
 
 
 def _energy(v: Array) -> Array:
@@ -49,57 +58,64 @@ def _penalized(L: Operator, x: Array) -> Array:
     return L.apply(x.reshape(L.in_shape))
 
 
-def _tikhonov(A: Operator, L: Operator, W: Operator, lam2: Array, y: Array, x: Array) -> Any:
-    """Conjugate gradients on ‖y − W A x‖² + λ² ‖L x‖², from x. Returns x and the residual."""
+def _tikhonov(
+    A: Operator, L: Operator, W: Operator, lam2: Array, y: Array, x: Array
+) -> tuple[Array, Array]:
+    """Minimize ‖y − W A x‖² + λ² ‖L x‖² by CGLS, from x. Returns x and y − W A x."""
+    lam = jnp.sqrt(lam2)
 
-    def step(state: Any) -> Any:
-        x, r, p, before, progress, steps = state
-        Lx = _penalized(L, x)
-        descent = A.adjoint(W.adjoint(r)) - lam2 * L.adjoint(Lx).reshape(x.shape)
-        p = descent + divide(_energy(descent), before) * p
-        q = W.apply(A.apply(p))
-        slope = jnp.sum(descent.conj() * p).real
-        length = divide(slope, _energy(q) + lam2 * _energy(_penalized(L, p)))
-        progress += (divide(length * slope, _energy(r) + lam2 * _energy(Lx)) - progress) / 4
-        return x + length * p, r - length * q, p, _energy(descent), progress, steps + 1
+    def product(d: Array) -> tuple[tuple[Array, Array], Array]:
+        top, bottom = W.apply(A.apply(d)), lam * _penalized(L, d)
+        return (top, bottom), _energy(top) + _energy(bottom)
+
+    def adjoint(r: tuple[Array, Array]) -> Array:
+        return A.adjoint(W.adjoint(r[0])) + lam * L.adjoint(r[1]).reshape(x.shape)
 
     r = y - W.apply(A.apply(x))
     useful = _energy(r) < _energy(y)  # not if x followed a gross outlier that is now left out
-    x, r, zero = jnp.where(useful, x, 0), jnp.where(useful, r, y), jnp.zeros_like(lam2)
-    start = x, r, jnp.zeros_like(x), zero, zero + 0.1, 0
-    return inner_loop(lambda s: (s[4] > 1e-5) & (s[5] < _STEPS), step, start)[:2]
+    x = jnp.where(useful, x, 0)
+    start = jnp.where(useful, r, y), -lam * _penalized(L, x)
+    it, _ = conjugate_gradients(
+        product, lambda r: r, start, lambda it: it.progress <= 1e-5, _STEPS, adjoint
+    )
+    return x + it.x, it.r[0]
 
 
 def _probe(b: Array) -> Array:
     """Noise with the same power at every frequency."""
-    waves = jnp.fft.fftn(scattered(b.real, 3))
-    return jnp.fft.ifftn(divide(waves, jnp.abs(waves)), norm="ortho").real.astype(b.dtype)
+    coefficients = jnp.fft.fftn(scattered(b.real, 3))
+    return jnp.fft.ifftn(divide(coefficients, jnp.abs(coefficients)), norm="ortho").real.astype(
+        b.dtype
+    )
 
 
 def _likeliest_partial(r: Array, probe: Array, left: Array, partial: Array, axis: int) -> Array:
     """Whittle's estimate along one axis, from the residual r that `partial` has whitened.
 
-    If the solve leaves a share t of a wave, the residual has the power t where the signal is as
-    strong as λ supposes, and t² where there is none. A correlation must show under both.
+    If the solve leaves a share t of a frequency, the residual has the power t where the signal is
+    as strong as λ supposes, and t² where there is none. A correlation must show under both.
     """
-    waves = jnp.fft.fft(jnp.moveaxis(jnp.stack([r, probe, left]), axis + 1, -1))
+    coefficients = jnp.fft.fft(jnp.moveaxis(jnp.stack([r, probe, left]), axis + 1, -1))
     size, real = r.shape[axis], partial.dtype
-    powers = (waves.conj() * waves[np.array([0, 2, 2])]).real.reshape(3, -1, size).sum(1) / size
+    powers = (coefficients.conj() * coefficients[np.array([0, 2, 2])]).real.reshape(
+        3, -1, size
+    ).sum(1) / size
     bins = np.rint(2 * _BINS * np.abs(np.fft.fftfreq(size))).astype(np.int32)
     powers = segment_sum(powers.T, bins, _BINS + 1).T
     frequencies, candidates = np.linspace(0, np.pi, _BINS + 1), jnp.asarray(_PARTIALS, real)
+    # The periodogram with the whitening undone, and t and t² in each bin.
     spectrum, shares = powers[0] / gains(partial, frequencies), powers[1:]
 
     table = jax.vmap(gains, (0, None))(candidates, frequencies)
     counts = jnp.maximum(jnp.sum(shares, axis=1, keepdims=True), 1)
     misfits = jnp.log(jnp.maximum(divide(matmul(table, spectrum), jnp.sum(spectrum)), eps(real)))
     costs = jnp.max(misfits[None] - matmul(shares / counts, jnp.log(table).T), axis=0)
-    prices = np.count_nonzero(_PARTIALS, axis=1).astype(real) * _price(counts[1, 0])
-    return candidates[jnp.argmin(costs + prices)]
+    bic_terms = np.count_nonzero(_PARTIALS, axis=1).astype(real) * _bic_term(counts[1, 0])
+    return candidates[jnp.argmin(costs + bic_terms)]
 
 
-def _price(number: Array) -> Array:
-    """What a parameter must gain for each datum: Schwarz's price, and enough to matter."""
+def _bic_term(number: Array) -> Array:
+    """What a parameter must gain for each datum: its BIC term, and enough to matter."""
     return (jnp.log(number) + 1) / number + 0.01
 
 
@@ -108,7 +124,7 @@ class _Round(NamedTuple):
 
     Attributes:
         x: the solutions for the data and for the probe.
-        spare: the degrees of freedom that were left to the noise.
+        residual_dof: the degrees of freedom that were left to the noise.
         prior: the variance of an entry of L x.
     """
 
@@ -116,7 +132,7 @@ class _Round(NamedTuple):
     lam2: Array
     x: Array
     unit: Array
-    spare: Array
+    residual_dof: Array
     prior: Array
     settled: Array
     number: Array
@@ -124,23 +140,23 @@ class _Round(NamedTuple):
 
 def _refitted(
     noise: Noise,
-    W: Any,
+    W: SerialWhitening,
     seen: Array,
     fitted: Array,
-    misses: Array,
+    residuals: Array,
     probe: Array,
     left: Array,
     share: Array,
 ) -> Noise:
     """The noise that the residuals of a solve suggest. A `share` of the probe is `left`."""
-    kept, is_complex = noise.kept, jnp.iscomplexobj(misses)
-    rows, r = jnp.sum(kept, dtype=share.dtype), W.apply(misses)
+    kept, is_complex = noise.kept, jnp.iscomplexobj(residuals)
+    rows, r = jnp.sum(kept, dtype=share.dtype), W.apply(residuals)
     threshold = outlier_threshold(rows)
 
-    # A datum stands out against its neighbours. Once it is left out, its miss is a prediction's.
+    # A datum stands out against its neighbours, or if it is already left out, against the fit.
     squares = standardized(divide(abs2(W.adjoint(r)), W.precisions()), kept, is_complex)
     stays_out = (
-        share**2 * standardized(abs2(misses / noise.spread), kept, is_complex) > threshold / 2
+        share**2 * standardized(abs2(residuals / noise.spread), kept, is_complex) > threshold / 2
     )
     far = jnp.where(kept, (squares > threshold) & (squares == nearby_maximum(squares)), stays_out)
 
@@ -148,7 +164,7 @@ def _refitted(
     uneven = with_likeliest_law(noise._replace(kept=usual), abs2(fitted), squares, noise.spread**2)
     ratio = divide(mean(squares, usual), mean(squares / uneven.spread**2, usual))
     gain = jnp.log(jnp.maximum(ratio, eps(ratio.dtype))) - 2 * mean(jnp.log(uneven.spread), usual)
-    grows = gain > 2 * _price(jnp.maximum(share * rows, 1))
+    grows = gain > 2 * _bic_term(jnp.maximum(share * rows, 1))
 
     partials = [
         _likeliest_partial(r, probe, left, noise.partial[axis], axis)
@@ -184,15 +200,15 @@ def by_residuals(
         )
         share = jnp.clip(divide(jnp.sum(z * left).real, _energy(z)), 1e-3, 1 - 1 / rows)
         fitted = A.apply(x[0])
-        misses = b / unit - fitted
+        residuals = b / unit - fitted
 
         # The first residuals, at a guessed λ, are mostly signal.
-        found = _refitted(noise, W, seen, fitted + offset / unit, misses, z, left, share)
+        found = _refitted(noise, W, seen, fitted + offset / unit, residuals, z, left, share)
         credible = (last.number > 0) & (share > LEAST_NOISE)
         found = select(credible, found, white)
 
         # MacKay's fixed point for the likeliest λ: the ratio of the two variances.
-        variance = _energy(found.whitening().apply(misses)) / (share * rows)
+        variance = _energy(found.whitening().apply(residuals)) / (share * rows)
         prior = _energy(_penalized(L, x[0])) / ((1 - share) * rows)
         lam2 = jnp.clip(divide(variance, _UNDER * prior), last.lam2 / 1e3, 100)
         lam2 = jnp.maximum(lam2, eps(real) ** 2)
@@ -210,11 +226,11 @@ def by_residuals(
     last = loops.while_loop(lambda s: ~s.settled & (s.number < _ROUNDS), step, start)
 
     noise, data = last.noise, jnp.where(last.noise.kept, b / last.unit, 0)
-    misses, rows = data - A.apply(last.x[0]), jnp.sum(noise.kept, dtype=real)
+    residuals, rows = data - A.apply(last.x[0]), jnp.sum(noise.kept, dtype=real)
 
     def tempered(share: Array) -> tuple[Array, Array]:
         W = noise.tempered(share).whitening()
-        variance = _energy(W.apply(misses)) / last.spare
+        variance = _energy(W.apply(residuals)) / last.residual_dof
 
         def misfit() -> Array:
             x, _ = _tikhonov(
@@ -227,11 +243,11 @@ def by_residuals(
         )
 
     variances, misfits = lax.map(tempered, jnp.asarray(TEMPERINGS, real))
-    visible = last.spare > 0.02 * rows
+    visible = last.residual_dof > 0.02 * rows
     learned = Learned.of(noise, seen, last.unit, variances, divide(misfits, variances[0]), visible)
 
     # A missing datum shares the correlated part of its neighbours' noise.
-    W, known = noise._replace(kept=seen).whitening(), jnp.where(noise.kept, misses, 0)
+    W, known = noise._replace(kept=seen).whitening(), jnp.where(noise.kept, residuals, 0)
     shared = known - divide(W.adjoint(W.apply(known)), W.precisions())
-    predicted, grid = (data - misses + shared) * last.unit + offset, learned.deviation / 8
+    predicted, grid = (data - residuals + shared) * last.unit + offset, learned.deviation / 8
     return learned, jnp.round(predicted / grid) * grid

@@ -1,7 +1,11 @@
-"""Learning the noise in a series: a greedy search for the model with the most evidence."""
+"""Learning the noise in a series: a greedy search for the model with the most evidence.
+
+Each round scores the neighbours of the best model so far: one step in each partial autocorrelation,
+and the outliers and the law of the deviation that its leave-one-out residuals suggest. It moves to
+the best of them, or else halves the step.
+"""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +18,7 @@ from jaxreg._compat.settings import standard
 from jaxreg._core.lapack import solve_triangular
 from jaxreg._core.linalg import abs2, divide, eps, magnitude, matmul
 from jaxreg._core.pytree import select
-from jaxreg._noise.evidence import Candidate, Fit, Projected, Score, score
+from jaxreg._noise.evidence import Hypothesis, ModalData, Score, WhitenedFit, score
 from jaxreg._noise.model import (
     TEMPERINGS,
     Learned,
@@ -30,17 +34,17 @@ _TICK = 1 / 12
 """The grid of the partial autocorrelations, on Fisher's scale."""
 _MOST_TICKS = 28
 
-Trials = tuple[Candidate, Array]
-"""Candidates along a first axis, and which of them are worth a score."""
+Trials = tuple[Hypothesis, Array]
+"""Hypotheses along a first axis, and which of them are worth a score."""
 
 
-def _leave_one_out(projected: Projected, fit: Fit, own: Array) -> tuple[Array, Array, Array]:
-    """A model of the signal, and each datum's miss of what the rest predict, with its precision.
+def _leave_one_out(data: ModalData, fit: WhitenedFit, own: Array) -> tuple[Array, Array, Array]:
+    """A model of the signal, and each datum's leave-one-out error, with its precision.
 
     With P the precision matrix of b, these are (P b)ᵢ / Pᵢᵢ and Pᵢᵢ. `own` is the noise's Pᵢᵢ.
     """
     shape, own, rounding = own.shape, own.ravel(), 16 * eps(own.dtype)
-    Z = projected.each_column(fit.W.adjoint, jnp.hstack([fit.Q, fit.outside[:, None]]))
+    Z = data.each_column(fit.W.adjoint, jnp.hstack([fit.Q, fit.outside[:, None]]))
     Pb = matmul(fit.rest * fit.beta, Z[:, :-1].T) + Z[:, -1]
     squares = abs2(Z[:, :-1])
     diagonal = matmul(fit.rest, squares.T)
@@ -55,39 +59,39 @@ def _leave_one_out(projected: Projected, fit: Fit, own: Array) -> tuple[Array, A
     return best, (Pb[best] / diagonal[best]).reshape(shape), diagonal[best].reshape(shape)
 
 
-def _predicted(projected: Projected, fit: Fit, rest: Array) -> Array:
+def _predicted(data: ModalData, fit: WhitenedFit, rest: Array) -> Array:
     """The signal, also where no datum is kept: back substitution that filters each mode."""
     gain = divide(1 - rest, jnp.diagonal(fit.R))
     T = gain[:, None] * jnp.triu(fit.R, 1) + jnp.eye(len(gain), dtype=gain.dtype)
-    return matmul(projected.U, solve_triangular(T, gain * fit.beta)).reshape(projected.b.shape)
+    return matmul(data.U, solve_triangular(T, gain * fit.beta)).reshape(data.b.shape)
 
 
-def _suggested(projected: Projected, candidate: Candidate) -> Trials:
+def _suggested(data: ModalData, hypothesis: Hypothesis) -> Trials:
     """More outliers, fewer outliers and another law for the deviation, from the residuals."""
-    noise, fit = candidate.noise, Fit.of(projected, candidate.noise)
-    kept, out, own = noise.kept, projected.seen & ~noise.kept, fit.W.precisions()
-    best, misses, precisions = _leave_one_out(projected, fit, own)
+    noise, fit = hypothesis.noise, WhitenedFit.of(data, hypothesis.noise)
+    kept, out, own = noise.kept, data.seen & ~noise.kept, fit.W.precisions()
+    best, errors, precisions = _leave_one_out(data, fit, own)
     variance, threshold = fit.misfits[best] / fit.rows, outlier_threshold(fit.rows)
 
     # A run of outliers is a feature of the signal, unless most of the data are plainly noise.
-    runs = projected.dof(fit.rest[best]) < 0.4 * fit.rows
+    runs = data.dof(fit.rest[best]) < 0.4 * fit.rows
     eligible = kept & (runs | (nearby_maximum(out.astype(own.dtype)) == 0))
-    squares = standardized(abs2(misses) * precisions, kept, jnp.iscomplexobj(misses))
+    squares = standardized(abs2(errors) * precisions, kept, jnp.iscomplexobj(errors))
     worst, far = eligible & (squares == jnp.max(squares)), eligible & (squares > threshold)
     peaks = far & (squares == nearby_maximum(squares))
-    sizes = jnp.maximum(jnp.abs(misses), eps(own.dtype)) * (fit.unit / magnitude(projected.b))
-    surprise = jnp.where(kept, 2 * jnp.log(sizes) + 1, candidate.surprise)
+    sizes = jnp.maximum(jnp.abs(errors), eps(own.dtype)) * (fit.unit / magnitude(data.b))
+    outlier_cost = jnp.where(kept, 2 * jnp.log(sizes) + 1, hypothesis.outlier_cost)
 
     # What stood out under an earlier model may be ordinary under this one.
-    fitted = _predicted(projected, fit, fit.rest[best])
-    left = abs2((projected.b / fit.unit - fitted) / noise.spread)
+    fitted = _predicted(data, fit, fit.rest[best])
+    left = abs2((data.b / fit.unit - fitted) / noise.spread)
     near = out & (left < threshold * variance)
     nearest = near & (left == jnp.min(jnp.where(out, left, jnp.inf)))
 
     own = variance / jnp.where(kept, own, 1)
     others = jnp.where(kept, jnp.maximum(variance / precisions - own, 0), 0)
-    signal = abs2(jnp.where(kept, fit.b - misses, fitted) + projected.offset / fit.unit) + others
-    uneven = with_likeliest_law(noise, signal, abs2(misses), own, others)
+    signal = abs2(jnp.where(kept, fit.b - errors, fitted) + data.offset / fit.unit) + others
+    uneven = with_likeliest_law(noise, signal, abs2(errors), own, others)
     even = noise._replace(spread=jnp.ones_like(own), power=jnp.zeros_like(variance))
 
     trials = [
@@ -100,37 +104,37 @@ def _suggested(projected: Projected, candidate: Candidate) -> Trials:
         (even, noise.power > 0),
     ]
     noises, new = jax.tree.map(lambda *leaves: jnp.stack(leaves), *trials)
-    return jax.vmap(lambda noise: Candidate(noise, surprise))(noises), new
+    return jax.vmap(lambda noise: Hypothesis(noise, outlier_cost))(noises), new
 
 
-def _neighbours(candidate: Candidate, stride: Array) -> Trials:
+def _neighbours(hypothesis: Hypothesis, stride: Array) -> Trials:
     """Each partial autocorrelation `stride` ticks up and down."""
-    now = candidate.noise.partial
+    now = hypothesis.noise.partial
     moves = np.eye(2, dtype=now.dtype)[:, None]
 
     def moved(move: Array) -> Trials:
         ticks = jnp.round(jnp.arctanh(now) / _TICK) + stride * move
         in_order = (ticks[:, :1] != 0) | (ticks[:, 1:] == 0)
-        noise = candidate.noise._replace(partial=jnp.tanh(_TICK * ticks))
-        return candidate._replace(noise=noise), jnp.all(in_order & (jnp.abs(ticks) <= _MOST_TICKS))
+        noise = hypothesis.noise._replace(partial=jnp.tanh(_TICK * ticks))
+        return hypothesis._replace(noise=noise), jnp.all(in_order & (jnp.abs(ticks) <= _MOST_TICKS))
 
     return jax.vmap(moved)(jnp.concatenate([moves, -moves]))
 
 
-def _cheapest(candidates: Candidate, scores: Score) -> tuple[Candidate, Score]:
+def _cheapest(hypotheses: Hypothesis, scores: Score) -> tuple[Hypothesis, Score]:
     best = jnp.argmin(scores.cost)
-    return jax.tree.map(lambda leaf: leaf[best], (candidates, scores))
+    return jax.tree.map(lambda leaf: leaf[best], (hypotheses, scores))
 
 
-def _tempered(projected: Projected, noise: Noise, found: Score) -> Learned:
+def _tempered(data: ModalData, noise: Noise, found: Score) -> Learned:
     """Predict what Tikhonov's filter would leave of the data, if it kept as many modes."""
     rows = jnp.sum(noise.kept, dtype=found.dof.dtype)
     shares = jnp.asarray(TEMPERINGS, rows.dtype)
 
     def modes(share: Array) -> tuple[Array, Array, Array]:
-        fit = Fit.of(projected, noise.tempered(share))
+        fit = WhitenedFit.of(data, noise.tempered(share))
         return (
-            abs2(jnp.diagonal(fit.R) * projected.gamma),
+            abs2(jnp.diagonal(fit.R) * data.gamma),
             abs2(fit.beta),
             jnp.sum(abs2(fit.outside)),
         )
@@ -139,44 +143,46 @@ def _tempered(projected: Projected, noise: Noise, found: Score) -> Learned:
         strengths, powers, outside = lax.map(modes, shares)
         last = jnp.maximum(jnp.round(found.dof).astype(jnp.int32), 1)
         cutoff = jnp.sort(strengths, axis=1)[:, -last, None] + jnp.finfo(rows.dtype).tiny
-        rest = jnp.where(projected.free, 0, cutoff / (cutoff + strengths))
+        rest = jnp.where(data.free, 0, cutoff / (cutoff + strengths))
         floors = jnp.sum(jnp.where(rest[0] > 0.9, powers, 0), axis=1) + outside
         variances = found.variance * jnp.where(floors[0] > 0, divide(floors, floors[0]), 1)
         return variances, divide(matmul(rest**2, powers[-1]) + outside[-1], rows * found.variance)
 
     plain = jnp.full_like(shares, found.variance), jnp.zeros_like(shares)
     variances, misfits = loops.cond(noise.is_plain, lambda: plain, predicted)
-    spare = rows - jnp.sum(projected.free, dtype=rows.dtype) - found.dof
-    return Learned.of(noise, projected.seen, found.unit, variances, misfits, spare >= 1)
+    residual_dof = rows - jnp.sum(data.free, dtype=rows.dtype) - found.dof
+    return Learned.of(noise, data.seen, found.unit, variances, misfits, residual_dof >= 1)
 
 
-@sequential_vmap  # most draws need one round of a few candidates, and in lockstep all would wait
+@sequential_vmap  # most draws need one round of a few hypotheses, and in lockstep all would wait
 @standard
-def _search(projected: Projected, start: tuple[Candidate, Score]) -> Learned:
-    def step(state: Any) -> Any:
-        (candidate, held), stride, rounds = state
-        parts = _suggested(projected, candidate), _neighbours(candidate, stride)
+def _search(data: ModalData, start: tuple[Hypothesis, Score]) -> Learned:
+    def step(state: tuple) -> tuple:
+        (hypothesis, held), stride, rounds = state
+        parts = _suggested(data, hypothesis), _neighbours(hypothesis, stride)
         trials = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
         skipped = held._replace(cost=jnp.full_like(held.cost, jnp.inf))
 
         def scored(trial: Trials) -> Score:
-            return loops.cond(trial[1], lambda: score(projected, trial[0]), lambda: skipped)
+            return loops.cond(trial[1], lambda: score(data, trial[0]), lambda: skipped)
 
         rival = _cheapest(trials[0], lax.map(scored, trials))
         better = rival[1].cost < held.cost - 0.25
-        finer = jnp.where(jnp.any(candidate.noise.partial != 0), stride / 2, 0)
-        best = select(better, rival, (candidate, held))
+        finer = jnp.where(jnp.any(hypothesis.noise.partial != 0), stride / 2, 0)
+        best = select(better, rival, (hypothesis, held))
         return best, jnp.where(better, stride, finer), rounds + 1
 
-    state = start, jnp.asarray(4, projected.gamma.dtype), 0
-    (candidate, found), *_ = loops.while_loop(lambda s: (s[1] >= 1) & (s[2] < _ROUNDS), step, state)
-    return _tempered(projected, candidate.noise, found)
+    state = start, jnp.asarray(4, data.gamma.dtype), 0
+    (hypothesis, found), *_ = loops.while_loop(
+        lambda s: (s[1] >= 1) & (s[2] < _ROUNDS), step, state
+    )
+    return _tempered(data, hypothesis.noise, found)
 
 
-def by_evidence(projected: Projected) -> Learned:
-    """The first candidates do not depend on b, so a batch shares their factorizations."""
-    real = projected.gamma.dtype
+def by_evidence(data: ModalData) -> Learned:
+    """The first hypotheses do not depend on b, so a batch shares their factorizations."""
+    real = data.gamma.dtype
     partials = jnp.asarray(np.tanh(_TICK * np.array([[[n, 0]] for n in (0, 8, 16, 24)])), real)
-    white = Noise.white(projected.seen, real)
-    first = jax.vmap(lambda p: Candidate(white._replace(partial=p), 0 * white.spread))(partials)
-    return _search(projected, _cheapest(first, lax.map(partial(score, projected), first)))
+    white = Noise.white(data.seen, real)
+    first = jax.vmap(lambda p: Hypothesis(white._replace(partial=p), 0 * white.spread))(partials)
+    return _search(data, _cheapest(first, lax.map(partial(score, data), first)))

@@ -1,7 +1,12 @@
-"""The operator that whitens noise which is serially correlated, uneven, and missing in places."""
+"""The operator that whitens noise which is serially correlated, uneven, and missing in places.
+
+Along each axis the noise is autoregressive of order 2. With partial autocorrelations κ₁ and κ₂, the
+Durbin–Levinson recursion gives its prediction errors, which are white:
+
+    (eᵢ − κ₁ (1 − κ₂) eᵢ₋₁ − κ₂ eᵢ₋₂) / √((1 − κ₁²) (1 − κ₂²)).
+"""
 
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,8 +34,8 @@ def predictors(partial: Array) -> Array:
 def gains(partial: Array, frequencies: np.ndarray) -> Array:
     """The squared modulus of that filter at frequencies in radians: one over the spectrum."""
     angles = np.arange(3)[:, None] * frequencies
-    waves = np.stack([np.cos(angles), np.sin(angles)]).astype(partial.dtype)
-    return jnp.sum(matmul(predictors(partial)[2], waves) ** 2, axis=0)
+    sinusoids = np.stack([np.cos(angles), np.sin(angles)]).astype(partial.dtype)
+    return jnp.sum(matmul(predictors(partial)[2], sinusoids) ** 2, axis=0)
 
 
 @pytree
@@ -112,7 +117,7 @@ class Colouring(Square):
         return self.whitening.dtype
 
     def apply(self, x: Array) -> Array:
-        def step(before: tuple[Array, Array], point: tuple[Array, Array]) -> Any:
+        def step(before: tuple[Array, Array], point: tuple[Array, Array]) -> tuple:
             (last, second_last), (shock, taps) = before, point
             value = divide(shock - taps[..., 1] * last - taps[..., 2] * second_last, taps[..., 0])
             kept = taps[..., 0] > 0

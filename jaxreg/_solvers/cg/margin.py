@@ -90,6 +90,7 @@ class Margin:
         used &= p > 100 * eps(p.dtype)  # Without a penalty, the margin has no inverse.
         fit, rest = abs2(self.transfer), p**2 * self.penalty + eps(p.dtype) ** 2
         gain = 1 / jnp.where(used, fit + rest, 1 + p**2)
+        # The eigenvalues of M⁻¹ are `gain`, of C M⁻¹ `passed`, and of I − C M⁻¹Cᴴ `stopped`.
         passed = jnp.where(used, self.transfer * gain, 0)
         stopped, strips, largest = rest / (fit + rest), {}, jnp.max(gain)
         for axis, (n, m) in enumerate(zip(gain.shape, self.seen, strict=True)):
@@ -124,13 +125,13 @@ class MarginFilter:
         blocks, along = self.strips[axis], self.fft.beside(axis)
         seen = y.shape[axis] - blocks.shape[-1]
         strip = lax.slice_in_dim(y, seen, None, axis=axis)
-        waves = matmul(blocks, jnp.moveaxis(along.forward(strip), axis, -1)[..., None])
-        return pad(along.backward(jnp.moveaxis(waves[..., 0], -1, axis)), axis, seen, 0)
+        coefficients = matmul(blocks, jnp.moveaxis(along.forward(strip), axis, -1)[..., None])
+        return pad(along.backward(jnp.moveaxis(coefficients[..., 0], -1, axis)), axis, seen, 0)
 
     def __call__(self, r: Array) -> Array:
         fft = self.fft
-        waves = fft.forward(resized(r, fft.shape))
-        y = fft.backward(self.passed * waves)
+        coefficients = fft.forward(resized(r, fft.shape))
+        y = fft.backward(self.passed * coefficients)
         missing = sum((self._on_strip(y, axis) for axis in self.strips), jnp.zeros_like(y))
-        waves = self.gain * waves + self.passed.conj() * fft.forward(missing)
-        return resized(fft.backward(waves), r.shape)
+        coefficients = self.gain * coefficients + self.passed.conj() * fft.forward(missing)
+        return resized(fft.backward(coefficients), r.shape)

@@ -1,7 +1,7 @@
 """The normal equations H x = Aᴴb, with H = AᴴA + p² LᴴL."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,20 +19,23 @@ def grid_of(A: Operator, L: Operator | None) -> Shape:
     return max(A.in_shape, (L or A).in_shape, key=len)
 
 
-class Factors(NamedTuple):
-    """What does not depend on b or λ: the sizes of the columns of A and L, and M."""
+class Scaling(NamedTuple):
+    """What does not depend on b or λ: the rms column norms a of A and l of L, and M."""
 
     a: Array
     l: Array
     preconditioner: Preconditioner
 
     @classmethod
-    def of(cls, model: Model) -> "Factors":
+    def of(cls, model: Model) -> "Scaling":
         A, L, dtype = model.A, model.penalty, model.dtype
         a = rms_column_norm(A, dtype)
         l = jnp.ones_like(a) if L is None else rms_column_norm(L, dtype)
         a, l = (jnp.where(value > 0, value, 1) for value in (a, l))
         return cls(a, l, Preconditioner.of(A, L, grid_of(A, L), dtype))
+
+
+Factors = Scaling  # ALIAS
 
 
 @pytree
@@ -45,13 +48,13 @@ class Normal:
 
     A: Operator
     L: Operator | None
-    factors: Factors
+    factors: Scaling
     p: Array
     shape: Shape = static()
     stress: Array | None = None
 
     @classmethod
-    def of(cls, model: Model, factors: Factors) -> "Normal":
+    def of(cls, model: Model, factors: Scaling) -> "Normal":
         A, L = model.A, model.penalty
         return cls(A.prepared(), L and L.prepared(), factors, factors.a * 0, grid_of(A, L))
 
@@ -77,31 +80,34 @@ class Normal:
         y = y if self.stress is None else y * self.stress
         return self.A.adjoint(y * (1 / self.factors.a)).reshape(self.shape)
 
-    def rough(self, x: Array) -> Array:
+    def penalized(self, x: Array) -> Array:
         """L x."""
-        return (
-            x if self.L is None else self.L.apply(x.reshape(self.L.in_shape)) * (1 / self.factors.l)
-        )
+        if self.L is None:
+            return x
+        return self.L.apply(x.reshape(self.L.in_shape)) * (1 / self.factors.l)
 
-    def pull(self, x: Array, rough: Array | None = None) -> Array:
-        """p² LᴴL x. `rough` is L x, if that is at hand."""
-        rough = self.rough(x) if rough is None else rough
-        pull = rough if self.L is None else self.L.adjoint(rough * (1 / self.factors.l))
-        return self.p**2 * pull.reshape(self.shape)
+    def penalty_gradient(self, x: Array, Lx: Array | None = None) -> Array:
+        """p² LᴴL x, which is the gradient of half the penalty. Pass L x if it is at hand."""
+        Lx = self.penalized(x) if Lx is None else Lx
+        gradient = Lx if self.L is None else self.L.adjoint(Lx * (1 / self.factors.l))
+        return self.p**2 * gradient.reshape(self.shape)
 
-    def defect(self, x: Array, b: Any = 0) -> tuple[Array, Array, Array]:
-        """Aᴴ(b − A x) − p² LᴴL x, with ‖b − A x‖² and ‖L x‖².
+    def residual(self, x: Array, b: Array | int = 0) -> tuple[Array, Array, Array]:
+        """Aᴴb − H x, with ‖b − A x‖² and ‖L x‖².
 
         Subtracting in the space of b loses only as many digits as the data allow.
         """
-        misfit, rough = b - self.fit(x), self.rough(x)
-        return self.back(misfit) - self.pull(x, rough), jnp.sum(abs2(misfit)), jnp.sum(abs2(rough))
+        misfit, Lx = b - self.fit(x), self.penalized(x)
+        residual = self.back(misfit) - self.penalty_gradient(x, Lx)
+        return residual, jnp.sum(abs2(misfit)), jnp.sum(abs2(Lx))
 
-    def bend(self, d: Array) -> tuple[Array, Array]:
+    def hessian_product(self, d: Array) -> tuple[Array, Array]:
         """H d, and dᴴH d as a sum of squares."""
-        defect, fit, rough = self.defect(d)
-        return -defect, fit + self.p**2 * rough
+        residual, fit, penalty = self.residual(d)
+        return -residual, fit + self.p**2 * penalty
 
-    def inverse(self, variant: Any) -> Inverse:
+    rough, pull, defect = penalized, penalty_gradient, residual  # ALIAS
+
+    def inverse(self, variant: Array) -> Inverse:
         """M⁻¹."""
         return self.factors.preconditioner.at(self.p, variant)

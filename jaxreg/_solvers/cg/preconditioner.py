@@ -1,4 +1,11 @@
-"""M ≈ AᴴA + p² LᴴL, as a diagonal scaling around a matrix that a fast transform diagonalizes."""
+"""M ≈ H = AᴴA + p² LᴴL, as a diagonal scaling around a matrix that a fast transform diagonalizes:
+
+    M⁻¹ = D^(−1/2) Tᴴ Λ⁻¹ T D^(−1/2).
+
+D is the diagonal of H (Jacobi's preconditioner), and Λ is its symbol in the transform T (as in Chan
+and Ng 1996). For a Kronecker product, T holds the eigenvectors of the factors. Either part can do
+harm, so each has a switch, and `solver.calibrate` tries them.
+"""
 
 import functools
 from typing import Any
@@ -24,11 +31,8 @@ _LARGEST_FACTOR = 2048
 def _kronecker_factors(A: Operator) -> list[Operator]:
     """Those of A without its weights, if their eigenvectors are affordable."""
     factors = kronecker_factors(unweighted(A))
-    return (
-        factors
-        if len(factors) > 1 and max(max(f.shape) for f in factors) <= _LARGEST_FACTOR
-        else []
-    )
+    affordable = max(max(f.shape) for f in factors) <= _LARGEST_FACTOR
+    return factors if len(factors) > 1 and affordable else []
 
 
 def transform_for(A: Operator, L: Operator | None, shape: Shape) -> str | None:
@@ -40,7 +44,9 @@ def transform_for(A: Operator, L: Operator | None, shape: Shape) -> str | None:
     )
 
 
-def _kronecker(A: Operator, L: Operator | None, dtype: DTypeLike) -> tuple[list[Array], Array, Any]:
+def _kronecker(
+    A: Operator, L: Operator | None, dtype: DTypeLike
+) -> tuple[list[Array], Array, Array | None]:
     """The eigenvectors of each factor's Gram matrix, and both symbols in their product."""
     factors = _kronecker_factors(A)
     sizes = tuple(factor.shape[1] for factor in factors)
@@ -86,9 +92,9 @@ class Preconditioner:
         elif kind and not margin:
             symbols = [structure.symbol(M, shape, kind == "FFT", dtype) for M in (A, L)]
         kind = kind if margin or any(values is not None for values in symbols) else None
-        scales, waves = not all(M._has_even_columns for M in (A, L) if M), kind is not None
-        variants = [(scales, waves), (False, False), (False, waves), (scales, False)]
-        if not waves and L is None:  # scaling would spread the cluster of eigenvalues at p²
+        scales, transforms = not all(M._has_even_columns for M in (A, L) if M), kind is not None
+        variants = [(scales, transforms), (False, False), (False, transforms), (scales, False)]
+        if not transforms and L is None:  # scaling would spread the cluster of eigenvalues at p²
             variants = variants[1:]
         return cls(
             (structure.diagonal(A, shape, dtype), structure.diagonal(L, shape, dtype)),
@@ -99,10 +105,10 @@ class Preconditioner:
             margin,
         )
 
-    def at(self, p: Array, variant: Any) -> "Inverse":
+    def at(self, p: Array, variant: Array) -> "Inverse":
         """M⁻¹ for this weight. A `variant` of −1 is a multiple of the identity."""
         # Not a table, since a constant array in a linear solve has the wrong type in `shard_map`.
-        scales, waves = (
+        scales, transforms = (
             sum((variant == i for i, used in enumerate(column) if used), jnp.int32(0)) > 0
             for column in zip(*self.variants, strict=True)
         )
@@ -111,8 +117,8 @@ class Preconditioner:
             (fit + p**2 * rest) / level for fit, rest in (self.diagonals, self.symbols)
         )
         root = jnp.where(scales & (diagonal > 0), jnp.maximum(diagonal, least**2), 1) ** -0.5
-        gain = 1 / (level * jnp.where(waves, symbol + least / level, 1))
-        margin = self.margin.at(p, waves) if self.margin else None
+        gain = 1 / (level * jnp.where(transforms, symbol + least / level, 1))
+        margin = self.margin.at(p, transforms) if self.margin else None
         return Inverse(root, margin.largest if margin else gain, self.bases, self.transform, margin)
 
 
@@ -138,8 +144,8 @@ class Inverse:
         if self.margin:
             return by_parts(self.margin, r, float if self.margin.fft.is_real else complex)
         if self.transform == "Kronecker factors":
-            waves = along_factors([adjoint(V) for V in self.bases], r)
-            return along_factors(self.bases, self.gain.ravel() * waves).reshape(r.shape)
+            coefficients = along_factors([adjoint(V) for V in self.bases], r)
+            return along_factors(self.bases, self.gain.ravel() * coefficients).reshape(r.shape)
         if self.transform is None:
             return self.gain * r
         transform = Transform.of(self.transform, r.shape, r.dtype)

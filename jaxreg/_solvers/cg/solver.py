@@ -1,10 +1,17 @@
 """Solving the normal equations to a stated error, and the derivative of the solution.
 
-A small residual proves little: the error can hide in modes that b barely excites, such as the
-pixels behind a mask. So a random right-hand side, which excites all modes, is solved first. That
-measures how far a residual can understate the error, and every later solve allows for it.
+With θ the least eigenvalue of M⁻¹H, an iterate of conjugate gradients has the error
+
+    ‖e‖²_H ≤ rᴴ M⁻¹ r / θ,    ‖e‖² ≤ ‖e‖²_H ‖M⁻¹‖ / θ.
+
+So a small residual proves little: the error can hide in modes that b barely excites, such as the
+pixels behind a mask, and the Ritz values of that solve never find θ. A random right-hand side,
+which excites all modes, is therefore solved first. It bounds 1/θ for every later solve.
+
+The derivative is implicit, H dx = d(Aᴴb) − dH x, and takes one more solve.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -19,11 +26,14 @@ from jaxreg._linalg.cg import Iterate, conjugate_gradients
 from jaxreg._solvers.base import Budget
 from jaxreg._solvers.cg.normal import Normal
 
-_SLACK = 5
+_LEEWAY = 5
 """The error's bound may be this many times the tolerance. The error itself is far below it."""
 
 _TRIAL = 60
+"""The steps after which a preconditioner is judged. It should then be a fifth of the way."""
+
 _PASSES = 8
+"""The most rounds of iterative refinement."""
 
 
 class Calibration(NamedTuple):
@@ -31,58 +41,62 @@ class Calibration(NamedTuple):
 
     Attributes:
         variant: of the preconditioner.
-        reach: a bound on 1/θ, for the least eigenvalue θ of M⁻¹H.
+        inverse_norm: a bound on 1/θ, for the least eigenvalue θ of M⁻¹H.
         singular: θ is rounding error. There is then no preconditioner, so that x has least norm.
         found: the solve ended within the budget.
     """
 
     variant: Array
-    reach: Array
+    inverse_norm: Array
     singular: Array
     found: Array
 
 
 def calibrate(normal: Normal, dtype: DTypeLike, budget: Budget) -> Calibration:
     """If the first preconditioner is slow, all variants get a trial, and the best goes on."""
-    count = len(normal.factors.preconditioner.variants)
+    variants = normal.factors.preconditioner.variants
+    count = len(variants)
     noise = 3**0.5 * scattered(jnp.zeros(normal.shape, dtype), 5)
-    weights = normal.inverse(
-        jnp.argmax(jnp.array(normal.factors.preconditioner.variants)[:, 0])
-    ).root
-    blown = (SAFETY * eps(dtype)) ** -2
+    # Under the diagonal scaling, if any variant has one, the noise excites all columns alike.
+    weights = normal.inverse(jnp.argmax(jnp.array(variants)[:, 0])).root
+    singular_above = (SAFETY * eps(dtype)) ** -2
 
-    def left(it: Iterate) -> Array:
+    def unseen(it: Iterate) -> Array:
         """A mode that the iteration has not seen would still contribute about 1."""
         return jnp.sum(abs2(it.r * weights))
 
     def attempt(state: tuple[Array, Array, Calibration]) -> tuple[Array, Array, Calibration]:
-        index, gains, _ = state
+        index, energies, _ = state
         on_trial = (index < count) & (count > 1)
-        variant = jnp.where(index < count, index, jnp.argmax(gains).astype(jnp.int32))
+        variant = jnp.where(index < count, index, jnp.argmax(energies).astype(jnp.int32))
 
         def done(it: Iterate) -> Array:
-            on_course = left(it) < noise.size * (0.01 / noise.size) ** (it.steps / (5 * _TRIAL))
+            on_course = unseen(it) < noise.size * (0.01 / noise.size) ** (it.steps / (5 * _TRIAL))
             slow = on_trial & (it.steps >= _TRIAL) & ~on_course
-            return (left(it) <= 0.01) | (it.reach > blown) | slow
+            return (unseen(it) <= 0.01) | (it.inverse_trace > singular_above) | slow
 
         it, _ = conjugate_gradients(
-            normal.bend, normal.inverse(variant), noise / weights, done, budget.max_steps
+            normal.hessian_product, normal.inverse(variant), noise / weights, done, budget.max_steps
         )
-        singular = it.reach > blown
-        found = singular | (left(it) <= 0.01)
+        singular = it.inverse_trace > singular_above
+        found = singular | (unseen(it) <= 0.01)
         result = Calibration(
-            jnp.where(singular, -1, variant), jnp.where(singular, 0, it.reach), singular, found
+            jnp.where(singular, -1, variant),
+            jnp.where(singular, 0, it.inverse_trace),
+            singular,
+            found,
         )
         over = (found & ~(singular & on_trial)) | ~on_trial
-        gain = jnp.where(singular, 0, jnp.nan_to_num(it.energy))
-        return jnp.where(over, count + 1, index + 1), gains.at[index].set(gain), result
+        # The variant that has lowered the objective most has the least error.
+        energy = jnp.where(singular, 0, jnp.nan_to_num(it.energy))
+        return jnp.where(over, count + 1, index + 1), energies.at[index].set(energy), result
 
     zero, no = jnp.zeros((), normal.p.dtype), jnp.bool_(False)
     start = jnp.int32(0), jnp.zeros(count + 1, zero.dtype), Calibration(jnp.int32(0), zero, no, no)
     return loops.while_loop(lambda state: state[0] <= count, attempt, start)[2]
 
 
-class Solved(NamedTuple):
+class Refined(NamedTuple):
     """A solution.
 
     Attributes:
@@ -96,57 +110,71 @@ class Solved(NamedTuple):
     precise: Array
 
 
+Solved = Refined  # ALIAS
+
+
+class _Pass(NamedTuple):
+    """A state of iterative refinement. `correction` is ‖δx‖² in the latest of the `passes`."""
+
+    result: Refined
+    correction: Array
+    passes: Array
+    over: Array
+
+
 def solve(
-    normal: Normal, known: Calibration, budget: Budget, b: Any, g: Any, start: Array
-) -> Solved:
+    normal: Normal, known: Calibration, budget: Budget, b: Array, g: Array | int, start: Array
+) -> Refined:
     """The x with H x = Aᴴb + g, to the tolerance in x, in the residual and in L x.
 
-    Each pass starts from the true defect. The size of its correction then shows the rounding error.
+    Each pass starts from the true residual, so the size of its correction shows the rounding error.
     """
     inverse, tiny, p = normal.inverse(known.variant), eps(start.dtype), normal.p
-    share = (_SLACK * budget.tolerance) ** 2
+    share = (_LEEWAY * budget.tolerance) ** 2
 
-    def refine(state: tuple[Solved, Array, Array, Array]) -> tuple[Solved, Array, Array, Array]:
-        (x, steps, *_), before, passes, _ = state
-        defect, misfit, rough = normal.defect(x, b)
-        floor = (4 * tiny) ** 2 * (jnp.sum(abs2(b)) + misfit + p**2 * rough)
-        first = jnp.sum(abs2(defect + g))
+    def refine(last: _Pass) -> _Pass:
+        x, steps = last.result.x, last.result.steps
+        residual, misfit, penalty = normal.residual(x, b)
+        floor = (4 * tiny) ** 2 * (jnp.sum(abs2(b)) + misfit + p**2 * penalty)
+        first = jnp.sum(abs2(residual + g))
 
         def done(it: Iterate) -> Array:
-            reach = jnp.maximum(known.reach, it.reach)
-            gain = reach * inverse.largest  # ‖e‖² ≤ gain ‖e‖²_H
-            norms = jnp.maximum(share * jnp.minimum(misfit, rough * (p**2 + 1 / gain)), floor)
+            inverse_norm = jnp.maximum(known.inverse_norm, it.inverse_trace)
+            gain = inverse_norm * inverse.largest  # ‖e‖² ≤ gain ‖e‖²_H
             allowed = share * jnp.sum(abs2(x + it.x)) / gain
-            allowed = jnp.where(passes > 0, jnp.minimum(allowed, norms), allowed)
+            # The misfit and the penalty are known only after the first pass.
+            norms = jnp.maximum(share * jnp.minimum(misfit, penalty * (p**2 + 1 / gain)), floor)
+            allowed = jnp.where(last.passes > 0, jnp.minimum(allowed, norms), allowed)
+            # A singular H gives no bound, so the residual has to fall to rounding error.
             exhausted = jnp.sum(abs2(it.r)) <= tiny**1.6 * first
-            return jnp.where(known.singular, exhausted, it.rho * reach <= allowed)
+            return jnp.where(known.singular, exhausted, it.rho * inverse_norm <= allowed)
 
         it, met = conjugate_gradients(
-            normal.bend, inverse, defect + g, done, budget.max_steps - steps
+            normal.hessian_product, inverse, residual + g, done, budget.max_steps - steps
         )
         x += it.x
-        moved, size = jnp.sum(abs2(it.x)), jnp.sum(abs2(x))
-        stalled = (moved <= budget.tolerance**2 * size) | (moved > before / 4)
-        over = ~met | known.singular | ((passes > 0) & stalled) | (passes + 1 >= _PASSES)
-        precise = jnp.where(known.singular, it.reach * tiny < 1, moved <= share * size)
-        return Solved(x, steps + it.steps, met, precise), moved, passes + 1, over
+        correction, size = jnp.sum(abs2(it.x)), jnp.sum(abs2(x))
+        stalled = (correction <= budget.tolerance**2 * size) | (correction > last.correction / 4)
+        over = ~met | known.singular | ((last.passes > 0) & stalled) | (last.passes + 1 >= _PASSES)
+        precise = jnp.where(known.singular, it.inverse_trace * tiny < 1, correction <= share * size)
+        return _Pass(Refined(x, steps + it.steps, met, precise), correction, last.passes + 1, over)
 
     no, far = jnp.bool_(False), jnp.full((), jnp.inf, p.dtype)
-    state = Solved(start, jnp.int32(0), no, no), far, jnp.int32(0), no
-    return loops.while_loop(lambda state: ~state[3], refine, state)[0]
+    state = _Pass(Refined(start, jnp.int32(0), no, no), far, jnp.int32(0), no)
+    return loops.while_loop(lambda state: ~state.over, refine, state).result
 
 
 def solve_loosely(
-    normal: Normal, known: Calibration, budget: Budget, g: Array, energy: Any = None
+    normal: Normal, known: Calibration, budget: Budget, g: Array, energy: Array | None = None
 ) -> tuple[Iterate, Array]:
     """H⁻¹g, with ‖e‖²_H at most tolerance² times its own energy, and any `energy` beside that."""
 
     def done(it: Iterate) -> Array:
         allowed = budget.tolerance**2 * (it.energy + (0 if energy is None else energy))
-        return it.rho * jnp.maximum(known.reach, it.reach) <= allowed
+        return it.rho * jnp.maximum(known.inverse_norm, it.inverse_trace) <= allowed
 
     return conjugate_gradients(
-        normal.bend, normal.inverse(known.variant), g, done, budget.max_steps
+        normal.hessian_product, normal.inverse(known.variant), g, done, budget.max_steps
     )
 
 
@@ -161,7 +189,7 @@ def _exactly(normal: Normal, known: Calibration, budget: Budget, g: Array) -> Ar
         return solved.x * unit, state[1] & solved.converged
 
     # Where H is singular, H⁺H g is the part of g that has a solution.
-    g = jnp.where(known.singular, -normal.defect(g)[0], g)
+    g = jnp.where(known.singular, -normal.residual(g)[0], g)
     x, converged = loops.fori_loop(0, 1 + jnp.int32(known.singular), once, (g, jnp.bool_(True)))
     return voided(x, converged | ~known.found | known.singular)
 
@@ -171,14 +199,18 @@ def _loosely(normal: Normal, known: Calibration, budget: Budget, g: Array) -> Ar
     return solve_loosely(normal, known, budget, g / unit)[0].x * unit
 
 
-def _inverter(method: Any) -> Any:
+def _inverter(
+    method: Callable[..., Array],
+) -> Callable[..., Array]:
+    """The `invert` of `implicit`, which solves by this method."""
+
     def invert(
-        _: Array, rhs: Array, normal: Normal, b: Array, base: Any, tilt: Any, *rest: Any
+        _: Array, rhs: Array, normal: Normal, b: Array, base: Array, tilt: Array, *rest: Any
     ) -> Array:
         rhs /= _weight(normal, tilt)
         normal, rest, rhs = alike((normal, rest, rhs))
         return symmetric_solve(
-            lambda x: normal.defect(x)[0],
+            lambda x: normal.residual(x)[0],
             rhs,
             lambda g: -method(lax.stop_gradient(normal), *rest, g),
         )
@@ -192,9 +224,11 @@ def _weight(normal: Normal, tilt: Array) -> Array:
     return jnp.exp(-2 * tilt * change(jnp.log(p)))
 
 
-def _defect(x: Array, normal: Normal, b: Array, base: Array, tilt: Array, *_: Any) -> Array:
-    """At base + x, which is not summed, so that a small x keeps its digits."""
-    return (normal.defect(x, b - normal.fit(base))[0] - normal.pull(base)) * _weight(normal, tilt)
+def _optimality(x: Array, normal: Normal, b: Array, base: Array, tilt: Array, *_: Any) -> Array:
+    """Aᴴb − H (base + x). The two are not summed, so that a small x keeps its digits."""
+    return (normal.residual(x, b - normal.fit(base))[0] - normal.penalty_gradient(base)) * _weight(
+        normal, tilt
+    )
 
 
 _INVERTERS = {False: _inverter(_exactly), True: _inverter(_loosely)}
@@ -203,8 +237,10 @@ _INVERTERS = {False: _inverter(_exactly), True: _inverter(_loosely)}
 def remainder(x: Array, normal: Normal, b: Array, known: Calibration, budget: Budget) -> Array:
     """The minimizer less x, to two digits. A gradient can be a small difference of terms in x."""
     rough = budget._replace(tolerance=jnp.full_like(normal.p, 0.003))
-    misfit, pull = (v * ~known.singular for v in (b - normal.fit(x), normal.pull(x)))
-    return solve(normal, known, rough, misfit, -pull, jnp.zeros_like(x)).x
+    misfit, gradient = (
+        v * ~known.singular for v in (b - normal.fit(x), normal.penalty_gradient(x))
+    )
+    return solve(normal, known, rough, misfit, -gradient, jnp.zeros_like(x)).x
 
 
 def minimizer(
@@ -221,10 +257,10 @@ def minimizer(
     It takes one more solve, whatever b spans, which may be a `loose` one.
     """
     # At the minimizer p² LᴴL x = Aᴴ(b − A x). The derivative in p leans on the smaller of the two
-    # norms, in which the error of x counts for less.
+    # norms, in which the error of x counts for less. Dividing the equation by p^(2 tilt) does that.
     tilt = jnp.zeros_like(normal.p)
     if not loose:
-        misfit, rough = jnp.sum(abs2(b - normal.fit(base))), jnp.sum(abs2(normal.rough(base)))
-        tilt = divide(normal.p**2 * rough, normal.p**2 * rough + misfit)
+        misfit, penalty = jnp.sum(abs2(b - normal.fit(base))), jnp.sum(abs2(normal.penalized(base)))
+        tilt = divide(normal.p**2 * penalty, normal.p**2 * penalty + misfit)
     args = normal, b, base, *lax.stop_gradient((tilt, known, budget))
-    return implicit(x, _defect, *args, invert=_INVERTERS[loose])
+    return implicit(x, _optimality, *args, invert=_INVERTERS[loose])
