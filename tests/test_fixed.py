@@ -14,7 +14,7 @@ from support import difference, graded, influence, normal, relative, stacked
 import jaxreg
 from jaxreg import Status, methods, operators
 from jaxreg._solve import fixed
-from jaxreg._solvers.triangular.factor import Stack, factor
+from jaxreg._solvers.triangular.factor import Augmented, factor
 
 M, N, D = 72, 64, difference(64, 2)
 FIELDS = "x", "param", "residual_norm", "penalty_norm", "dof"
@@ -68,7 +68,7 @@ def test_it_is_as_accurate_as_a_stable_method_at_any_lambda(shape, L, dtype):
 
 def test_each_factor_covers_its_range_of_lambda():
     A = problem()[0]
-    accurate = jax.jit(lambda lam: factor(Stack(A, None, lam), dual=False).accurate)
+    accurate = jax.jit(lambda lam: factor(Augmented(A, None, lam), dual=False).accurate)
     assert [bool(accurate(lam)) for lam in (1e3, 1e-5, 1e-7, 1e-9, 0.0)] == [True] * 3 + [False] * 2
 
 

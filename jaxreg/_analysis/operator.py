@@ -109,8 +109,10 @@ def decay_of(modes: Modes, gamma: Array) -> IllPosedness:
     rate = _line(index, drop, used / index)[0]
 
     # exp(−α√i), the decay of the heat equation, stands for all that is faster than any power.
-    bends = _line(jnp.sqrt(index), drop, used / index)[1] < power_misfit
-    severe = jnp.where(last - free < 4, modes.limited, (bends & (exponent > 2)) | (exponent > 8))
+    faster_than_power = _line(jnp.sqrt(index), drop, used / index)[1] < power_misfit
+    severe = jnp.where(
+        last - free < 4, modes.limited, (faster_than_power & (exponent > 2)) | (exponent > 8)
+    )
     degree = jnp.where(severe, 3, jnp.where(exponent > _MILD, 2, 1))
     return IllPosedness(degree.astype(jnp.int32), exponent, rate)
 

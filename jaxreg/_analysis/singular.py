@@ -19,7 +19,7 @@ from jaxreg._compat.compile import compiled
 from jaxreg._core.lapack import solve_triangular
 from jaxreg._core.linalg import all_finite, divide, matmul
 from jaxreg._core.pytree import pytree
-from jaxreg._discretize.spaces import data_space, gram_factor, solution_space
+from jaxreg._discretize.discretization import data_space, gram_factor, solution_space
 from jaxreg._solve.arguments import NO_DATA
 from jaxreg._solve.inputs import require_finite
 from jaxreg._solve.run import Task

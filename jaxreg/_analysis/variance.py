@@ -1,4 +1,7 @@
-"""The pointwise variance of a sum of modes with independent coefficients, on each exact route."""
+"""The pointwise variance of a sum of modes with independent coefficients, on each exact route.
+
+If x = Σ aᵢ xᵢ, then var x(j) = Σ var(aᵢ) |xᵢ(j)|². A fast transform sums that without the modes.
+"""
 
 import functools
 
@@ -26,7 +29,7 @@ def _squared_cosines(weights: Array, axis: int) -> Array:
     return jnp.moveaxis((weights.sum(-1, keepdims=True) + doubled) / n, -1, axis)
 
 
-def _squared_waves(basis: FourierBasis, weights: Array) -> Array:
+def _squared_fourier_modes(basis: FourierBasis, weights: Array) -> Array:
     weights = weights.reshape(basis.phase.shape)
     if basis.boundary == "reflect":
         for axis in range(weights.ndim):
@@ -41,7 +44,7 @@ def _squared_waves(basis: FourierBasis, weights: Array) -> Array:
 def deviations(basis: Basis, weights: Array, unseen: Array | None = None) -> Array:
     """√(Σᵢ weightᵢ |xᵢ|²), flat. `unseen` is the weight of the directions that a wide A lacks."""
     if isinstance(basis, FourierBasis):
-        return jnp.sqrt(jnp.maximum(_squared_waves(basis, weights), 0)).ravel() / basis.gain
+        return jnp.sqrt(jnp.maximum(_squared_fourier_modes(basis, weights), 0)).ravel() / basis.gain
     assert isinstance(basis, DenseBasis | KroneckerBasis)
     if isinstance(basis, GeneralBasis):
         X = basis.X

@@ -1,4 +1,4 @@
-"""Discretization by a quadrature rule in t and collocation in s."""
+"""Discretization by a quadrature rule in t and collocation in s: Aᵢⱼ = wⱼ K(sᵢ, tⱼ)."""
 
 from typing import Any
 

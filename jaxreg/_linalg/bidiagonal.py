@@ -1,4 +1,9 @@
-"""Golub–Kahan bidiagonalization: A V = U B, with orthonormal U and V and U e₁ along b."""
+"""Golub–Kahan bidiagonalization (1965): A V = U B, with orthonormal U and V and U e₁ along b.
+
+    β₀u₀ = b,    αⱼvⱼ = Aᴴuⱼ − βⱼvⱼ₋₁,    βⱼ₊₁uⱼ₊₁ = Avⱼ − αⱼuⱼ.
+
+The steps run on constants. `differentiable` gives a finished run its derivative.
+"""
 
 import dataclasses
 import numbers
@@ -15,7 +20,8 @@ from jaxreg._core.arrays import as_array
 from jaxreg._core.linalg import all_finite, eps
 from jaxreg._core.pytree import is_traced, pytree
 from jaxreg._linalg import krylov_basis
-from jaxreg._linalg.bidiagonal_derivative import Factors, attach
+from jaxreg._linalg.bidiagonal_derivative import BidiagonalFactors, attach
+from jaxreg._operators.base import Operator
 from jaxreg._operators.convert import as_operator
 
 # A coefficient below this many eps·‖A‖ is the rounding error of one product with A.
@@ -41,8 +47,8 @@ class Bidiagonalization:
     beta: Array
     steps: Array
     breakdown: Array
-    _fill: Array  # see `tangent.Factors`
-    _probes: tuple[Array, Array]  # of U and of V; see `basis`
+    _fill: Array  # see `BidiagonalFactors`
+    _probes: tuple[Array, Array]  # of U and of V; see `krylov_basis`
     _drifted: Array  # whether the latest u had to be reorthogonalized
 
     @property
@@ -117,14 +123,14 @@ def bidiagonalize(A: Any, b: Any, steps: int) -> Bidiagonalization:
 
 
 @partial(jax.jit, static_argnames="steps")
-def _bidiagonalize(A: Any, b: Array, steps: int) -> Bidiagonalization:
+def _bidiagonalize(A: Operator, b: Array, steps: int) -> Bidiagonalization:
     fixed_A, fixed_b = lax.stop_gradient((A.prepared(), b))
     state = start(fixed_A, fixed_b, steps)
     state, _ = loops.scan(lambda state, _: (_step(fixed_A, state), None), state, None, length=steps)
     return differentiable(A, b, state)
 
 
-def start(A: Any, b: Array, capacity: int) -> Bidiagonalization:
+def start(A: Operator, b: Array, capacity: int) -> Bidiagonalization:
     """The state before the first step, with room for `capacity` ≥ 1 steps."""
     b = b.astype(jnp.result_type(A.dtype, b.dtype))
     U, left_probes, length = krylov_basis.begin(capacity + 1, b)
@@ -142,22 +148,22 @@ def start(A: Any, b: Array, capacity: int) -> Bidiagonalization:
     )
 
 
-def advance(A: Any, state: Bidiagonalization, until: Any) -> Bidiagonalization:
+def advance(A: Operator, state: Bidiagonalization, until: Any) -> Bidiagonalization:
     """Go on until `until` steps are done or the capacity is used. Inputs must have no tangents."""
     A = A.prepared()
     until = jnp.minimum(until, len(state.alpha))
     return loops.while_loop(lambda state: state.steps < until, partial(_step, A), state)
 
 
-def differentiable(A: Any, b: Array, state: Bidiagonalization) -> Bidiagonalization:
+def differentiable(A: Operator, b: Array, state: Bidiagonalization) -> Bidiagonalization:
     """`state`, which was computed from A and b, with the derivative of its steps in both."""
     state = lax.stop_gradient(state)
-    factors = Factors(state.U, state.V, state.alpha, state.beta, state._fill)
+    factors = BidiagonalFactors(state.U, state.V, state.alpha, state.beta, state._fill)
     U, V, alpha, beta, fill = attach(A.prepared(), b.astype(state.U.dtype), factors, state.steps)
     return dataclasses.replace(state, U=U, V=V, alpha=alpha, beta=beta, _fill=fill)
 
 
-def _step(A: Any, state: Bidiagonalization) -> Bidiagonalization:
+def _step(A: Operator, state: Bidiagonalization) -> Bidiagonalization:
     j, (left_probes, right_probes) = state.steps, state._probes
     tolerance = _NEGLIGIBLE * eps(state.alpha.dtype)
     # The largest entry of B stands in for ‖A‖: it is at least half of ‖B‖.

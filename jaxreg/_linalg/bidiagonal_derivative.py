@@ -29,12 +29,13 @@ from jaxreg._compat.settings import standard
 from jaxreg._core.autodiff import varied
 from jaxreg._core.linalg import divide, eps, scatter
 from jaxreg._linalg.krylov_basis import cleared, inner, row, zeros
+from jaxreg._operators.base import Operator
 
 # Reverse mode would otherwise store, for every step, whatever that step derives from the bases.
 _recomputed = partial(jax.checkpoint, prevent_cse=False)
 
 
-class Factors(NamedTuple):
+class BidiagonalFactors(NamedTuple):
     """The parts of a bidiagonalization that have a derivative."""
 
     U: Array
@@ -53,14 +54,14 @@ class _Side(NamedTuple):
 
 
 @jax.custom_jvp
-def attach(A: Any, b: Array, factors: Factors, steps: Array) -> Factors:
+def attach(A: Operator, b: Array, factors: BidiagonalFactors, steps: Array) -> BidiagonalFactors:
     """`factors`, with the derivative of the `steps` steps on A and b that produced them."""
     return factors
 
 
 @partial(attach.defjvp, symbolic_zeros=True)
 @standard
-def _attach_jvp(primals: Any, tangents: Any) -> tuple[Factors, Factors]:
+def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[BidiagonalFactors, BidiagonalFactors]:
     A, b, _, steps = primals
     dA, db, *_ = tangents
     # Read through `attach`, the factors have their derivative when this rule is differentiated.
@@ -70,15 +71,20 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Factors, Factors]:
 
 
 def _recurrence(
-    operator: Callable[[Any], Any], A: Any, dA: Any, db: Array, factors: Factors, steps: Array
-) -> Factors:
+    operator: Callable[[Any], Operator],
+    A: Any,
+    dA: Any,
+    db: Array,
+    factors: BidiagonalFactors,
+    steps: Array,
+) -> BidiagonalFactors:
     """`operator` rebuilds the operator from A, which holds only its leaves that have a tangent."""
     U, V, alpha, beta, _ = factors
     unstable = _is_unstable(lax.stop_gradient(alpha), lax.stop_gradient(beta), steps)
     unstable = _batch_max(unstable.astype(jnp.int32)) > 0  # a batched cond cannot be transposed
     last = _batch_max(steps)
 
-    def step(j: Array, tangents: Any) -> Any:
+    def step(j: Array, tangents: tuple) -> tuple:
         dA, left, right = tangents
         u, v = row(U, j), row(V, j)
         dz = jax.jvp(lambda A, u: operator(A).adjoint(u), (A, u), (dA, left.vector))[1]
@@ -91,7 +97,7 @@ def _recurrence(
         return left, right, fill_column, fill_row
 
     @_recomputed
-    def body(sides: tuple[_Side, _Side], j: Array) -> Any:
+    def body(sides: tuple[_Side, _Side], j: Array) -> tuple:
         left, right, *fill = _linear_if(j < last, partial(step, j), (dA, *sides))
         return (left, right), (left.vector, right.vector, right.length, left.length, *fill)
 
@@ -103,7 +109,7 @@ def _recurrence(
     _, outputs = loops.scan(body, (left, right), jnp.arange(len(V), dtype=jnp.int32))
     dU, dV, dalpha, dbeta, fill_columns, fill_rows = outputs
     fill = fill_columns.T + jnp.pad(fill_rows.conj(), ((0, 1), (0, 0)))
-    return Factors(
+    return BidiagonalFactors(
         jnp.concatenate([left.vector[None], dU]),
         dV,
         dalpha,

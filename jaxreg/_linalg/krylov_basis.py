@@ -6,7 +6,6 @@ vector w have mean square ‖Qᴴw‖², which measures the loss of orthogonalit
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -76,11 +75,11 @@ def extend(
     """
     precision = eps(w.dtype)
 
-    def unfinished(carry: Any) -> Array:
+    def unfinished(carry: tuple) -> Array:
         *_, again, passes = carry
         return again & (passes < _MAX_PASSES)
 
-    def reorthogonalize(carry: Any) -> Any:
+    def reorthogonalize(carry: tuple) -> tuple:
         w, length, vanished, _, passes = carry
         w = jnp.where(vanished, _fresh(w, count * _MAX_PASSES + passes), w)
         length = jnp.where(vanished, 0, length)

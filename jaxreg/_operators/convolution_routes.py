@@ -1,4 +1,8 @@
-"""Three ways to compute one convolution, and what each costs."""
+"""Three ways to compute one convolution, and what each costs.
+
+`Direct` sums shifted copies, `Separable` does so along one axis at a time, and `Fourier` multiplies
+transforms. `Convolution` picks one by the shapes.
+"""
 
 import functools
 import math

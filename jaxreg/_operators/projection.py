@@ -80,7 +80,7 @@ class _Frames(NamedTuple):
         room = [beam.ray[:, axis, None] ** 2 - (kappa * n / 2) ** 2 for axis, n in enumerate(shape)]
         by_rows = room[0] * (1 + _BIAS) >= room[1]
 
-        def framed(down: Any, right: Any) -> tuple[Array, Array]:
+        def framed(down: Array, right: Array) -> tuple[Array, Array]:
             return jnp.where(by_rows, down, right), jnp.where(by_rows, right, down)
 
         e, n = (framed(v[:, :1], v[:, 1:]) for v in (beam.detector, beam.ray))
@@ -119,10 +119,10 @@ def _clipped(position: Array, last: int) -> Array:
 
 def _swept(
     tables: Array,
-    steps: Any,
-    position: Callable[[Any], Array],
-    terms: Callable[[Any, Array, Array], Array],
-    differences: Callable[[Any, Array], Array],
+    steps: T,
+    position: Callable[[T], Array],
+    terms: Callable[[T, Array, Array], Array],
+    differences: Callable[[T, Array], Array],
     start: Array | int = 0,
 ) -> Array:
     """The sum over the lines of differences(step, terms(step, entries, fractions)).
@@ -131,27 +131,27 @@ def _swept(
     `differences` is linear, and the same for all steps of a block.
     """
 
-    def locate(step: Any) -> Array:
+    def locate(step: T) -> Array:
         return position(step).astype(jnp.int32) + start
 
-    def read(table: Array, step: Any, index: Array) -> Array:
+    def read(table: Array, step: T, index: Array) -> Array:
         entries = table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return terms(step, entries, position(step) - (index - start).astype(table.real.dtype))
 
-    def add(state: Any, line: Any) -> tuple[Any, None]:
+    def add(state: tuple, line: tuple) -> tuple:
         (total, index), (table, step, following) = state, line
         # Found a step early, the indices get a vectorized loop of their own, outside the gather's.
         return (total + read(table, step, index), locate(following)), None
 
     @jax.checkpoint
-    def block(lines: Any) -> Array:
+    def block(lines: tuple) -> Array:
         step = _first(lines[1])
         state = jnp.zeros_like(position(step)), locate(step)
         return differences(step, loops.scan(add, state, lines)[0][0])
 
     @jax.checkpoint
     @jax.vmap
-    def group(lines: Any) -> Array:
+    def group(lines: tuple) -> Array:
         sums = jax.vmap(lambda table, step: read(table, step, locate(step)))(*lines)
         return differences(_first(lines[1]), jnp.sum(sums, axis=0))
 

@@ -1,4 +1,10 @@
-"""Eliminating an unpenalized subspace, and with it the transformation to standard form."""
+"""Eliminating an unpenalized subspace, and with it the transformation to standard form.
+
+Let W span the null space of L, let L⁻ be a right inverse of L, and let P project the span of A W
+out of the data. Then min ‖A z − b‖² + λ² ‖L z‖² is solved by (Eldén 1982)
+
+    y = argmin ‖P A L⁻ y − P b‖² + λ² ‖y‖²,    z = L⁻y + W (A W)⁺ (b − A L⁻y).
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -105,7 +111,9 @@ def dense_inverse(L: Array) -> tuple[Operator, Array]:
     inverse = pinv(jnp.nan_to_num(L), limit)
     _, sigma, Vh = svd(lax.stop_gradient(jnp.nan_to_num(L)), full_matrices=len(L) < n)
     null = adjoint(Vh) * ~jnp.pad(sigma > limit * sigma[0], (0, n - sigma.size))
-    return Dense(inverse), null - change(matmul(inverse, matmul(L, null)))  # null as L moves too
+    return Dense(inverse), null - change(
+        matmul(inverse, matmul(L, null))
+    )  # so that L null stays zero
 
 
 def _fast_inverse(L: Operator, dtype: np.dtype) -> tuple[Operator, Array] | None:

@@ -1,5 +1,9 @@
-"""Σ^(-1/2), for each way to describe the noise."""
+"""Weights W with WᴴW = Σ⁻¹, for each way to describe noise of covariance Σ.
 
+W b has white noise, so ‖W (A x − b)‖² is χ². A full covariance Σ = C Cᴴ has W = C⁻¹.
+"""
+
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -48,7 +52,7 @@ class _InverseFactor(Square):
         return solve_triangular(self.factor, y, lower=True).reshape(x.shape)
 
 
-def correlation(sigma: Any, precision: float, xp: Any = jnp) -> tuple[Any, Any, Any]:
+def correlation(sigma: Any, precision: float, xp: ModuleType = jnp) -> tuple[Any, Any, Any]:
     """A covariance as deviations and correlations, and the rounding error of their eigenvalues."""
     variances = xp.abs(xp.diagonal(sigma))
     deviations = xp.sqrt(xp.where(variances > 0, variances, 1))
@@ -67,7 +71,7 @@ def _of_singular(sigma: Array, deviations: Array, C: Array, rounding: Array) -> 
     null &= ~fades
     N = Q * null / deviations[:, None]
     N *= divide(1, jnp.linalg.norm(N / norm(1 / deviations), axis=0) * norm(1 / deviations))
-    for _ in range(2):  # each pass makes the null space follow Σ to one more order
+    for _ in range(2):  # each pass gives the null space one more order of its derivative in Σ
         N -= cholesky_solve(lax.stop_gradient(factor), change(matmul(sigma, N)))
     gram = cholesky(matmul(adjoint(N), N) + identity * ~null)
     N = adjoint(solve_triangular(gram, adjoint(N), lower=True))

@@ -1,6 +1,13 @@
-"""What every decomposition provides, and the spectrum and filtered solution that follow from it."""
+"""What every decomposition provides, and the spectrum and filtered solution that follow from it.
+
+A basis is a generalized SVD of (A, L): A xᵢ = cᵢ uᵢ with orthonormal uᵢ, and the L xᵢ are
+orthogonal with lengths sᵢ. With γᵢ = cᵢ / sᵢ and βᵢ = uᵢᴴb, a method with filter factors f gives
+
+    x = Σ f(γᵢ) (βᵢ / cᵢ) xᵢ    (Hansen 1998, §4.2).
+"""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -102,19 +109,19 @@ class Modes:
         return self.present & ~self.resolved & ~self.free
 
     @property
-    def _faded(self) -> Array:
+    def _any_unresolved(self) -> Array:
         return jnp.any(self.unresolved)
 
     @property
     def limited(self) -> Array:
         """Whether γ fades into rounding error, rather than ending at a gap or at full rank."""
-        return self._faded & ((self.smallest < GAP * self.floor) | self.uneven)
+        return self._any_unresolved & ((self.smallest < GAP * self.floor) | self.uneven)
 
     @property
     def health(self) -> Health:
         singular = self.deficiency > 0
         lost = singular & self.uneven
-        limits = self.limited, self._faded & ~self.limited
+        limits = self.limited, self._any_unresolved & ~self.limited
         return Health(self.finite, singular, *limits, lost=lost, ceiling=self.ceiling)
 
     def cleaned(self) -> "Modes":
@@ -142,34 +149,38 @@ class Rows(NamedTuple):
     faint: bool = False
 
 
-class Basis:
+class Basis(ABC):
     """Vectors uᵢ (orthonormal) and xᵢ that diagonalize (A, L), as described by `modes`.
 
-    A decomposition makes a constant basis. `following` gives it the derivatives of A and L, and may
-    leave a coupling N between nearly equal modes: A X = U (diag(c) + N), with N zero in value.
+    A decomposition makes a constant basis. `differentiable` gives it the derivatives of A and L,
+    and may leave a coupling N between nearly equal modes: A X = U (diag(c) + N), with N zero in
+    value.
     """
 
     modes: Modes
 
+    @abstractmethod
     def analyze(self, b: Array) -> Array:
         """The coefficients β = Uᴴ b, of shape (k,)."""
-        raise NotImplementedError
 
     def outside(self, b: Array, beta: Array) -> Array | None:
         """b − U β, or None if U is square."""
         return None
 
+    @abstractmethod
     def synthesize(self, coefficients: Array) -> Array:
         """Σ coefficientᵢ xᵢ."""
-        raise NotImplementedError
 
     def lengths(self) -> Array | None:
         """‖xᵢ‖ / sᵢ, zero for the free modes, or None in standard form."""
         return None
 
-    def following(self, A: Operator, L: Operator | None) -> "Basis":
+    @abstractmethod
+    def differentiable(self, A: Operator, L: Operator | None) -> "Basis":
         """This basis, differentiable in the pair that it was made from."""
-        raise NotImplementedError
+
+    def following(self, A: Operator, L: Operator | None) -> "Basis":  # ALIAS
+        return self.differentiable(A, L)
 
     def couple(self, v: Array) -> Array | None:
         """N v, or None if there is no coupling."""
@@ -225,13 +236,14 @@ class Basis:
         beta = beta * (1 / size)
         mass, coupled, rounding = abs2(beta), self.couple(beta), tolerance(size.dtype, b.size) ** 2
 
+        # `ones` marks the modes that count towards a trace.
         rows, ones = jnp.asarray(b.size, size.dtype), jnp.ones_like(modes.c)
         if data.number is not None:
             rows, ones = data.number.astype(size.dtype), ones * modes.present
             # Rows that do not count must not leave their rounding error behind as a residual.
             beyond = outside + total(mass * (1 - ones))
-            real = (rows > jnp.sum(ones)) | (beyond > rounding * total(mass))
-            mass, outside = mass * jnp.maximum(ones, real), outside * real
+            genuine = (rows > jnp.sum(ones)) | (beyond > rounding * total(mass))
+            mass, outside = mass * jnp.maximum(ones, genuine), outside * genuine
         if data.faint:
             ones *= jnp.arange(ones.size) < rows
         moments = (None, None) if coupled is None else ((beta.conj() * coupled).real, abs2(coupled))
@@ -240,6 +252,7 @@ class Basis:
         count = replace(every.times(ones), outside=rows - jnp.sum(ones))
         nullity = jnp.sum(modes.free, dtype=size.dtype)
 
+        # With an L the xᵢ differ in length, which an error in x has to weigh.
         lengths, error_power, error_count = self.lengths(), None, count
         if lengths is None:
             unit = 1 / modes.scale
@@ -248,6 +261,7 @@ class Basis:
             unit = magnitude(lengths)
             lengths = (lengths / unit) ** 2
             error_power, error_count = power.times(lengths), count.times(lengths)
+        # A smooth stand-in for the largest γ, which has no derivative where it repeats.
         top = divide(every.sum(lambda gamma: gamma**17), every.sum(lambda gamma: gamma**16))
         if wrt is Wrt.OPERATORS:
             whole = total(abs2(b * (1 / size))) - total(jnp.where(modes.free, mass, 0))

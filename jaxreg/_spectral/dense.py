@@ -1,7 +1,6 @@
 """The bases of a dense matrix: its SVD, or its generalized SVD with a penalty."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +23,7 @@ from jaxreg._core.pytree import pytree
 from jaxreg._operators.base import Operator
 from jaxreg._spectral.basis import GAP, Basis, Modes, finite_part, resolution
 from jaxreg._spectral.gsvd import pencil
-from jaxreg._spectral.moving_svd import moving_svd
+from jaxreg._spectral.svd_derivative import differentiable_svd
 
 
 @pytree
@@ -52,10 +51,10 @@ class DenseBasis(Basis):
     def coupling_squares(self) -> Array | None:
         return None if self.N is None else jnp.sum(abs2(self.N), axis=0)
 
-    def following(self, A: Operator, L: Operator | None) -> "DenseBasis":
+    def differentiable(self, A: Operator, L: Operator | None) -> "DenseBasis":
         modes = self.modes
         M = finite_part(A.to_dense(self.U.dtype)) * (1 / modes.scale)
-        U, c, N, V = moving_svd(M, self.U, modes.c, self.X * modes.scale, modes.floor)
+        U, c, N, V = differentiable_svd(M, self.U, modes.c, self.X * modes.scale, modes.floor)
         return DenseBasis(modes.at(c), U, V * (1 / modes.scale), N)
 
 
@@ -71,7 +70,7 @@ class GeneralBasis(DenseBasis):
     def lengths(self) -> Array:
         return divide(jax.vmap(norm, 1)(self.X), self.modes.sines)
 
-    def following(self, A: Operator, L: Operator | None) -> "GeneralBasis":
+    def differentiable(self, A: Operator, L: Operator | None) -> "GeneralBasis":
         assert L is not None
         modes, dtype = self.modes, self.U.dtype
         X = jnp.hstack([self.X, self.rest])
@@ -87,11 +86,11 @@ class GeneralBasis(DenseBasis):
         penalized = jnp.pad(~modes.free, (0, n - k), constant_values=True)
         G = jnp.vstack([top, lax.stop_gradient(LX) * penalized])
         T = matmul(adjoint(G), dG)
-        beside = dG - matmul(G, T)
-        Z = identity - T + matmul(T, T) - matmul(adjoint(beside), beside) / 2
+        outside = dG - matmul(G, T)
+        Z = identity - T + matmul(T, T) - matmul(adjoint(outside), outside) / 2
 
         M = matmul(top + dG[:m], Z)
-        U, c, N, V = moving_svd(M, self.U, modes.c, identity[:, :k], modes.floor)
+        U, c, N, V = differentiable_svd(M, self.U, modes.c, identity[:, :k], modes.floor)
         return replace(self, modes=modes.at(c), U=U, X=matmul(X, matmul(Z, V)), N=N)
 
 
@@ -135,7 +134,7 @@ def gsvd_basis(
     spare: Array | None = None,
     given: bool = False,
     null: float = 0,
-    infinite: Any = jnp.inf,
+    infinite: Array | float = jnp.inf,
     equilibrate: bool = False,
 ) -> GeneralBasis:
     """The constant basis of the pair (A, L).
@@ -152,6 +151,7 @@ def gsvd_basis(
     X, c, s = matmul(pair.inverse, pair.W), pair.c, pair.s
     n, k = X.shape[0], pair.U.shape[1]
 
+    # A mode is free if its sine is rounding error, or if L has too few rows to penalize it.
     limit = tolerance(A.dtype, n)
     error = limit * jnp.linalg.norm(X, axis=0)  # of c and of s
     rank = jnp.sum(pair.alive, dtype=jnp.int32)
@@ -163,8 +163,9 @@ def gsvd_basis(
     gamma, excluded = divide(c, s)[:k], free[:k] | jnp.logical_not(present)
     top, floor, resolved = resolution(gamma, divide(error, s)[:k], excluded, limit)
 
-    slight = is_uneven(X[:, :k], columns, ~resolved & ~excluded)
-    slight |= (rank < n) & (GAP * jnp.min(columns) < jnp.max(columns))
+    uneven = is_uneven(X[:, :k], columns, ~resolved & ~excluded)
+    uneven |= (rank < n) & (GAP * jnp.min(columns) < jnp.max(columns))
+    # Undo the balancing, with γ in units of the largest and c² + s² = 1 again.
     length = jnp.hypot(c, top * s)
     X = X / (pair.a * length * pair.columns[:, None])
     modes = Modes(
@@ -177,7 +178,7 @@ def gsvd_basis(
         deficiency=n - rank,
         finite=finite,
         present=present,
-        uneven=rank < n if equilibrate else given and slight,
+        uneven=rank < n if equilibrate else given and uneven,
         ceiling=jnp.min(jnp.where(doubtful, 0.1 / (top * jnp.where(doubtful, error, 1)), jnp.inf)),
         tied=True,
     )

@@ -1,14 +1,15 @@
 """Convolutions and difference penalties that one fast transform diagonalizes.
 
-Periodic ones take the FFT, and reflective ones with a symmetric PSF the DCT-II. The singular
-values are the moduli of the eigenvalues, whose phases go into U. A real periodic operator uses
-the Hartley transform, cos + sin, so that its singular vectors are real as in a dense SVD.
+Periodic ones take the FFT, and reflective ones with a symmetric PSF the DCT-II (Ng, Chan and
+Tang 1999): A = Fᴴ diag(a) F. The singular values are the moduli |a|, and the phases go into U. A
+real periodic operator uses the Hartley transform, cos + sin, so that its singular vectors are real
+as in a dense SVD.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.fft import dctn, idctn
 from jax.typing import DTypeLike
@@ -21,7 +22,7 @@ from jaxreg._operators.kinds import Gradient
 from jaxreg._operators.matrices import Square
 from jaxreg._operators.operands import by_parts
 from jaxreg._spectral.basis import Basis, Modes, finite_part, resolution
-from jaxreg._spectral.moving_svd import lowest
+from jaxreg._spectral.svd_derivative import derivative_floor
 
 
 def shared_boundary(A: Operator, L: Operator | None) -> str | None:
@@ -43,7 +44,7 @@ def _hartley(transformed: Array) -> Array:
 
 @pytree
 class FourierBasis(Basis):
-    """xᵢ is a wave divided by `gain`, the largest modulus of an eigenvalue of A."""
+    """xᵢ is a basis vector of the transform over `gain`, the largest |aᵢ|."""
 
     modes: Modes
     phase: Array
@@ -72,10 +73,10 @@ class FourierBasis(Basis):
     def lengths(self) -> Array | None:
         return divide(1 / self.gain, self.modes.sines) if self.modes.general else None
 
-    def following(self, A: Operator, L: Operator | None) -> "FourierBasis":
+    def differentiable(self, A: Operator, L: Operator | None) -> "FourierBasis":
         modes, dtype = self.modes, self.gain.dtype
         values = _spectrum_of(A, dtype, self.boundary) * (1 / self.gain)
-        low = lowest(jnp.asarray(SAFETY * eps(dtype), dtype), values)
+        low = derivative_floor(jnp.asarray(SAFETY * eps(dtype), dtype), values)
         base = self.phase * jnp.maximum(modes.c.reshape(values.shape), low)
         values = base + change(values)
         c, s2 = jnp.sqrt(abs2(values)), modes.s2
@@ -129,7 +130,7 @@ class _InverseRoot(Square):
         return self.basis.phase.shape
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.basis.gain.dtype
 
     def apply(self, x: Array) -> Array:

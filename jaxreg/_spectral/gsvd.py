@@ -1,4 +1,10 @@
-"""The generalized SVD, by a QR factorization of the stacked pair and a CS decomposition."""
+"""The generalized SVD, by a QR factorization of the stacked pair and a CS decomposition.
+
+    [A; L] = [Q_A; Q_L] R,    Q_A = U diag(c) Wᴴ,    Q_L = V diag(s) Wᴴ,    X = R⁻¹W,
+
+with c² + s² = 1 (Paige and Saunders 1981). The SVD of Q_A gives W, except where c is near 1. There
+a second SVD, of Q_L, tells the small sines apart (as in Van Loan 1985).
+"""
 
 import functools
 from typing import NamedTuple
@@ -79,6 +85,7 @@ def _resolve_sines(
     """Cosines near 1 cannot tell small sines apart, so redo those among the first j from Q_L."""
     small = s < _SMALL_SINE
     Y = matmul(Q_L, W[:, :j])
+    # Rounding in W mixes in modes with large sines, which would swamp the small ones.
     leak = matmul(adjoint(W), matmul(adjoint(Q_L), Y))
     leak *= jnp.where(small, 0, 1 / jnp.maximum(s, _SMALL_SINE) ** 2)[:, None]
     sines, Z = _leading_svd(Y - matmul(Q_L, matmul(W, leak)), small[:j])

@@ -1,4 +1,6 @@
-"""The SVD of a Kronecker product, from those of its factors."""
+"""The SVD of a Kronecker product: A₁ ⊗ A₂ = (U₁ ⊗ U₂) (Σ₁ ⊗ Σ₂) (V₁ ⊗ V₂)ᴴ."""
+
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -32,10 +34,7 @@ def along_factors(matrices: list[Array], x: Array) -> Array:
 
 def outer(vectors: list[Array]) -> Array:
     """v₁ ⊗ v₂ ⊗ …."""
-    product = vectors[0]
-    for v in vectors[1:]:
-        product = (product[:, None] * v).ravel()
-    return product
+    return functools.reduce(lambda product, v: (product[:, None] * v).ravel(), vectors)
 
 
 @pytree
@@ -78,9 +77,9 @@ class KroneckerBasis(Basis):
         ]
         return sum(terms[1:], terms[0])
 
-    def following(self, A: Operator, L: Operator | None) -> "KroneckerBasis":
+    def differentiable(self, A: Operator, L: Operator | None) -> "KroneckerBasis":
         pairs = zip(self.factors, kronecker_factors(A), strict=True)
-        factors = [basis.following(factor, None) for basis, factor in pairs]
+        factors = [basis.differentiable(factor, None) for basis, factor in pairs]
         return KroneckerBasis(self.modes.at(outer([f.modes.c for f in factors])), factors)
 
 

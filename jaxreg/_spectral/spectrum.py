@@ -1,5 +1,9 @@
 """The spectral core: all that filters and rules know about a problem, on every route.
 
+A norm or a trace of a filtered solution is a sum over the modes, Σ w(γᵢ) massᵢ. For filter factors
+f, the squared residual has w = (1 − f)² and the masses |βᵢ|², and the degrees of freedom have w = f
+and unit masses. So a `Measure` of masses over γ is all that a rule needs, whatever made it.
+
 Everything here is scale-free: γ and λ are in units of `Spectrum.scale`, the data in units of
 `Spectrum.size`.
 """
@@ -38,7 +42,7 @@ def shares(odds: Array) -> tuple[Array, Array]:
 
 
 @shares.defjvp
-def _shares_jvp(primals: Any, tangents: Any) -> Any:
+def _shares_jvp(primals: tuple, tangents: tuple) -> Any:
     # The product rule would cancel where the odds are large.
     both = shares(*primals)
     slope = both[1] * (both[1] * tangents[0])
@@ -49,9 +53,9 @@ def _shares_jvp(primals: Any, tangents: Any) -> Any:
 class Measure:
     """Masses at the nodes γᵢ, which stand for the sums Σ w(γᵢ) massᵢ.
 
-    While the operator is differentiated, nearly equal γᵢ stay coupled (see `moving_svd`). The nodes
-    are then held still, and a sum gains the terms w′(γᵢ) slopeᵢ + ½ w″(γᵢ) bendᵢ. They are zero,
-    but their tangents are not.
+    While the operator is differentiated, nearly equal γᵢ stay coupled (see `svd_derivative`). The
+    nodes are then held still, and a sum gains the terms w′(γᵢ) slopeᵢ + ½ w″(γᵢ) curvatureᵢ. They
+    are zero, but their tangents are not.
 
     Attributes:
         outside: the mass beyond the nodes, at γ = 0.
@@ -63,7 +67,7 @@ class Measure:
     outside: Array
     total: Array | None = None
     slope: Array | None = None
-    bend: Array | None = None
+    curvature: Array | None = None
 
     @property
     def whole(self) -> Array:
@@ -73,10 +77,10 @@ class Measure:
     def _parts(self, weight: Weight) -> list[tuple[Array, Array]]:
         if self.slope is None:
             return [(weight(self.nodes), self.mass)]
-        if self.bend is None:
+        if self.curvature is None:
             return list(zip(with_slope(weight, self.nodes), (self.mass, self.slope), strict=True))
         (w, first), (_, second) = with_slope(partial(with_slope, weight), self.nodes)
-        return [(w, self.mass), (first, self.slope), (second, self.bend / 2)]
+        return [(w, self.mass), (first, self.slope), (second, self.curvature / 2)]
 
     def terms(self, weight: Weight) -> Array:
         """Each node's share of the sum."""
@@ -105,25 +109,29 @@ class Measure:
 
     def times(self, factors: Array) -> "Measure":
         """Each node's mass multiplied by its own factor."""
-        slope, bend = (None if m is None else m * factors for m in (self.slope, self.bend))
-        return Measure(self.nodes, self.mass * factors, 0 * self.outside, None, slope, bend)
+        slope, curvature = (
+            None if m is None else m * factors for m in (self.slope, self.curvature)
+        )
+        return Measure(self.nodes, self.mass * factors, 0 * self.outside, None, slope, curvature)
 
     def pinned(self) -> "Measure":
         """The same sums to second order, with the derivatives of the nodes moved to the masses."""
         shift = change(self.nodes)
-        slope, bend = self.mass * shift, self.mass * shift**2
+        slope, curvature = self.mass * shift, self.mass * shift**2
         if self.slope is not None:
-            slope, bend = slope + self.slope, bend + 2 * self.slope * shift
-        bend = bend if self.bend is None else bend + self.bend
-        lean = self.slope is not None and self.bend is None
+            slope, curvature = slope + self.slope, curvature + 2 * self.slope * shift
+        curvature = curvature if self.curvature is None else curvature + self.curvature
+        is_first_order = self.slope is not None and self.curvature is None
         nodes = lax.stop_gradient(self.nodes)
-        return replace(self, nodes=nodes, slope=slope, bend=None if lean else bend)
+        return replace(
+            self, nodes=nodes, slope=slope, curvature=None if is_first_order else curvature
+        )
 
     def scaled(self, factor: Array) -> "Measure":
         """The measure of factor · γ."""
         slope = None if self.slope is None else self.slope * factor
-        bend = None if self.bend is None else self.bend * factor**2
-        return replace(self, nodes=self.nodes * factor, slope=slope, bend=bend)
+        curvature = None if self.curvature is None else self.curvature * factor**2
+        return replace(self, nodes=self.nodes * factor, slope=slope, curvature=curvature)
 
     def coarse(self, floor: Array) -> "Measure":
         """Few nodes that give the same sums of smooth weights: Lagrange interpolation in log γ."""
@@ -152,15 +160,18 @@ class Measure:
 
 
 def first_order(tree: T) -> T:
-    """`tree`, with measures that are right only to first order. `bend` has no first derivative,
-    and stays in the sum so that a gradient in it is batched as the true one is."""
+    """`tree`, with measures that are right only to first order.
 
-    def lean(node: Any) -> Any:
-        if isinstance(node, Measure) and node.slope is not None and node.bend is not None:
-            return replace(node, slope=node.slope + node.bend, bend=None)
+    `curvature` has no first derivative, and stays in the sum so that a gradient in it is batched as
+    the true one is.
+    """
+
+    def truncated(node: object) -> object:
+        if isinstance(node, Measure) and node.slope is not None and node.curvature is not None:
+            return replace(node, slope=node.slope + node.curvature, curvature=None)
         return node
 
-    return jax.tree.map(lean, tree, is_leaf=lambda node: isinstance(node, Measure))
+    return jax.tree.map(truncated, tree, is_leaf=lambda node: isinstance(node, Measure))
 
 
 class Wrt(enum.Enum):

@@ -1,5 +1,7 @@
 """The leading modes of an operator, by randomized subspace iteration, and a measure of the rest.
 
+U spans the leading part of (A Aᴴ)² Ω for a random Ω (Halko, Martinsson and Tropp 2011, §4.5).
+
 The basis is exact for U Uᴴ A. With the dropped part E = A − U Uᴴ A, its solution x misses the
 normal equations of A by Eᴴ b − Eᴴ E x, and a few random products with E estimate both terms.
 """
@@ -22,7 +24,7 @@ from jaxreg._core.pytree import pytree
 from jaxreg._operators.base import Operator
 from jaxreg._spectral.basis import GAP, Modes, finite_part
 from jaxreg._spectral.dense import DenseBasis, column_norms, is_uneven
-from jaxreg._spectral.moving_svd import moving_svd
+from jaxreg._spectral.svd_derivative import differentiable_svd
 
 _PROBES = 16
 """They understate a norm threefold about once in a million times."""
@@ -41,7 +43,7 @@ def _adjoint_times(A: Operator, M: Array) -> Array:
     return jax.vmap(lambda u: A.adjoint(u.reshape(A.out_shape)).ravel())(rows).T
 
 
-def _beside(Q: Array, M: Array) -> Array:
+def _orthogonal_part(Q: Array, M: Array) -> Array:
     """The part of M that is orthogonal to the orthonormal columns Q."""
     return M - matmul(Q, matmul(adjoint(Q), M))
 
@@ -60,16 +62,16 @@ def _refuse(*_: Any) -> Any:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _drift(product: Callable[[Operator, Array], Array], A: Operator, M: Array) -> Array:
+def _product_change(product: Callable[[Operator, Array], Array], A: Operator, M: Array) -> Array:
     """Zero, with the first derivative of product(A, M) in A. Only that derivative touches A."""
     zero = jnp.broadcast_to(0 * M.ravel()[0], jax.eval_shape(product, A, M).shape)
     return ruled(zero, (A, M))
 
 
-@functools.partial(_drift.defjvp, symbolic_zeros=True)
+@functools.partial(_product_change.defjvp, symbolic_zeros=True)
 @standard
-def _drift_jvp(product: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (A, M), zero = primals, _drift(product, *primals)
+def _product_change_jvp(product: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (A, M), zero = primals, _product_change(product, *primals)
     if any(map(has_tangent, jax.tree.leaves(tangents[0]))):
         return zero, _constant_one(A) * sparse_jvp(lambda A: product(A, M), (A,), tangents[:1])
     moved = tangents[1].ravel()[0] if has_tangent(tangents[1]) else 0 * zero
@@ -94,12 +96,12 @@ class TruncatedBasis(DenseBasis):
     partial: Array
     A: Operator | None = None
 
-    def following(self, A: Operator, L: Operator | None) -> "TruncatedBasis":
+    def differentiable(self, A: Operator, L: Operator | None) -> "TruncatedBasis":
         modes, U, V = self.modes, self.U, self.X * self.modes.scale
-        M = U * modes.c + _drift(_times, A, V) * (1 / modes.scale)
+        M = U * modes.c + _product_change(_times, A, V) * (1 / modes.scale)
         identity = jnp.eye(modes.c.size, dtype=U.dtype)
-        moved, c, N, turn = moving_svd(M, U, modes.c, identity, modes.floor)
-        V += _beside(V, _drift(_adjoint_times, A, U) * (1 / modes.scale)) / c
+        moved, c, N, turn = differentiable_svd(M, U, modes.c, identity, modes.floor)
+        V += _orthogonal_part(V, _product_change(_adjoint_times, A, U) * (1 / modes.scale)) / c
         return replace(self, modes=modes.at(c), U=moved, X=matmul(V, turn) / modes.scale, N=N, A=A)
 
     def lifted(self, b: Array, beta: Array) -> Array:
@@ -110,7 +112,7 @@ class TruncatedBasis(DenseBasis):
         assert self.A is not None
         scale, rest = self.modes.scale, self.outside(b, beta)
         assert rest is not None
-        seen = _drift(_adjoint_times, self.A, rest[:, None] / scale)[:, 0] / scale
+        seen = _product_change(_adjoint_times, self.A, rest[:, None] / scale)[:, 0] / scale
         V = self.X * scale
         return seen - matmul(matmul(seen, V.conj()), V.T)
 
@@ -163,7 +165,7 @@ def truncated_basis(A: Operator, rank: int, dtype: DTypeLike, rows: Array | None
         U,
         V / modes.scale,
         None,
-        probes=_beside(U, probes),
+        probes=_orthogonal_part(U, probes),
         following_value=sigma[rank],
         last_sketched=sigma[-1] * (width < min(m, n)),
         partial=present[-1] & ((sigma[rank] > floor) | fades),

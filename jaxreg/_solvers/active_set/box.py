@@ -3,6 +3,7 @@
 A face of the box holds some variables at a bound, and leaves the others free.
 """
 
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jax import Array
 from jaxreg._core.pytree import pytree
 
 
-class Point(NamedTuple):
+class BoxSolution(NamedTuple):
     """The solution at `p`.
 
     Attributes:
@@ -27,34 +28,37 @@ class Point(NamedTuple):
     converged: Array
 
 
+Point = BoxSolution  # ALIAS
+
+
 def side_of(below: Array, above: Array) -> Array:
-    """`Point.side`, from the variables that are at each bound."""
+    """`BoxSolution.side`, from the variables that are at each bound."""
     return jnp.where(below, -1, above.astype(jnp.int32))
 
 
 @pytree
-class Box:
+class Box(ABC):
     """The problem, scaled so that R and β are of order one."""
 
     beta: Array
     lower: Array
     upper: Array
 
+    @abstractmethod
     def fit(self, z: Array) -> Array:
         """R z."""
-        raise NotImplementedError
 
-    def guess(self, p: Array) -> Point:
+    @abstractmethod
+    def guess(self, p: Array) -> BoxSolution:
         """A start for `solve`, in no steps."""
-        raise NotImplementedError
 
-    def solve(self, p: Array, start: Point, budget: int | None = None) -> Point:
+    @abstractmethod
+    def solve(self, p: Array, start: BoxSolution, budget: int | None = None) -> BoxSolution:
         """The solution, from the face of `start`, in at most `budget` factorizations."""
-        raise NotImplementedError
 
+    @abstractmethod
     def influence(self, p: Array, side: Array) -> Array:
         """The trace of the influence matrix of the free variables."""
-        raise NotImplementedError
 
     def misfit(self, z: Array) -> Array:
         """‖R z − β‖²."""
@@ -72,6 +76,8 @@ class Box:
         """The nearest point of the box."""
         return jnp.clip(z, self.lower, self.upper)
 
-    def unsolved(self, side: Array, p: Array) -> Point:
+    def unsolved(self, side: Array, p: Array) -> BoxSolution:
         """A point of the face that is thought to be right at p."""
-        return Point(self.clip(self.held(side)), side, p, 0 * p, jnp.int32(0), jnp.bool_(False))
+        return BoxSolution(
+            self.clip(self.held(side)), side, p, 0 * p, jnp.int32(0), jnp.bool_(False)
+        )

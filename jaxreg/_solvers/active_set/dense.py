@@ -1,8 +1,12 @@
-"""The box problem for a dense R, solved to the KKT conditions. Nothing here has a derivative.
+"""An active-set method for the box problem with a dense R. Nothing here has a derivative.
 
-Splitting steps, which are matrix products for a whole batch, guess the face. Block pivoting then
-corrects it, usually in a step or two, and where that stalls, Lawson and Hanson's descent, which
-cannot cycle, finishes.
+With the gradient g = Rᵀ(R z − β) + p² SᵀS z, the KKT conditions are gᵢ = 0 for a free variable,
+gᵢ ≥ 0 at a lower bound and gᵢ ≤ 0 at an upper one. Each step solves g = 0 on a face, and changes
+the face where they fail.
+
+ADMM steps, which are matrix products for a whole batch, guess the first face. Block principal
+pivoting (Júdice and Pires 1994) then exchanges all violators at once, and usually ends in a step or
+two. Where it stalls, Lawson and Hanson's (1974) descent, which cannot cycle, finishes.
 """
 
 import math
@@ -22,7 +26,7 @@ from jaxreg._core.lapack import (
 )
 from jaxreg._core.linalg import eps, magnitude, matmul, norm
 from jaxreg._core.pytree import pytree
-from jaxreg._solvers.active_set.box import Box, Point, side_of
+from jaxreg._solvers.active_set.box import Box, BoxSolution, side_of
 
 _SPLITTING_STEPS = 60
 _RELAXATION = 1.8
@@ -44,7 +48,7 @@ class DenseBox(Box):
         gram = jnp.eye(R.shape[1], dtype=R.dtype) if S is None else matmul(S.T, S)
         return cls(beta, lower, upper, R, S, matmul(R.T, R), gram)
 
-    def pull(self, z: Array) -> Array:
+    def penalty_gradient(self, z: Array) -> Array:
         """SᵀS z."""
         return z if self.S is None else matmul(matmul(self.S, z), self.S)
 
@@ -62,17 +66,17 @@ class DenseBox(Box):
     def penalty(self, z: Array) -> Array:
         return jnp.sum((z if self.S is None else matmul(self.S, z)) ** 2)
 
-    def guess(self, p: Array) -> Point:
+    def guess(self, p: Array) -> BoxSolution:
         return self.unsolved(_guess_side(self, p), p)
 
-    def solve(self, p: Array, start: Point, budget: int | None = None) -> Point:
+    def solve(self, p: Array, start: BoxSolution, budget: int | None = None) -> BoxSolution:
         side, no = start.side, jnp.bool_(False)
         most = 100 + 10 * side.size if budget is None else budget
         counts = jnp.int32(side.size + 1), jnp.int32(_PATIENCE)
         return loops.while_loop(
             lambda state: ~state.point.converged & (state.point.steps < most),
             lambda state: _step(self, p, state),
-            _State(self.unsolved(side, p), *counts, no, 0 * side, side > 1),
+            _Pivoting(self.unsolved(side, p), *counts, no, 0 * side, side > 1),
         ).point
 
     def influence(self, p: Array, side: Array) -> Array:
@@ -96,6 +100,7 @@ def _guess_side(box: DenseBox, p: Array) -> Array:
     data = matmul(box.beta, matmul(box.R, X))
 
     def step(_: Array, w: Array) -> Array:
+        """Relaxed Douglas–Rachford: w += relaxation (prox(2 clip(w) − w) − clip(w))."""
         z = jnp.clip(w, box.lower, box.upper)
         return w + _RELAXATION * (matmul(gain * (data + rho * matmul(2 * z - w, X)), X.T) - z)
 
@@ -134,18 +139,19 @@ def _by_cholesky(box: DenseBox, p: Array, side: Array) -> tuple[_Face, Array]:
         return solve_triangular(C, half(v), lower=True, transpose=True)
 
     y = held + solve(matmul(box.beta, box.R) - matmul(H, held))
-    pull = p**2 * box.pull(y)
-    gradient = matmul(matmul(box.R, y) - box.beta, box.R) + pull
+    g = p**2 * box.penalty_gradient(y)
+    gradient = matmul(matmul(box.R, y) - box.beta, box.R) + g
     change, length = solve(gradient), jnp.sqrt(jnp.diagonal(H))
     terms = jnp.abs(y) * length
     error = 4 * eps(p.dtype) * length * (jnp.sum(terms) + jnp.max(jnp.abs(box.beta)))
     trusted = jnp.max(jnp.abs(change)) <= eps(p.dtype) ** (1 / 3) * jnp.max(jnp.abs(y))
-    face = _Face(y - change, gradient - matmul(H, change), error, length, _slope(half(pull)))
+    face = _Face(y - change, gradient - matmul(H, change), error, length, _slope(half(g)))
     return face, trusted & jnp.isfinite(jnp.sum(change))
 
 
-def _slope(whitened_pull: Array) -> Array:
-    return 4 * jnp.sum(whitened_pull**2)
+def _slope(half_solved: Array) -> Array:
+    """d misfit / d log p = 4 gᵀH⁻¹g on a face, for g = p² SᵀS z, from H^(−1/2) g."""
+    return 4 * jnp.sum(half_solved**2)
 
 
 def _by_qr(box: DenseBox, p: Array, side: Array) -> _Face:
@@ -163,8 +169,10 @@ def _by_qr(box: DenseBox, p: Array, side: Array) -> _Face:
     lengths, columns = jnp.linalg.norm(rest, axis=0), jnp.linalg.norm(M, axis=0)
     length = lengths[back]
     error = 2 * eps(p.dtype) * (columns * lengths[n] + length * norm(data))
-    pull = solve_triangular(upper, jnp.where(free, p**2 * box.pull(y)[order], 0), transpose=True)
-    return _Face(y, -matmul(rest[:, n], rest)[back], error, length, _slope(pull))
+    g = solve_triangular(
+        upper, jnp.where(free, p**2 * box.penalty_gradient(y)[order], 0), transpose=True
+    )
+    return _Face(y, -matmul(rest[:, n], rest)[back], error, length, _slope(g))
 
 
 def _minimize_on(box: DenseBox, p: Array, side: Array) -> _Face:
@@ -177,14 +185,16 @@ def _minimize_on(box: DenseBox, p: Array, side: Array) -> _Face:
     return loops.cond(trusted & ~unclear, lambda: face, lambda: _by_qr(box, p, side))
 
 
-class _State(NamedTuple):
-    """`anchored` says that descent has found a face whose minimizer is feasible.
+class _Pivoting(NamedTuple):
+    """`fewest` is the least count of violations so far, and `patience` the steps left to lower it.
+
+    `anchored` says that descent has found a face whose minimizer is feasible.
 
     `entered` is the side from which descent just freed a variable. If that variable turns straight
     back, its gradient was rounding error, and it is `barred` until another one makes progress.
     """
 
-    point: Point
+    point: BoxSolution
     fewest: Array
     patience: Array
     anchored: Array
@@ -192,15 +202,15 @@ class _State(NamedTuple):
     barred: Array
 
 
-def _step(box: DenseBox, p: Array, state: _State) -> _State:
+def _step(box: DenseBox, p: Array, state: _Pivoting) -> _Pivoting:
     z, side = state.point.z, state.point.side
     face = _minimize_on(box, p, side)
     crossed = side_of(face.y < box.lower, face.y > box.upper)
     feasible, clipped = ~jnp.any(crossed), jnp.clip(face.y, box.lower, box.upper)
     turned = (state.entered != 0) & (state.entered == crossed)
     barred = turned | (state.barred & (jnp.any(turned) | ~jnp.any(state.entered)))
-    pinned, push = box.lower == box.upper, side * face.gradient
-    wrong = (push > face.error) & ~pinned & ~barred
+    pinned, wrong_sign = box.lower == box.upper, side * face.gradient
+    wrong = (wrong_sign > face.error) & ~pinned & ~barred
 
     count = jnp.sum((crossed != 0) | wrong, dtype=jnp.int32)
     improved = (count < state.fewest) & (state.patience > 0)
@@ -209,22 +219,22 @@ def _step(box: DenseBox, p: Array, state: _State) -> _State:
 
     # Pivoting exchanges every violator. Descent frees the best one, and only from a feasible point.
     index = jnp.arange(side.size)
-    best = index == jnp.argmax(jnp.where(wrong, push / face.length, -1))
+    best = index == jnp.argmax(jnp.where(wrong, wrong_sign / face.length, -1))
     freed = wrong & (~descending | (feasible & best))
 
     # Once anchored, go only as far as the first bound, so that the objective never rises.
-    reach = jnp.where(crossed != 0, (clipped - z) / (face.y - z), 1)
-    first, partial = jnp.min(reach), state.anchored & ~feasible
+    fraction = jnp.where(crossed != 0, (clipped - z) / (face.y - z), 1)
+    first, partial = jnp.min(fraction), state.anchored & ~feasible
     z = jnp.where(partial, jnp.clip(z + first * (face.y - z), box.lower, box.upper), clipped)
-    stopped = jnp.where(partial & (reach > first), 0, crossed)
+    stopped = jnp.where(partial & (fraction > first), 0, crossed)
 
     entered = jnp.where(freed & descending, side, 0)
     side = jnp.where(freed, 0, side + stopped)
     side = jnp.where(pinned, side_of(face.gradient >= 0, face.gradient < 0), side)
     z = jnp.where(side == 0, z, box.held(side))
-    point = Point(z, side, p, face.slope, state.point.steps + 1, count == 0)
+    point = BoxSolution(z, side, p, face.slope, state.point.steps + 1, count == 0)
     anchored = state.anchored | (descending & feasible)
-    return _State(point, jnp.minimum(count, state.fewest), patience, anchored, entered, barred)
+    return _Pivoting(point, jnp.minimum(count, state.fewest), patience, anchored, entered, barred)
 
 
 def inverse_factor(box: DenseBox, p: Array, side: Array) -> Array:

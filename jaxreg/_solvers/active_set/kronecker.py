@@ -1,28 +1,30 @@
-"""The box problem for R = R₁ ⊗ R₂ ⊗ … and S = I, which never forms R.
+"""The box problem for R = R₁ ⊗ R₂ ⊗ … and S = I, by Newton's method on its dual, without R.
 
-The data are compressed by the factors' SVDs, and the unknown is the compressed residual y. With
-w = Rᵀy / p², the solution is z = clip(w) at the zero of y − β + R clip(w), which is the gradient of
-a convex function. Newton's method finds it, with the Hessian H = I + R_F R_Fᵀ / p² of the free
-columns F. (These are the ideas of Butler, Reeds and Dawson, and of Venkataramanan, Song and
-Hürlimann.) No mode is dropped: H is factorized on the leading ones, as a preconditioner.
+The data are compressed by the factors' SVDs (Venkataramanan, Song and Hürlimann 2002), and the
+unknown is the compressed residual y (Butler, Reeds and Dawson 1981). The solution is z = clip(w) at
+
+    y − β + R clip(w) = 0,    w = Rᵀy / p².
+
+That is the gradient of a convex function, whose Hessian is H = I + R_F R_Fᵀ / p² for the free
+columns F. No mode is dropped: H is factorized on the leading ones, as a preconditioner for CG.
 """
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._compat import loops
 from jaxreg._core.autodiff import change
 from jaxreg._core.lapack import invert, invert_triangular, qr_triangle
-from jaxreg._core.linalg import eps, magnitude, matmul, norm, signs, voided
+from jaxreg._core.linalg import eps, magnitude, matmul, norm, voided
 from jaxreg._core.pytree import pytree
 from jaxreg._linalg.cg import conjugate_gradients
+from jaxreg._linalg.trace import hutchinson
 from jaxreg._search.root import newton
-from jaxreg._solvers.active_set.box import Box, Point, side_of
+from jaxreg._solvers.active_set.box import Box, BoxSolution, side_of
 from jaxreg._spectral.kronecker import along_factors
 
 LEADING = 128
@@ -70,23 +72,23 @@ class KroneckerBox(Box):
         rounding = 8 * eps(y.dtype) * (self.c * norm(z) + jnp.abs(y) + jnp.abs(self.beta))
         return norm(jnp.maximum(jnp.abs(gradient) - rounding, 0))
 
-    def guess(self, p: Array) -> Point:
+    def guess(self, p: Array) -> BoxSolution:
         return self.unsolved(side_of(self.lower > 0, self.upper < 0), jnp.maximum(p, _FIRST))
 
-    def solve(self, p: Array, start: Point, budget: int | None = None) -> Point:
-        def go_on(state: _State) -> Array:
+    def solve(self, p: Array, start: BoxSolution, budget: int | None = None) -> BoxSolution:
+        def go_on(state: _DualNewton) -> Array:
             point = state.point
             affordable = (point.steps < (budget or _MOST_STEPS)) & (state.products < _MOST_PRODUCTS)
             return ~point.converged & affordable & jnp.isfinite(jnp.sum(state.y))
 
         point = self.unsolved(start.side, jnp.maximum(p, start.p / _STRIDE))
         y, W = jnp.zeros_like(self.beta), jnp.eye(self.leading.size, dtype=p.dtype)
-        state = _State(point, y, jnp.zeros_like(point.z), W, jnp.bool_(True), jnp.int32(0))
+        state = _DualNewton(point, y, jnp.zeros_like(point.z), W, jnp.bool_(True), jnp.int32(0))
         state = loops.while_loop(go_on, lambda state: _step(self, p, state), state)
 
         point, free = state.point, state.point.side == 0
-        drift, _ = Hessian(self, p, free, state.W).solve(self.fit(point.z * free), 1e-6)
-        return point._replace(p=p, slope=4 * matmul(state.y, drift))
+        solved, _ = Hessian(self, p, free, state.W).solve(self.fit(point.z * free), 1e-6)
+        return point._replace(p=p, slope=4 * matmul(state.y, solved))
 
     def influence(self, p: Array, side: Array) -> Array:
         return Hessian.of(self, p, side == 0).influence()
@@ -103,30 +105,30 @@ class Hessian(NamedTuple):
     @classmethod
     def of(cls, box: KroneckerBox, p: Array, free: Array) -> "Hessian":
         """By QR, since the Gram matrix would lose every mode once p² is below eps."""
-        still, scale = lax.stop_gradient((box, 1 / p))
+        constant, scale = lax.stop_gradient((box, 1 / p))
         width, count = min(_COLUMNS, free.size), jnp.sum(free, dtype=jnp.int32)
         ranks = jnp.cumsum(free, dtype=jnp.int32)
 
         def absorb(i: Array, U: Array) -> Array:
             place = i * width + jnp.arange(width, dtype=jnp.int32)
-            block = still.columns(jnp.searchsorted(ranks, place + 1))
+            block = constant.columns(jnp.searchsorted(ranks, place + 1))
             return qr_triangle(jnp.vstack([block * jnp.where(place < count, scale, 0)[:, None], U]))
 
         identity = jnp.eye(box.leading.size, dtype=scale.dtype)
         U = loops.fori_loop(jnp.int32(0), -(-count // width), absorb, identity)
         return cls(box, p, free, invert_triangular(U))
 
-    def pull(self, y: Array) -> Array:
-        """R_Fᵀy / p²."""
+    def primal(self, y: Array) -> Array:
+        """R_Fᵀy / p², the change of z for this change of y."""
         return jnp.where(self.free, self.box.back(y) / self.p**2, 0)
 
     def apply(self, y: Array) -> Array:
         """H y."""
-        return y + self.box.fit(self.pull(y))
+        return y + self.box.fit(self.primal(y))
 
-    def bend(self, y: Array) -> tuple[Array, Array]:
+    def product(self, y: Array) -> tuple[Array, Array]:
         """H y, and yᵀH y as a sum of squares."""
-        return self.apply(y), jnp.sum(y**2) + self.p**2 * jnp.sum(self.pull(y) ** 2)
+        return self.apply(y), jnp.sum(y**2) + self.p**2 * jnp.sum(self.primal(y) ** 2)
 
     def solve_leading(self, g: Array) -> Array:
         """The inverse of the leading block, with zeros for the other modes."""
@@ -145,11 +147,11 @@ class Hessian(NamedTuple):
         rest = (g - self.apply(first)).at[self.box.leading].set(0, unique_indices=True)
         return first + rest - self.solve_leading(self.apply(rest))
 
-    def solve(self, g: Array, tolerance: Any) -> tuple[Array, Array]:
+    def solve(self, g: Array, tolerance: Array | float) -> tuple[Array, Array]:
         """H⁻¹g, and the number of products that it took."""
         size = magnitude(g)
         found, _ = conjugate_gradients(
-            self.bend,
+            self.product,
             self.precondition,
             g / size,
             lambda it: it.rho <= tolerance**2 * it.energy,
@@ -167,7 +169,7 @@ class Hessian(NamedTuple):
         def refine(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             y, z, passes, _ = state
             step, _ = self.solve(-y - box.fit(z), 1e-6)
-            y, z = y + step, z + self.pull(step)
+            y, z = y + step, z + self.primal(step)
             left = box.excess(y + box.fit(z), y, z)
             return y, z, passes + 1, (passes > 0) & (left <= _accuracy(z) * self.p)
 
@@ -175,14 +177,14 @@ class Hessian(NamedTuple):
         _, z, _, met = loops.while_loop(lambda state: ~state[3] & (state[2] < 20), refine, start)
         return voided(z * size, met)
 
-    def influence(self, moving: bool = False) -> Array:
+    def influence(self, differentiable: bool = False) -> Array:
         """trace(I − H⁻¹): exact on the leading modes, and from random probes on the others.
 
-        It has derivatives in the factors and in p if it is `moving`.
+        It has derivatives in the factors and in p if it is `differentiable`.
         """
-        box, W, still = self.box, self.W, lax.stop_gradient(self)
+        box, W, constant = self.box, self.W, lax.stop_gradient(self)
         inverse = identity = jnp.eye(len(W), dtype=W.dtype)
-        if moving:
+        if differentiable:
             Q = matmul(box.columns(jnp.arange(self.free.size)), W) * (self.free / self.p)[:, None]
             inverse = invert(identity + change(matmul(Q.T, Q)))
         dof = jnp.sum(1 - jnp.sum(matmul(W, inverse) * W, axis=1))
@@ -194,11 +196,11 @@ class Hessian(NamedTuple):
             q = q.at[box.leading].set(0, unique_indices=True)
             u = -matmul(W, matmul(inverse, matmul(self.apply(q)[box.leading], W)))
             v = lax.custom_linear_solve(
-                self.apply, q, lambda _, g: still.solve(g, 1e-6)[0], symmetric=True
+                self.apply, q, lambda _, g: constant.solve(g, 1e-6)[0], symmetric=True
             )
             return matmul(q, q - v) - matmul(u, v[box.leading])
 
-        return dof + jnp.mean(jax.vmap(rest)(signs(jnp.stack([still.box.c] * _PROBES))))
+        return dof + hutchinson(rest, constant.box.c, _PROBES)
 
 
 def _accuracy(z: Array) -> Array:
@@ -206,10 +208,10 @@ def _accuracy(z: Array) -> Array:
     return eps(z.dtype) ** 0.75 * norm(z)
 
 
-class _State(NamedTuple):
+class _DualNewton(NamedTuple):
     """`fresh` says that p has just changed, so that the face is a better guide than w."""
 
-    point: Point
+    point: BoxSolution
     y: Array
     w: Array
     W: Array
@@ -217,7 +219,7 @@ class _State(NamedTuple):
     products: Array
 
 
-def _step(box: KroneckerBox, goal: Array, state: _State) -> _State:
+def _step(box: KroneckerBox, goal: Array, state: _DualNewton) -> _DualNewton:
     """Newton's step at the state's p, which then moves towards `goal` if the face has settled."""
     point, y, w, _, fresh, products = state
     p, free = point.p, point.side == 0
@@ -242,5 +244,5 @@ def _step(box: KroneckerBox, goal: Array, state: _State) -> _State:
     left = box.excess(y - box.beta + box.fit(z), y, z)
     settled = left <= p * jnp.where(last, _accuracy(z), norm(z))
     following = jnp.where(settled, jnp.maximum(p / _STRIDE, goal), p)
-    point = Point(z, side, following, point.slope, point.steps + 1, settled & last)
-    return _State(point, y, w, H.W, settled, products + spent)
+    point = BoxSolution(z, side, following, point.slope, point.steps + 1, settled & last)
+    return _DualNewton(point, y, w, H.W, settled, products + spent)

@@ -1,4 +1,8 @@
-"""The two ways from a problem to its box, each with the derivatives of a solution on its face."""
+"""The two ways from a problem to its box, each with the derivatives of a solution on its face.
+
+For almost all data the face is locally constant, so z solves a linear system g(z) = 0 in the free
+variables. One Newton step, z − H⁻¹ change(g), then leaves the value alone and has its derivative.
+"""
 
 from dataclasses import replace
 
@@ -10,7 +14,7 @@ from jaxreg._core.autodiff import change
 from jaxreg._core.lapack import invert, qr_triangle
 from jaxreg._core.linalg import eps, magnitude, matmul, norm
 from jaxreg._core.pytree import pytree
-from jaxreg._solvers.active_set.box import Point
+from jaxreg._solvers.active_set.box import BoxSolution
 from jaxreg._solvers.active_set.dense import DenseBox, inverse_factor
 from jaxreg._solvers.active_set.kronecker import LEADING, Hessian, KroneckerBox
 from jaxreg._solvers.active_set.path import BoundedPath, Fields, offsets, scales_of, size_of
@@ -55,7 +59,7 @@ class DensePath(BoundedPath):
         ends, limits = (gentle, 0 * gentle, jnp.bool_(False), highest), scales_of(plain)
         return cls(problem, basis, limits, plain.health, box, outside, gain, size, *ends, ridge)
 
-    def fields_on_face(self, p: Array, point: Point) -> Fields:
+    def fields_on_face(self, p: Array, point: BoxSolution) -> Fields:
         """The step is taken in coordinates W in which the Hessian has the value I."""
         model, p, free = self.problem.model, self.limited(p), point.side == 0
         W = inverse_factor(*lax.stop_gradient((self.box, p)), point.side)
@@ -111,7 +115,7 @@ class KroneckerPath(BoundedPath):
         ends = 0 * gain, lowest, lowest > harmless, highest
         return cls(problem, basis, limits, plain.health, box, outside, gain, size, *ends)
 
-    def _moving_box(self) -> KroneckerBox:
+    def _differentiable_box(self) -> KroneckerBox:
         """The box, with the derivatives of the factors."""
         box, operators = lax.stop_gradient(self.box), kronecker_factors(self.problem.model.A)
         bases = lax.stop_gradient(self.basis.factors)
@@ -121,10 +125,10 @@ class KroneckerPath(BoundedPath):
         ]
         return replace(box, factors=factors)
 
-    def fields_on_face(self, p: Array, point: Point) -> Fields:
+    def fields_on_face(self, p: Array, point: BoxSolution) -> Fields:
         A, p, free = self.problem.model.A, self.limited(p), point.side == 0
-        H, b = Hessian.of(self._moving_box(), p, free), self.problem.b / self.size
-        still = lax.stop_gradient(H)
+        H, b = Hessian.of(self._differentiable_box(), p, free), self.problem.b / self.size
+        constant = lax.stop_gradient(H)
 
         def residual(z: Array, b: Array | int) -> Array:
             return A.apply(z.reshape(A.in_shape)) / self.gain - b
@@ -136,9 +140,9 @@ class KroneckerPath(BoundedPath):
         z -= lax.custom_linear_solve(
             lambda v: gradient(v * free, 0),
             change(gradient(z, b)),
-            lambda _, g: still.solve_primal(g * free),
+            lambda _, g: constant.solve_primal(g * free),
             symmetric=True,
         )
         step = z * (self.size / self.gain)
         norms = norm(residual(z, b)) * self.size, norm(step)
-        return self.problem.restore(step), *norms, H.influence(moving=True)
+        return self.problem.restore(step), *norms, H.influence(differentiable=True)

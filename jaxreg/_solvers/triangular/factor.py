@@ -1,8 +1,11 @@
-"""Least squares for the stacked matrix [B; λ L], by an inverse triangular factor and refinement.
+"""Least squares for the augmented matrix [B; λ L], by semi-normal equations and refinement.
 
-With the condition number κ, a step of refinement shrinks the error by eps κ² if the factor is
-Cholesky's, and by eps κ if it comes from QR. Within the limits here, the result is as accurate as
-that of an SVD.
+With a triangular T for which TᴴT ≈ (BᴴB + λ² LᴴL)⁻¹, a step is (Björck 1987)
+
+    z ← z + TᴴT (Bᴴ(data − B z) − λ² LᴴL z).
+
+With the condition number κ, it shrinks the error by eps κ² if the factor is Cholesky's, and by
+eps κ if it comes from QR. Within the limits here, the result is as accurate as that of an SVD.
 """
 
 from functools import partial
@@ -31,7 +34,7 @@ def times_adjoint(M: Array, v: Array) -> Array:
     return matmul(v.conj(), M).conj()
 
 
-class Stack(NamedTuple):
+class Augmented(NamedTuple):
     """[B; λ L], where None is the identity."""
 
     B: Array
@@ -66,12 +69,12 @@ class Factor(NamedTuple):
     accurate: Array
 
 
-class Fit(NamedTuple):
+class LeastSquaresFit(NamedTuple):
     """z, with data − B z and L z."""
 
     z: Array
     residual: Array
-    rough: Array
+    Lz: Array
 
 
 def _gram(M: Array) -> Array:
@@ -79,19 +82,19 @@ def _gram(M: Array) -> Array:
     return matmul(lax.optimization_barrier(adjoint(M)), M)
 
 
-def _inverted(stack: Stack, C: Array, largest: Array) -> tuple[Array, Array]:
+def _inverted(system: Augmented, C: Array, largest: Array) -> tuple[Array, Array]:
     """T from a lower factor, and a bound on κ, which is NaN if the factorization has failed."""
     T = invert_triangular(C, lower=True)
     inverse = total(abs2(T))
-    if stack.L is None:
-        inverse /= jnp.maximum(inverse * stack.lam**2, 1)
+    if system.L is None:
+        inverse /= jnp.maximum(inverse * system.lam**2, 1)
     return T, jnp.sqrt(largest * inverse)
 
 
-def _by_cholesky(stack: Stack, dual: bool) -> tuple[Array, Array, Array]:
+def _by_cholesky(system: Augmented, dual: bool) -> tuple[Array, Array, Array]:
     """`_inverted`, and a bound on ‖[B; λ L]‖² that is infinite if only the SVD will do."""
-    B, L, lam = stack
-    top, bottom = _gram(B), lam * stack.lower if L is None else _gram(stack.lower)
+    B, L, lam = system
+    top, bottom = _gram(B), lam * system.lower if L is None else _gram(system.lower)
     largest, info = jnp.sqrt(total(abs2(top + bottom))), jnp.finfo(B.dtype)
     columns = jnp.sum(abs2(B), axis=1) if dual else jnp.diagonal(top).real
 
@@ -101,54 +104,60 @@ def _by_cholesky(stack: Stack, dual: bool) -> tuple[Array, Array, Array]:
     if L is not None:  # beyond this, L z is lost in the rounding of z
         ordinary &= jnp.trace(bottom).real * eps(B.dtype) ** 0.5 < jnp.sum(columns)
     largest = jnp.where(ordinary, largest, jnp.inf)
-    return *_inverted(stack, cholesky_of_lower(top + bottom), largest), largest
+    return *_inverted(system, cholesky_of_lower(top + bottom), largest), largest
 
 
-def _by_qr(stack: Stack, largest: Array) -> tuple[Array, Array]:
-    return _inverted(stack, adjoint(qr_triangle(jnp.vstack([stack.B, stack.lower]))), largest)
+def _by_qr(system: Augmented, largest: Array) -> tuple[Array, Array]:
+    return _inverted(system, adjoint(qr_triangle(jnp.vstack([system.B, system.lower]))), largest)
 
 
-def factor(stack: Stack, dual: bool) -> Factor:
+def factor(system: Augmented, dual: bool) -> Factor:
     """The cheaper factor that is accurate for all problems of a batch. B is Aᴴ if `dual`."""
-    B, L, lam = stack = alike(stack)
+    B, L, lam = system = alike(system)
     block, unit = max(_IN_CACHE // B.size, 1), eps(B.dtype)
     limit = min(unit**-0.5, 0.01 / tolerance(B.dtype, B.shape[1]))
-    T, condition, largest = in_blocks(partial(_by_cholesky, dual=dual), stack, block=block)
+    T, condition, largest = in_blocks(partial(_by_cholesky, dual=dual), system, block=block)
     first = Factor(T, condition < unit**-0.4 / 2)
 
     def by_qr() -> Factor:
-        T, condition = in_blocks(_by_qr, stack, largest, block=block)
+        T, condition = in_blocks(_by_qr, system, largest, block=block)
         return Factor(T, condition < limit)
 
+    # QR is tried only if it could serve the whole batch. Otherwise the SVD runs anyway.
     hopeful = (condition < 2 * limit) | (L is None and largest < (limit * lam) ** 2)
     return loops.cond(anywhere(~first.accurate) & ~anywhere(~hopeful), by_qr, lambda: first)
 
 
-def improved(stack: Stack, T: Array, fit: Fit, descent: Array) -> Fit:
+def improved(system: Augmented, T: Array, fit: LeastSquaresFit, descent: Array) -> LeastSquaresFit:
     """One step. The residual and L z move with z, since they would cancel if computed from it."""
     move = times_adjoint(T, matmul(T, descent))
-    top, bottom = stack.apply(move)
-    return Fit(fit.z + move, fit.residual - top, fit.rough + bottom)
+    top, bottom = system.apply(move)
+    return LeastSquaresFit(fit.z + move, fit.residual - top, fit.Lz + bottom)
 
 
-def refined(stack: Stack, T: Array, data: Array | None, force: Array | None) -> Fit:
+def refined(
+    system: Augmented, T: Array, data: Array | None, linear: Array | None
+) -> LeastSquaresFit:
     """The z that minimizes ‖B z − data‖² + λ² ‖L z‖² − 2 Re forceᴴ z. One of the two is None."""
 
-    def step(_: Array, fit: Fit) -> Fit:
-        descent = stack.back(fit.residual, -fit.rough) + (0 if force is None else force)
-        return improved(stack, T, fit, descent)
+    def step(_: Array, fit: LeastSquaresFit) -> LeastSquaresFit:
+        descent = system.back(fit.residual, -fit.Lz) + (0 if linear is None else linear)
+        return improved(system, T, fit, descent)
 
-    (m, n), dtype = stack.B.shape, jnp.result_type(T, force if data is None else data)
-    z, top, bottom = (jnp.zeros(k, dtype) for k in (n, m, n if stack.L is None else len(stack.L)))
-    return loops.fori_loop(0, _PASSES, step, Fit(z, top if data is None else data, bottom))
+    (m, n), dtype = system.B.shape, jnp.result_type(T, linear if data is None else data)
+    z, top, bottom = (jnp.zeros(k, dtype) for k in (n, m, n if system.L is None else len(system.L)))
+    return loops.fori_loop(
+        0, _PASSES, step, LeastSquaresFit(z, top if data is None else data, bottom)
+    )
 
 
-def influence_trace(stack: Stack, T: Array, differentiable: bool) -> Array:
+def influence_trace(system: Augmented, T: Array, differentiable: bool) -> Array:
     """The trace of B (Bᴴ B + λ² Lᴴ L)⁻¹ Bᴴ. T need only make the columns nearly orthonormal."""
     X = adjoint(T)
-    top = _gram(matmul(stack.B, X))
-    both = top + stack.lam**2 * _gram(X if stack.L is None else matmul(stack.L, X))
+    top = _gram(matmul(system.B, X))
+    both = top + system.lam**2 * _gram(X if system.L is None else matmul(system.L, X))
     if differentiable:
         return jnp.sum((invert(both) * top.conj()).real)
-    defect = jnp.eye(len(T), dtype=T.dtype) - both
-    return jnp.trace(top).real + jnp.sum(((defect + matmul(defect, defect)) * top.conj()).real)
+    # `both` is nearly I, so three terms of Neumann's series invert it.
+    error = jnp.eye(len(T), dtype=T.dtype) - both
+    return jnp.trace(top).real + jnp.sum(((error + matmul(error, error)) * top.conj()).real)

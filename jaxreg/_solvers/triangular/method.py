@@ -16,9 +16,9 @@ from jaxreg._problem.path import Choice, Path
 from jaxreg._problem.problem import Problem
 from jaxreg._solvers.base import Method, Offers
 from jaxreg._solvers.triangular.factor import (
+    Augmented,
     Factor,
-    Fit,
-    Stack,
+    LeastSquaresFit,
     factor,
     improved,
     influence_trace,
@@ -33,59 +33,70 @@ def _is_dual(model: Model) -> bool:
     return m < n and model.outline[1] is None
 
 
-def _stack(model: Model, lam: Array) -> Stack:
+def _augmented(model: Model, lam: Array) -> Augmented:
     A, L = model.A.to_dense(model.dtype), model.penalty
     dense = None if L is None else L.to_dense(model.dtype)
-    return Stack(adjoint(A) if _is_dual(model) else A, dense, lam)
+    return Augmented(adjoint(A) if _is_dual(model) else A, dense, lam)
 
 
 class Factored(NamedTuple):
     """The first stage, which depends on λ."""
 
-    stack: Stack
+    system: Augmented
     factor: Factor
 
     @classmethod
     def of(cls, model: Model, lam: Array) -> "Factored":
-        stack = _stack(*lax.stop_gradient((model, jnp.abs(lam))))
-        return cls(stack, factor(stack, _is_dual(model)))
+        system = _augmented(*lax.stop_gradient((model, jnp.abs(lam))))
+        return cls(system, factor(system, _is_dual(model)))
 
 
-def _solved(stack: Stack, T: Array, data: Any, force: Any) -> Fit:
+def _solved(
+    system: Augmented, T: Array, data: Array | None, linear: Array | None
+) -> LeastSquaresFit:
     """`refined`, at a scale at which nothing overflows."""
-    size = magnitude(force if data is None else data)
-    fit = refined(stack, T, *(None if v is None else v * (1 / size) for v in (data, force)))
-    return Fit(*(v * size for v in fit))
+    size = magnitude(next(v for v in (data, linear) if v is not None))
+    fit = refined(system, T, *(None if v is None else v * (1 / size) for v in (data, linear)))
+    return LeastSquaresFit(*(v * size for v in fit))
 
 
 def _sides(problem: Problem) -> tuple[Array | None, Array | None]:
-    """The `data` and the `force` of `refined`."""
+    """The arguments `data` and `linear` of `refined`."""
     return (None, problem.b.ravel()) if _is_dual(problem.model) else (problem.b.ravel(), None)
 
 
-def _moved(z: Array, stack: Stack, known: Fit, data: Array | None) -> Fit:
+def _differentiable(
+    z: Array, system: Augmented, known: LeastSquaresFit, data: Array | None
+) -> LeastSquaresFit:
     """`known`, with the derivatives that z, the matrices and the data give it."""
-    top, bottom = stack.apply(z)
-    return Fit(
+    top, bottom = system.apply(z)
+    return LeastSquaresFit(
         z,
         known.residual + change(-top if data is None else data - top),
-        known.rough + change(bottom),
+        known.Lz + change(bottom),
     )
 
 
-def _slope(z: Array, stack: Stack, T: Array, known: Fit, data: Any, force: Any) -> Array:
-    _, residual, rough = _moved(z, stack, known, data)
-    return stack.back(-residual, rough) - (0 if force is None else force)
+def _optimality(
+    z: Array,
+    system: Augmented,
+    T: Array,
+    known: LeastSquaresFit,
+    data: Array | None,
+    linear: Array | None,
+) -> Array:
+    _, residual, Lz = _differentiable(z, system, known, data)
+    return system.back(-residual, Lz) - (0 if linear is None else linear)
 
 
-def _inverse(z: Array, rhs: Array, stack: Stack, T: Array, *_: Any) -> Array:
-    stack, T, rhs = alike((stack, T, rhs))
+def _inverse(z: Array, rhs: Array, system: Augmented, T: Array, *_: Any) -> Array:
+    system, T, rhs = alike((system, T, rhs))
 
     def solve(_: Any, v: Array) -> Array:
-        return refined(lax.stop_gradient(stack), T, None, v).z
+        return refined(lax.stop_gradient(system), T, None, v).z
 
     def multiply(v: Array) -> Array:
-        return stack.back(*stack.apply(v))
+        return system.back(*system.apply(v))
 
     return lax.custom_linear_solve(multiply, rhs, solve, lambda _, v: solve(_, v.conj()).conj())
 
@@ -95,9 +106,9 @@ class TriangularPath(Path):
     """The one solution at the λ of the factor. p is λ itself."""
 
     problem: Problem
-    stack: Stack
+    system: Augmented
     T: Array
-    fit: Fit
+    fit: LeastSquaresFit
     wrt: Wrt = static()
 
     @property
@@ -113,25 +124,27 @@ class TriangularPath(Path):
     def solution(self, p: Array) -> Any:
         if self.wrt is Wrt.NOTHING:
             return super().solution(p)
-        stack = self.stack._replace(lam=self.stack.lam + change(p))
-        data, force = _sides(self.problem)
-        z = implicit(self.fit.z, _slope, stack, self.T, self.fit, data, force, invert=_inverse)
-        fit = _moved(z, stack, self.fit, data)
+        system = self.system._replace(lam=self.system.lam + change(p))
+        data, linear = _sides(self.problem)
+        z = implicit(
+            self.fit.z, _optimality, system, self.T, self.fit, data, linear, invert=_inverse
+        )
+        fit = _differentiable(z, system, self.fit, data)
         if data is not None:  # small norms have derivatives that cancel, unless refined as well
-            descent = change(stack.back(fit.residual, -fit.rough))
-            fit = improved(stack, self.T, fit, descent)._replace(z=z)
-        return Path.solution(replace(self, stack=stack, fit=fit), p)
+            descent = change(system.back(fit.residual, -fit.Lz))
+            fit = improved(system, self.T, fit, descent)._replace(z=z)
+        return Path.solution(replace(self, system=system, fit=fit), p)
 
     def step(self, p: Array) -> Array:
         return -self.fit.residual if _is_dual(self.problem.model) else self.fit.z
 
     def norms(self, p: Array, step: Array) -> tuple[Array, Array]:
         if _is_dual(self.problem.model):
-            return self.stack.lam**2 * norm(self.fit.z), norm(step)
-        return norm(self.fit.residual), norm(self.fit.rough)
+            return self.system.lam**2 * norm(self.fit.z), norm(step)
+        return norm(self.fit.residual), norm(self.fit.Lz)
 
     def dof(self, p: Array) -> Array:
-        return influence_trace(self.stack, self.T, self.wrt is not Wrt.NOTHING)
+        return influence_trace(self.system, self.T, self.wrt is not Wrt.NOTHING)
 
 
 @pytree
@@ -142,12 +155,12 @@ class Triangular(Method):
         return Offers.LINEAR | Offers.MINIMIZER
 
     def _prepare(self, factors: Factored, problem: Problem, param: Any, rule: Any) -> Any:
-        return factors, _solved(factors.stack, factors.factor.T, *_sides(problem))
+        return factors, _solved(factors.system, factors.factor.T, *_sides(problem))
 
-    def _path(self, prepared: tuple[Factored, Fit], problem: Problem, wrt: Wrt) -> Path:
-        (stack, (T, _)), fit = prepared
-        stack = _stack(problem.model, stack.lam) if wrt is Wrt.OPERATORS else stack
-        return TriangularPath(problem, stack, T, fit, wrt)
+    def _path(self, prepared: tuple[Factored, LeastSquaresFit], problem: Problem, wrt: Wrt) -> Path:
+        (system, (T, _)), fit = prepared
+        system = _augmented(problem.model, system.lam) if wrt is Wrt.OPERATORS else system
+        return TriangularPath(problem, system, T, fit, wrt)
 
     def _follow(self, path: Any, param: Any, choice: Choice) -> Array:
         return jnp.abs(param)

@@ -4,10 +4,16 @@ The usual one divides by σᵢ − σⱼ to keep Σ diagonal. This one does not 
 into each other, and lets Σ = diag(σ) + N pick up a Hermitian coupling N between them. A function
 of the matrix, such as a filtered solve, is then V w(Σ) Uᴴ b, and w(Σ) needs only derivatives of w
 (the Daleckii–Krein formula at coincident points).
+
+Split P = Uᴴ dM V into its Hermitian part E and its skew part O. Then dσᵢ = Eᵢᵢ, and
+
+    Uᴴ dU = S + K,    Vᴴ dV = S − K,    Sᵢⱼ = Eᵢⱼ / (σⱼ − σᵢ),    Kᵢⱼ = Oᵢⱼ / (σⱼ + σᵢ),
+
+except that a nearly equal pair has Sᵢⱼ = 0 and dNᵢⱼ = Eᵢⱼ.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +25,7 @@ from jaxreg._core.autodiff import ruled
 from jaxreg._core.linalg import adjoint, eps, matmul
 
 
-class Factors(NamedTuple):
+class CoupledSVD(NamedTuple):
     """M = U (diag(sigma) + N) Vᴴ."""
 
     U: Array
@@ -29,21 +35,21 @@ class Factors(NamedTuple):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _lowest(order: int, floor: Array, M: Array) -> Array:
+def _floor(order: int, floor: Array, M: Array) -> Array:
     return floor / 16 * (1 if order < 2 else eps(floor.dtype) ** -0.42)
 
 
-@_lowest.defjvp
-def _lowest_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+@_floor.defjvp
+def _floor_jvp(order: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     if order == 2:
         raise NotImplementedError(
             "jaxreg differentiates a solve at most twice in A, L or sigma. "
             "Take finite differences of the second derivative for a third."
         )
-    return _lowest(order + 1, *primals), jnp.zeros_like(primals[0])
+    return _floor(order + 1, *primals), jnp.zeros_like(primals[0])
 
 
-def lowest(floor: Array, M: Array) -> Array:
+def derivative_floor(floor: Array, M: Array) -> Array:
     """The value to which smaller singular values of M are raised while it is differentiated.
 
     The singular vectors' derivatives of order j grow as σ⁻ʲ, and cancel in the result. Raising σ
@@ -51,22 +57,22 @@ def lowest(floor: Array, M: Array) -> Array:
     change to M balance near eps^0.58. Each differentiation in M evaluates this function again,
     through its rule, so the value always suits the highest order that is asked for.
     """
-    return jax.lax.stop_gradient(_lowest(0, floor, M))
+    return jax.lax.stop_gradient(_floor(0, floor, M))
 
 
 @jax.custom_jvp
-def _factors(M: Array, U: Array, sigma: Array, V: Array, low: Array) -> Factors:
+def _factors(M: Array, U: Array, sigma: Array, V: Array, low: Array) -> CoupledSVD:
     N = (0 * sigma[:, None] * sigma).astype(U.dtype)  # batched like its tangent under vmap
-    return ruled(Factors(U, sigma, N, V), M)
+    return ruled(CoupledSVD(U, sigma, N, V), M)
 
 
 @_factors.defjvp
 @standard
-def _factors_jvp(primals: Any, tangents: Any) -> tuple[Factors, Factors]:
+def _factors_jvp(primals: tuple, tangents: tuple) -> tuple[CoupledSVD, CoupledSVD]:
     U, sigma, N, V = factors = _factors(*primals)
     low, dM = primals[-1], tangents[0]
-    moved_right = matmul(dM, V)
-    P = matmul(adjoint(U), moved_right)
+    dMV = matmul(dM, V)
+    P = matmul(adjoint(U), dMV)
     even, odd = (P + adjoint(P)) / 2, (P - adjoint(P)) / 2
 
     gap, total = sigma - sigma[:, None], sigma + sigma[:, None]
@@ -82,18 +88,18 @@ def _factors_jvp(primals: Any, tangents: Any) -> tuple[Factors, Factors]:
     opposed = (odd - twist + adjoint(twist)) / total
     dU, dV = matmul(U, shared + opposed), matmul(V, shared - opposed)
 
-    if U.shape[0] != V.shape[0]:
+    if U.shape[0] != V.shape[0]:  # the longer vectors also move out of their own span
         inverse = jnp.diag(1 / sigma) - N / sigma / sigma[:, None]
         if U.shape[0] > V.shape[0]:
-            dU += matmul(moved_right - matmul(U, P), inverse)
+            dU += matmul(dMV - matmul(U, P), inverse)
         else:
             dV += matmul(matmul(adjoint(dM), U) - matmul(V, adjoint(P)), inverse)
 
     dN = jnp.where(near & ~jnp.eye(sigma.size, dtype=bool), even, 0)
-    return factors, Factors(dU, jnp.diagonal(even).real, dN, dV)
+    return factors, CoupledSVD(dU, jnp.diagonal(even).real, dN, dV)
 
 
-def moving_svd(M: Array, U: Array, sigma: Array, V: Array, floor: Array) -> Factors:
+def differentiable_svd(M: Array, U: Array, sigma: Array, V: Array, floor: Array) -> CoupledSVD:
     """Give the thin SVD (U, sigma, V) of M, with sigma ≤ 1, its first two derivatives in M."""
-    low = lowest(floor, M)
+    low = derivative_floor(floor, M)
     return _factors(*alike((M, U, jnp.maximum(sigma, low), V, low)))
