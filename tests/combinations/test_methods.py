@@ -206,27 +206,43 @@ def test_every_method_and_rule_is_in_a_pair():
     assert list(map(set, zip(*pairs(), strict=True))) == [set(METHODS), set(RULES)]
 
 
+# For these pairs the criterion still falls at the last step. Every other must be OK.
+OUT_OF_STEPS = [("Landweber", "QuasiOptimality"), ("NuMethod", "MarginalLikelihood")]
+
+
+def rivals(name):
+    """Parameters from all over the range that every rule searches."""
+    if name not in COUNTING:
+        return np.linalg.svd(A, compute_uv=False)
+    return np.arange(1, {"Landweber": 1000, "NuMethod": 100}.get(name, N) + 1)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "rule_name"), list(pairs()))
 def test_a_rule(name, rule_name):
     method, rule = METHODS[name], all_rules(NOISE_NORM, X)[rule_name]
     chosen = jax.device_get(quiet(A, B, rule, method=method))
-    param = chosen.param.item()
+    param, others = chosen.param.item(), rivals(name)
     assert relative(chosen.x, quiet(A, B, param, method=method).x) < 1e-9
-    if chosen.status != Status.OK:  # the rule ran to the end of the budget or of the range
-        assert chosen.status in (Status.BOUNDARY, Status.NOT_CONVERGED)
-        assert name == "Landweber" or rule_name not in ("Auto", "Discrepancy", "Oracle", "GCV")
-        return
+    out_of_steps = (name, rule_name) in OUT_OF_STEPS
+    assert chosen.status == (Status.NOT_CONVERGED if out_of_steps else Status.OK)
 
     around = param + np.arange(-1, 2) if name in COUNTING else param * np.array([0.999, 1, 1.001])
-    if rule_name == "Discrepancy":
+    if rule_name in ("Discrepancy", "PenaltyNorm"):
         searched = methods.Tikhonov() if name == "ModifiedTikhonov" else method
-        residuals = [float(quiet(A, B, p.item(), method=searched).residual_norm) for p in around]
-        assert min(residuals) < 1.01 * NOISE_NORM < max(residuals)
-    elif rule_name == "PenaltyNorm":
-        searched = methods.Tikhonov() if name == "ModifiedTikhonov" else method
-        norms = [quiet(A, B, p, method=searched).penalty_norm for p in around]
-        assert min(norms) < rule.value < max(norms)
+        solutions = [quiet(A, B, p.item(), method=searched) for p in around]
+        if rule_name == "Discrepancy":
+            norms, goal = [s.residual_norm for s in solutions], 1.01 * NOISE_NORM
+        else:
+            norms, goal = [s.penalty_norm for s in solutions], rule.value
+        assert min(norms) < goal < max(norms)
+        return
+
+    surrogate = jax.jit(jax.vmap(lambda p: jaxreg.surrogate(A, B, p, rule, method=method)))
+    (below, least, above), values = np.split(np.asarray(surrogate(np.r_[around, others])), [3])
+    assert param == others.max() if out_of_steps else below > least < above
+    if rule_name == "LCurve" and name in COUNTING:  # the corner is the deepest valley
+        rim = np.minimum(np.maximum.accumulate(values), np.maximum.accumulate(values[::-1])[::-1])
+        assert param == others[np.argmin(values / rim)]
     else:
-        values = jax.jit(jax.vmap(lambda p: jaxreg.surrogate(A, B, p, rule, method=method)))(around)
-        assert np.argmin(np.asarray(values)) == 1
+        assert least <= values.min() + 1e-12 * abs(least)
