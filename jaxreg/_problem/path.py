@@ -107,7 +107,7 @@ class Path:
         """The path on which rules choose this one's parameter."""
         return self
 
-    def unbounded(self) -> "SummedPath":
+    def summed(self) -> "SummedPath":
         """The path with a spectrum behind this one: itself, or that without the bounds."""
         raise NotImplementedError
 
@@ -221,7 +221,7 @@ class SummedPath(Path, ABC):
     def searched(self) -> "SummedPath":
         return self
 
-    def unbounded(self) -> "SummedPath":
+    def summed(self) -> "SummedPath":
         return self
 
     def coarse(self) -> "SummedPath":

@@ -67,7 +67,7 @@ class DataStatistics:
         """‖e‖² as the data show it. A search gives it to a rule that says it reads it."""
         raise AssertionError("A rule that reads the noise level must say so in `_reads`.")
 
-    def noise_energy(self, norm: Array | None = None) -> Array:
+    def noise_energy(self, norm: Array | float | None = None) -> Array:
         """‖e‖²: from its given `norm`, else as `sigma` implies, else as estimated."""
         if norm is None and self.whitened:
             norm = jnp.sqrt(self.rows)
@@ -213,7 +213,7 @@ class PathStatistics(Statistics):
 
     def at_infinity(self) -> Self:
         """For the strongest p, with the norms that are known there without a sum."""
-        spectrum = self.path.unbounded().spectrum
+        spectrum = self.path.summed().spectrum
         # What the unpenalized part has left of an `empty` spectrum is rounding error.
         misfit = jnp.where(spectrum.empty, spectrum.power.outside, spectrum.power.whole)
         zero = jnp.zeros_like(misfit)

@@ -97,7 +97,7 @@ class Rule(ABC):
         if Needs.SOLUTIONS in self._reads:
             t = implicit(start, _condition, path, self)
         else:
-            path = with_data(path.unbounded().coarse().summary(), choice.interior)
+            path = with_data(path.summed().coarse().summary(), choice.interior)
             t = root_by_gradient(_condition, first_order, start, path, self)
         still = jnp.minimum(choice.param, as_good_as_infinite(t.dtype))
         return jnp.where(choice.interior, jnp.exp(t), still)
@@ -130,7 +130,7 @@ class Rule(ABC):
         if Needs.SOLUTIONS in self._reads:
             known["data_energy"] = data.data_energy
         if self._estimates_noise(data.whitened):
-            spectrum = path.unbounded().spectrum
+            spectrum = path.summed().spectrum
             known["estimated_noise"] = spectrum.rows * average_models(spectrum.coarse()).variance
         return lambda p: statistics_at(path, p).given(**known)
 
@@ -281,7 +281,7 @@ class EquationRule(Rule):
         return ~spectrum.empty
 
     def _choose(self, path: Path) -> Choice:
-        path, rises = path.unbounded(), self._power > 0
+        path, rises = path.summed(), self._power > 0
         spectrum, health, statistics = path.spectrum, path.health, self._statistics(path)
         limit = statistics(path.strongest).at_infinity()
         goal, sign = self._goal(limit), 1 if rises else -1

@@ -54,7 +54,7 @@ class _Decided(MinimizingRule):
         return self._tabulated(at.path)(at.p)
 
     def _tabulated(self, path: Path) -> Criterion:
-        path = path.unbounded()
+        path = path.summed()
         average = average_models(path.spectrum, *lax.stop_gradient((self.wide, self.trusted)))
         return _distance(path, self.applied(average, path.spectrum))
 
@@ -111,7 +111,7 @@ class Auto(MinimizingRule, Corrected):
         return _cautious_risk(at)
 
     def _tabulated(self, path: Path) -> Criterion:
-        return _distance(path.unbounded(), _decide(path.unbounded().coarse())[1])
+        return _distance(path.summed(), _decide(path.summed().coarse())[1])
 
     def _effort(self, dense: bool) -> Effort:
         return super()._effort(dense)._replace(guarded=True)
@@ -122,7 +122,7 @@ class Auto(MinimizingRule, Corrected):
         return jnp.maximum(below, 1.01 * spectrum.floor), super()._range(spectrum)[1]
 
     def _choose(self, path: Path) -> Choice:
-        path = path.unbounded().coarse()
+        path = path.summed().coarse()
         spectrum, health = path.spectrum, path.health
         decided, average, verdict = _decide(path)
         choice = self._least(path, _distance(path, average))
@@ -170,7 +170,7 @@ class Auto(MinimizingRule, Corrected):
 
 
 def _error_unit(path: Path) -> Array:
-    return path.unbounded().spectrum.error_unit
+    return path.summed().spectrum.error_unit
 
 
 def _profiled(objective: Array, log_determinant: Array, rows: Array) -> Array:
@@ -205,7 +205,7 @@ class MarginalLikelihood(MinimizingRule):
     def _tabulated(self, path: Path) -> Criterion:
         if path.tikhonov:
             return super()._tabulated(path)
-        sums = path.unbounded()
+        sums = path.summed()
         lam = self._likeliest(sums.spectrum.coarse())
         return Criterion(lambda p: (sums.distance(lambda gamma: tikhonov_odds(gamma, lam), p),))
 

@@ -1,7 +1,5 @@
 """The discrepancy principle."""
 
-from typing import Any
-
 from jax import Array
 
 from jaxreg._core.checks import require
@@ -36,8 +34,8 @@ class Discrepancy(EquationRule):
         0.5000
     """
 
-    noise_norm: Any = None
-    eta: Any = 1.01
+    noise_norm: Array | float | None = None
+    eta: Array | float = 1.01
 
     _misses = Status.NOISE_TOO_SMALL, Status.NOISE_TOO_LARGE
     _newton_steps = 1

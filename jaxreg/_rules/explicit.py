@@ -166,9 +166,7 @@ class Minimize(_OnSolutions):
 
 
 @pytree
-class _BoundMinimize(_OnSolutions):
+class _BoundMinimize(Minimize):
     """`Minimize`, with the arrays that its function closes over as leaves."""
 
     fn: Callable[[Solution], Array]
-
-    _criterion = Minimize._criterion  # type: ignore[assignment]

@@ -86,7 +86,7 @@ class LCurve(MinimizingRule):
         return -2 * (after - before) / sqrt(across**2 + down**2 + 1e-4)
 
     def _tabulated(self, path: Path) -> Criterion:
-        sums = path.unbounded()
+        sums = path.summed()
         if path.discrete:
             return Criterion(lambda p: (jnp.sqrt(sums.misfit(p)) * jnp.sqrt(sums.penalty(p)),))
         return _tikhonov_curvature(sums) if path.tikhonov else _curvature(sums)

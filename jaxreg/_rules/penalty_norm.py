@@ -1,7 +1,6 @@
 """The rule for a solution whose size is known."""
 
-from typing import Any
-
+import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core.checks import require
@@ -29,7 +28,7 @@ class PenaltyNorm(EquationRule):
         3.0000
     """
 
-    value: Any
+    value: Array | float
 
     _reads = Needs.SUMS
     _power = -2
@@ -43,8 +42,8 @@ class PenaltyNorm(EquationRule):
         return at.penalty_norm
 
     def _goal(self, data: DataStatistics) -> Array:
-        return self.value * (1 / data.penalty_unit)
+        return jnp.asarray(self.value) * (1 / data.penalty_unit)
 
     def _curve(self, path: Path, p: Array) -> tuple[Array, Array]:
         # The norms of the solutions themselves, which a method that mixes modes only approximates.
-        return path.unbounded().norms_along(p)[1], self.value
+        return path.summed().norms_along(p)[1], jnp.asarray(self.value)

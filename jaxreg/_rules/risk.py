@@ -1,7 +1,5 @@
 """Rules that estimate the error of prediction, ‖A x − b_exact‖²."""
 
-from typing import Any
-
 from jax import Array
 
 from jaxreg._core.checks import require
@@ -29,7 +27,7 @@ class GCV(MinimizingRule):
         True
     """
 
-    gamma: Any = 1.0
+    gamma: Array | float = 1.0
 
     def __post_init__(self) -> None:
         require(self.gamma, "gamma", lambda g: (g > 0) & (g <= 1), "in (0, 1]")
@@ -52,7 +50,7 @@ class UPRE(MinimizingRule):
         noise_norm: ‖e‖. By default it is √m if `sigma` is given, and estimated otherwise.
     """
 
-    noise_norm: Any = None
+    noise_norm: Array | float | None = None
 
     def __post_init__(self) -> None:
         require(self.noise_norm, "noise_norm", lambda norm: norm >= 0, "at least zero")

@@ -45,7 +45,7 @@ class Kitagawa(QuasiOptimality):
     """
 
     def _minimum(self, path: Path, criterion: Criterion) -> Minimum:
-        spectrum = path.unbounded().spectrum
+        spectrum = path.summed().spectrum
         low, high = self._range(spectrum)
         nodes = jnp.clip(spectrum.power.nodes, low, high)
         best = nodes[lowest_index(criterion(nodes))]

@@ -30,14 +30,14 @@ _SMOOTH = Effort(4, 2)
 """For exact traces of a linear problem, where a criterion has no kinks."""
 
 
-class Iterate(Protocol):
+class SolvedAt(Protocol):
     """A solver's state, which knows the vector λ that it is for."""
 
     @property
     def lam(self) -> Array: ...
 
 
-S = TypeVar("S", bound=Iterate)
+S = TypeVar("S", bound=SolvedAt)
 
 
 class WarmSolver(ABC, Generic[S]):
@@ -176,7 +176,8 @@ def _excess(rule: EquationRule, at: Candidate, noise: Array | None) -> Array:
     quantity = rule._value(rule._quantity, at)
     goal, least = rule._goal(at), jnp.finfo(quantity.dtype).tiny ** 0.9
     # The ratio first, since a norm in the user's units may be of any size.
-    return rule._power * floored_log(jnp.maximum(quantity, least) / jnp.maximum(goal, least))
+    ratio = jnp.maximum(quantity, least) / jnp.maximum(goal, least)
+    return (1 if rule._power > 0 else -1) * floored_log(ratio ** abs(rule._power))
 
 
 def _solve_equation(solver: WarmSolver[S], param: Rule, rule: EquationRule) -> Choice:

@@ -26,7 +26,7 @@ from support import (
 import jaxreg
 from jaxreg import Status, likelihoods, methods, operators, penalties, rules
 
-TABLE = promised("Method")
+TABLE, SOLVERS = promised("Method"), promised("Solver")
 
 M, N = 24, 14
 RNG = np.random.default_rng(0)
@@ -41,7 +41,9 @@ learning = jax.jit(functools.partial(jaxreg.solve, sigma="auto"))
 
 def solve(name, A=A, b=B, **keywords):
     param = 4 if name in COUNTING else 0.05
-    x = quiet(A, b, param, method=METHODS[name], **keywords).x
+    if name in SOLVERS:
+        keywords = {"method": getattr(methods, name)(), "tolerance": 1e-6} | keywords
+    x = quiet(A, b, param, **({"method": METHODS.get(name)} | keywords)).x
     return x if isinstance(x, jax.core.Tracer) else np.asarray(x)
 
 
@@ -147,7 +149,7 @@ CHECKS = {
 
 
 def test_the_table_is_whole():
-    assert set(TABLE) == set(METHODS) == set(methods.__all__) - {"Method"}
+    assert set(TABLE) == set(METHODS) == set(methods.__all__) - {"Method", *SOLVERS}
     assert set(RULES) == set(rules.__all__) - {"Rule"}
     assert all(set(row) == {"every rule", *CHECKS} and row["every rule"] for row in TABLE.values())
 
@@ -189,6 +191,17 @@ def test_a_keyword_or_transformation(name, column):
     assert relative(actual, expected) < 1e-7
     if column in ("L", "x0", "sigma", "mask", "unpenalized", "bounds"):
         assert relative(actual, solve(name)) > 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "column"), [(n, c) for n, row in SOLVERS.items() for c in row])
+def test_a_named_solver(name, column):
+    if not SOLVERS[name][column]:
+        with pytest.raises(ValueError, match=column.split()[-1]):
+            CHECKS[column](name)
+        return
+    actual, expected = CHECKS[column](name)
+    assert relative(actual, expected) < 1e-4
 
 
 def pairs():

@@ -167,7 +167,7 @@ class ActiveSet(Method):
         return prepared if wrt is Wrt.NOTHING else replace(prepared, problem=problem, wrt=wrt)
 
     def _choose(self, path: BoundedPath, param: Param) -> Choice:
-        plain = path.unbounded()
+        plain = path.summed()
         if not isinstance(param, Rule):
             return self._fixed(path, plain.fixed(param))
         first = _raised(path, param._choose(path if sees_bounded_path(param) else plain))
@@ -194,12 +194,12 @@ class ActiveSet(Method):
 
     def _follow(self, path: BoundedPath, param: Param, choice: Choice) -> Array:
         if not isinstance(param, Rule):
-            given = replace(path, wrt=Wrt.NOTHING).unbounded()
+            given = replace(path, wrt=Wrt.NOTHING).summed()
             p = super()._follow(given, param, choice)
             return jnp.where(p < choice.param / 2, choice.param, p)
         if sees_bounded_path(param):
             return param._differentiate(path, choice)
-        plain, (_, first, pilot, start, _) = path.unbounded(), choice.solved
+        plain, (_, first, pilot, start, _) = path.summed(), choice.solved
         if pilot is None:
             return param._differentiate(plain, first)
 

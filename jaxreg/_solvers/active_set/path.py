@@ -91,7 +91,7 @@ class BoundedPath(Path, ABC):
         """The factor that takes the box's squared norms to those of the spectrum."""
         return (self.size / self.limits.size) ** 2
 
-    def unbounded(self) -> SpectralPath:
+    def summed(self) -> SpectralPath:
         """The path without the bounds."""
         return Tikhonov()._path(self.basis, self.problem, self.wrt)
 
@@ -100,7 +100,7 @@ class BoundedPath(Path, ABC):
 
     def health_at(self, p: Array) -> Health:
         assert self.known is not None
-        health = self.unbounded().health_at(self.limited(p))
+        health = self.summed().health_at(self.limited(p))
         return health._replace(unsettled=~self.known.point.converged)
 
     def limited(self, p: Array) -> Array:

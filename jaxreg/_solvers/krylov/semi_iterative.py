@@ -32,7 +32,7 @@ from jaxreg._spectral.spectrum import Spectrum, Wrt
 class SemiIterative(SpectralMethod):
     """A method with the fields `step` and `max_steps`, and a filter in t = step · γ²."""
 
-    step: Any
+    step: Array | float | None
     max_steps: int
     _discrete = True
     _stable = 1.0
@@ -115,7 +115,7 @@ class Landweber(SemiIterative):
         [0.75]
     """
 
-    step: Any = None
+    step: Array | float | None = None
     max_steps: int = static(default=1000)
     _stable = 2.0
 
@@ -152,8 +152,8 @@ class NuMethod(SemiIterative):
         max_steps: the largest count.
     """
 
-    nu: Any = 1.0
-    step: Any = None
+    nu: Array | float = 1.0
+    step: Array | float | None = None
     max_steps: int = static(default=100)
 
     def __post_init__(self) -> None:
