@@ -27,7 +27,7 @@ def pytest_configure(config):
         return
     jax.config.update("jax_disable_most_optimizations", True)
     # XLA's older code generator is quicker, and so is one module for each program.
-    newer = "fusion_emitters" if jax.__version_info__ < (0, 11) else "new_xtile_lowering"
+    newer = "fusion_emitters" if jax.__version_info__ < (0, 11, 1) else "new_xtile_lowering"
     flags = f"--xla_cpu_use_{newer}=false --xla_cpu_parallel_codegen_split_count=1"
     os.environ["XLA_FLAGS"] = f"{os.getenv('XLA_FLAGS', '')} {flags}"
 

@@ -17,8 +17,8 @@ from support import METHODS, RULES, add_noise, all_rules, batched_lapack_calls, 
 import jaxreg
 from jaxreg import methods, operators, rules
 from jaxreg._compat import platforms
+from jaxreg._compat.sequential import BATCHES_CAN_HANG
 from jaxreg._core import lapack
-from jaxreg._core.lapack import BATCHES_CAN_HANG
 from jaxreg._experiments.references import cases
 
 N = 36
@@ -167,11 +167,23 @@ def test_cuda_gets_no_jacobi_method():
     assert "algorithm = 1" in lowered(lapack.eigh)
 
 
+def test_cuda_gets_jacobis_method_for_a_batch_of_small_matrices():
+    """It has no other that takes them all in one kernel."""
+
+    def lowered(fn, order):
+        stack = np.stack([MATRIX[:order, :order]] * 3)
+        return jax.jit(jax.vmap(fn)).trace(stack).lower(lowering_platforms=("cuda",)).as_text()
+
+    assert "gesvdj" in lowered(lapack.svd, 32) and "gesvdj" not in lowered(lapack.svd, 33)
+    assert "algorithm = 2" in lowered(lapack.eigh, 32)
+    assert "algorithm = 1" in lowered(lapack.eigh, 33)
+
+
 def test_one_export_serves_every_platform():
     def fn(A):
         return lapack.singular_values(A), lapack.eigh(A.T @ A)[0]
 
-    stack = np.stack([MATRIX[:8, :8], MATRIX[8:16, 8:16]])
+    stack = np.stack([MATRIX[:33, :33], MATRIX[3:, 3:]])
     exported = jax.export.export(jax.jit(jax.vmap(fn)), platforms=("cpu", *PLATFORMS))(stack)
     assert "cusolver_gesvd_ffi" in exported.mlir_module()
     sigma, squares = exported.call(stack)

@@ -13,7 +13,7 @@ from test_sharding import COLLECTIVE
 import jaxreg
 from jaxreg import methods, rules
 from jaxreg._compat.blocks import BLOCK, in_blocks
-from jaxreg._core.linalg import total
+from jaxreg._compat.sums import total
 
 M, N, DRAWS = 24, 16, 4 * (BLOCK + 7)
 A = np.exp(-40 * np.subtract.outer(np.linspace(0, 1, M), np.linspace(0, 1, N)) ** 2)

@@ -11,6 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from numpy.testing import assert_allclose
 from support import batched_lapack_calls, normal
 
+from jaxreg._compat.sequential import BATCHES_CAN_HANG
 from jaxreg._core import lapack as _lapack
 
 
@@ -66,7 +67,7 @@ def test_triangles_and_data_in_separate_batches(axes):
     fn = jax.jit(jax.vmap(jax.vmap(_lapack.solve_triangular, axes[1]), axes[0]))
     expected = np.linalg.solve(*((T[:, None], B) if axes[0][0] == 0 else (T, B[:, None])))
     assert_allclose(fn(T, B), expected, rtol=1e-12)
-    assert not (_lapack.BATCHES_CAN_HANG and batched_lapack_calls(fn.lower(T, B).as_text()))
+    assert not (BATCHES_CAN_HANG and batched_lapack_calls(fn.lower(T, B).as_text()))
 
 
 def test_the_check_for_batches_finds_one():

@@ -1,4 +1,9 @@
-"""Conditions that a whole batch shares, so that a `cond` on them stays one under `vmap`."""
+"""What the code of one problem can know of its batch, which `vmap` hides from it.
+
+A `cond` on a condition that the whole batch shares stays one, where `vmap` would run both branches.
+The size of a batch tells whether a factorization pays. These can go if JAX gives the axis of every
+`vmap` a name.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -21,14 +26,14 @@ def anywhere(holds: Array) -> Array:
 anywhere.def_vmap(lambda size, batched, holds: (anywhere(jnp.any(holds)), False))
 
 
-def outnumber(shared: Any, groups: Sequence[Any], most: Sequence[float]) -> Array:
+def outnumber(shared: object, groups: Sequence[object], most: Sequence[float]) -> Array:
     """Whether `vmap` gives one value of the pytree `shared` more than most[i] of groups[i].
 
     It is a constant to the compiler, which drops the branch that it rules out.
     """
 
     @custom_vmap
-    def check(shared: Any, groups: Any) -> Array:
+    def check(shared: object, groups: object) -> Array:
         return jnp.bool_(any(room < 1 for room in most))
 
     @check.def_vmap

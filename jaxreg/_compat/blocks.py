@@ -2,8 +2,13 @@
 
 XLA runs each operation on the whole batch before the next. On a CPU the arrays in between then
 leave the cache, and are so large that every call has to ask the system for their pages again.
+This can go when XLA tiles a chain of operations by itself. If a jaxpr cannot be read, the batch
+runs at once.
 """
 
+from __future__ import annotations
+
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -16,9 +21,8 @@ from jax.custom_batching import custom_vmap
 from jax.extend import core
 
 from jaxreg._compat import loops
-from jaxreg._compat.jaxprs import _bind
+from jaxreg._compat.jaxprs import CHANGED, bind, interpret, opened
 from jaxreg._compat.settings import standard
-from jaxreg._core.linalg import matmul
 from jaxreg._core.pytree import is_traced
 
 T = TypeVar("T")
@@ -37,50 +41,43 @@ class _Own:
     """A value that differs between the problems, and so is not known until a block is."""
 
 
-def _is_sum(call: Any) -> bool:
-    """Whether this adds up a real vector, as `linalg.total` or `jnp.sum`."""
+def _is_sum(call: core.JaxprEqn) -> bool:
+    """Whether this adds up a real vector, as `sums.total` or `jnp.sum`."""
     inner = call.params.get("call_jaxpr")
     if inner is not None:
-        adds = inner.jaxpr.debug_info.func_name == "total"
+        adds = opened(inner).debug_info.func_name == "total"
     else:
         adds = call.primitive.name == "reduce_sum" and call.params["axes"] == (0,)
-    return adds and call.invars[0].aval.ndim == 1 and call.invars[0].aval.dtype.kind == "f"
+    terms: Any = call.invars[0].aval
+    return adds and terms.ndim == 1 and terms.dtype.kind == "f"
 
 
-def _on_block(call: Any, operands: list[Any]) -> list[Any]:
+def _on_block(call: core.JaxprEqn, operands: list[Array]) -> list[Array]:
     # While its terms are in the cache, a sum is quickest as a product: only that is vectorized.
     if _is_sum(call) and operands[0].size <= _LONGEST_SUM:
-        return [matmul(operands[0], jnp.ones_like(operands[0]))]
-    return _bind(call, operands)
+        return [jnp.matmul(operands[0], jnp.ones_like(operands[0]), precision="highest")]
+    return bind(call, operands)
 
 
-def _hoisted(closed: Any, args: Sequence[Any]) -> tuple[Callable[..., list[Array]], list[Any]]:
+def _hoisted(
+    closed: core.ClosedJaxpr, args: Sequence[Array | _Own]
+) -> tuple[Callable[..., list[Array]], list[Array | _Own]]:
     """Run all that a jaxpr computes from shared arguments, which XLA would repeat for each block.
 
     Returns the rest, as a function from the `_Own` arguments to such results, and all results.
     """
     postponed = []
 
-    def run(closed: Any, args: Sequence[Any]) -> list[Any]:
-        jaxpr = closed.jaxpr
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *args], strict=True))
+    def step(call: core.JaxprEqn, operands: list[Any]) -> list[Any]:
+        if not any(isinstance(operand, _Own) for operand in operands):
+            return bind(call, operands)
+        if call.primitive.name in _INNER and not _is_sum(call):
+            return interpret(call.params[_INNER[call.primitive.name]], operands, step)
+        results = [_Own() for _ in call.outvars]
+        postponed.append((call, operands, results))
+        return results
 
-        def read(variables: Any) -> list[Any]:
-            return [v.val if isinstance(v, core.Literal) else values[v] for v in variables]
-
-        for call in jaxpr.eqns:
-            operands = read(call.invars)
-            if not any(isinstance(operand, _Own) for operand in operands):
-                results = _bind(call, operands)
-            elif call.primitive.name in _INNER and not _is_sum(call):
-                results = run(call.params[_INNER[call.primitive.name]], operands)
-            else:
-                results = [_Own() for _ in call.outvars]
-                postponed.append((call, operands, results))
-            values.update(zip(call.outvars, results, strict=True))
-        return read(jaxpr.outvars)
-
-    outputs = run(closed, args)
+    outputs = interpret(closed, args, step)
 
     def rest(*own: Array) -> list[Array]:
         values = dict(zip((a for a in args if isinstance(a, _Own)), own, strict=True))
@@ -101,7 +98,9 @@ def _shards(size: int, args: Sequence[Array]) -> int:
     return math.gcd(size, math.prod(spread))
 
 
-def _looped(fn: Any, size: int, count: int, args: Sequence[Array]) -> list[Array]:
+def _looped(
+    fn: Callable[..., list[Array]], size: int, count: int, args: Sequence[Array]
+) -> list[Array]:
     """vmap(fn), in `count` blocks. Each takes as much from every shard, so no data move."""
     shards = _shards(size, args)
     length = math.ceil(size / shards / count)
@@ -112,7 +111,7 @@ def _looped(fn: Any, size: int, count: int, args: Sequence[Array]) -> list[Array
         results = jax.vmap(fn)(*(part.reshape(-1, *part.shape[2:]) for part in parts))
         return [result.reshape(shards, length, *result.shape[1:]) for result in results]
 
-    def parts(start: Any) -> list[Array]:
+    def parts(start: Array | int) -> list[Array]:
         return [lax.dynamic_slice_in_dim(arg, start, length, 1) for arg in args]
 
     def step(index: Array, whole: list[Array]) -> list[Array]:
@@ -126,7 +125,9 @@ def _looped(fn: Any, size: int, count: int, args: Sequence[Array]) -> list[Array
 
 
 @standard
-def _batched(fn: Any, block: int, size: Any, batched: list[bool], *args: Array) -> tuple[Any, Any]:
+def _batched(
+    fn: jax.stages.Wrapped, block: int, size: Any, batched: list[bool], *args: Array
+) -> tuple[list[Array], list[bool]]:
     def at_once() -> list[Array]:
         return jax.vmap(fn, [0 if own else None for own in batched])(*args)
 
@@ -139,8 +140,11 @@ def _batched(fn: Any, block: int, size: Any, batched: list[bool], *args: Array) 
         )
         return [next(found) if isinstance(v, _Own) else lax.broadcast(v, (size,)) for v in outputs]
 
-    large = isinstance(size, int) and size >= _FEWEST_BLOCKS * block
-    results = lax.platform_dependent(cpu=by_blocks, default=at_once) if large else at_once()
+    results = None
+    if isinstance(size, int) and size >= _FEWEST_BLOCKS * block:
+        with contextlib.suppress(*CHANGED):  # an error with another cause will come again below
+            results = lax.platform_dependent(cpu=by_blocks, default=at_once)
+    results = at_once() if results is None else results
     return results, [True] * len(results)
 
 

@@ -1,58 +1,68 @@
-"""`jax.jit` for entry points: on any kind of mesh, and with a short wait for a small problem."""
+"""`jax.jit` for entry points: on any kind of mesh, and with a short wait for a small problem.
+
+A small problem on a CPU is compiled without optimization, which cuts its first call to about a
+third. XLA's options for that come and go, and each is used only where it exists. They can go when
+XLA runs a program before it has optimized it.
+"""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import use_abstract_mesh
 
-from jaxreg._compat.jaxprs import alike
+from jaxreg._compat.cache import Kept, is_staging
 from jaxreg._compat.settings import standard
+from jaxreg._compat.varying import alike
 from jaxreg._core.autodiff import of_leaves, varied
 from jaxreg._core.pytree import is_traced
 from jaxreg._core.sharding import REPLICATED, explicit_mesh, with_auto_axes
 
 T = TypeVar("T")
 
+_QUICK: dict[str, Any] = {
+    "xla_backend_optimization_level": 0,  # no optimization in LLVM
+    "xla_cpu_use_fusion_emitters": False,  # the older code generator, up to jaxlib 0.11.0
+    "xla_cpu_use_new_xtile_lowering": False,  # the same, later
+}
+
 
 @functools.cache
-def _quick_options() -> dict[str, Any]:
-    """No optimization in LLVM, and XLA's older code generator where it still has one."""
-    older = "fusion_emitters" if jax.__version_info__ < (0, 11) else "new_xtile_lowering"
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0, f"xla_cpu_use_{older}": False}
-    try:
-        jax.jit(lambda: None).lower().compile(options)
-    except jax.errors.JaxRuntimeError:  # this XLA has dropped an option
-        return {}
-    return options
+def quick_options() -> dict[str, int | bool]:
+    """Those of the options that this XLA knows. One that it does not would fail them all."""
+
+    def is_known(name: str) -> bool:
+        try:
+            jax.jit(lambda: None).lower().compile({name: _QUICK[name]})
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return {name: value for name, value in _QUICK.items() if is_known(name)}
 
 
-def _is_staging() -> bool:
-    """Whether operations go into an enclosing program, which decides the compiler's options."""
-    return is_traced(jax.lax.stop_gradient(0.0))
+def _on_cpu(leaves: list[Any]) -> bool:
+    """Whether a call with these concrete leaves runs there. A GPU needs its kernels optimized."""
+    devices = [next(iter(leaf.devices())) for leaf in leaves if isinstance(leaf, jax.Array)]
+    return all(device.platform == "cpu" for device in devices or jax.devices())
 
 
-def is_eager(args: Any) -> bool:
+def is_eager(args: object) -> bool:
     """Whether a call with these arguments runs at once, outside any transformation."""
-    return not is_traced(args) and not _is_staging()
+    return not is_traced(args) and not is_staging()
 
 
-class Compiled:
-    """fn, compiled. Its first `static` arguments are hashable, and the rest are pytrees.
-
-    Args:
-        layout: maps the arguments to the result's layout along Explicit mesh axes.
-        is_small: maps them to whether the optimizer would take far longer than it saves.
-    """
+class _Programs:
+    """The forms in which one function is compiled. The arguments are those of `compiled`."""
 
     def __init__(
         self,
         fn: Callable[..., Any],
         static: int,
         layout: Callable[..., Any],
-        is_small: Callable[..., bool],
+        is_small: Callable[..., bool] | None,
     ) -> None:
         @functools.wraps(fn)
         def on_any_mesh(*args: Any) -> Any:
@@ -63,49 +73,55 @@ class Compiled:
 
         self._fn, self._static, self._is_small = on_any_mesh, tuple(range(static)), is_small
         self._optimized = jax.jit(on_any_mesh, static_argnums=self._static)
-        self._eager: Any = jax.custom_jvp(self._optimized, nondiff_argnums=self._static)
-        self._eager.defjvp(self._tangent, symbolic_zeros=True)
 
-    @standard
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, args: Sequence[Any], leaves: list[Any]) -> Any:
         if jax.debug_nans.value and jax.config.values["jax_disable_jit"]:
             # Some tests are made by letting a factorization fail. Only the result is the user's.
             with jax.debug_nans(False):
                 result = self._optimized(*args)
             return jax.tree.map(jnp.copy, result)
-        if mesh := explicit_mesh(args):
+        if mesh := explicit_mesh(leaves):
             with use_abstract_mesh(mesh):  # vmap over an Explicit axis looks for it in the context
                 return self._optimized(*args)
-        if _is_staging() or not self._is_small(*args):
+        if self._is_small is None or not self._is_small(*args):
             return self._optimized(*args)
-        return (self._eager if is_traced(args) else self._quick)(*args)
+        if is_traced(leaves):
+            return self._differentiable(*args)
+        return (self._quick if _on_cpu(leaves) else self._optimized)(*args)
 
     @functools.cached_property
-    def _quick(self) -> Any:
-        return jax.jit(self._fn, static_argnums=self._static, compiler_options=_quick_options())
+    def _quick(self) -> Callable[..., Any]:
+        return jax.jit(self._fn, static_argnums=self._static, compiler_options=quick_options())
 
     @functools.cached_property
-    def _linearized(self) -> Any:
-        def linearize(static: Any, indices: tuple[int, ...], args: Any) -> Any:
-            return jax.linearize(*of_leaves(functools.partial(self._fn, *static), args, indices))
+    def _differentiable(self) -> Callable[..., Any]:
+        """For `jax.grad` outside `jit`, which would optimize all of the derivative. Here only its
+        linear part is optimized."""
+        fn, optimized = self._fn, self._optimized
+        if not hasattr(jax.core, "eval_context"):
+            return optimized
 
-        return jax.jit(linearize, static_argnums=(0, 1), compiler_options=_quick_options())
+        @functools.partial(jax.jit, static_argnums=(0, 1), compiler_options=quick_options())
+        def linearized(static: tuple[Any, ...], indices: tuple[int, ...], args: Any) -> Any:
+            return jax.linearize(*of_leaves(functools.partial(fn, *static), args, indices))
 
-    @standard
-    def _tangent(self, *args: Any) -> Any:
-        """JAX would optimize all of the derivative. Only its linear part has to be."""
-        *static, primals, tangents = args
-        fn, values, changes = varied(functools.partial(self._optimized, *static), primals, tangents)
-        if is_traced(primals):
-            return jax.jvp(fn, (values,), (changes,))
-        with jax.core.eval_context():
-            value, linear = self._linearized(tuple(static), tuple(changes), primals)
-        return value, _apply(linear, changes)
+        apply = jax.jit(lambda linear, changes: linear(changes))
 
+        @standard
+        def rule(*args: Any) -> Any:
+            *static, primals, tangents = args
+            moving, values, changes = varied(
+                functools.partial(optimized, *static), primals, tangents
+            )
+            if is_traced(primals) or not _on_cpu(jax.tree.leaves(primals)):
+                return jax.jvp(moving, (values,), (changes,))
+            with jax.core.eval_context():  # only a call outside any trace takes options
+                value, linear = linearized(tuple(static), tuple(changes), primals)
+            return value, apply(linear, changes)
 
-@jax.jit
-def _apply(linear: Callable[[Any], T], changes: Any) -> T:
-    return linear(changes)
+        differentiable = jax.custom_jvp(optimized, nondiff_argnums=self._static)
+        differentiable.defjvp(rule, symbolic_zeros=True)
+        return differentiable
 
 
 def compiled(
@@ -113,5 +129,20 @@ def compiled(
     layout: Callable[..., Any] = lambda *args: REPLICATED,
     is_small: Callable[..., bool] = lambda *args: False,
 ) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """A decorator that makes a `Compiled`."""
-    return lambda fn: Compiled(fn, static, layout, is_small)
+    """A decorator for an entry point. Its programs count towards the limit in `cache`.
+
+    Args:
+        static: how many of the first arguments are hashable. The rest are pytrees.
+        layout: maps the arguments to the result's layout along Explicit mesh axes.
+        is_small: maps them to whether the optimizer would take far longer than it saves.
+    """
+
+    def decorate(fn: Callable[..., T]) -> Callable[..., T]:
+        def build(staged: bool) -> _Programs:
+            # An enclosing program has its own options for the compiler.
+            return _Programs(fn, static, layout, None if staged else is_small)
+
+        kept = Kept(build, range(static))
+        return functools.wraps(fn)(standard(kept.__call__))
+
+    return decorate

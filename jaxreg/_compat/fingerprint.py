@@ -1,8 +1,14 @@
-"""A key that two jaxprs share only if they compute the same values and the same derivatives."""
+"""A key that two jaxprs share only if they compute the same values and the same derivatives.
+
+JAX tells functions apart by identity. With this key, a lambda that is written anew for each call
+of `solve` compiles once. It can go when jaxprs compare by value.
+"""
+
+from __future__ import annotations
 
 import hashlib
 import itertools
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
@@ -10,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxreg._compat.jaxprs import derivative_jaxpr, differentiable
+from jaxreg._compat.jaxprs import CHANGED, derivative_jaxpr, differentiable, opened
 
 # The parameters that hold a custom derivative. They are new Python objects in every trace.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
@@ -18,26 +24,29 @@ _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 _MOST_DERIVATIVES = 32
 
 
-class Same:
+class _Same:
     """Compares by identity, and keeps its object alive so that the identity is not reused."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
 
     def __hash__(self) -> int:
         return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Same) and self.value is other.value
+        return isinstance(other, _Same) and self.value is other.value
 
 
-def fingerprint(jaxpr: Any) -> Hashable:
+def fingerprint(jaxpr: core.Jaxpr) -> Hashable:
     """The key of `jaxpr`, with those of its custom derivatives."""
-    calls: list[Any] = []
-    return _jaxpr_key(jaxpr, calls), tuple(map(_rule_key, calls))
+    calls: list[core.JaxprEqn] = []
+    try:
+        return _jaxpr_key(jaxpr, calls), tuple(map(_rule_key, calls))
+    except CHANGED:
+        return object()  # equal to no other, so each trace compiles
 
 
-def _rule_key(call: Any) -> Hashable:
+def _rule_key(call: core.JaxprEqn) -> Hashable:
     """The traced derivatives of a custom call, of the custom calls in those, and so on.
 
     A rule usually calls its own function. The walk ends at a rule that it has met before: one
@@ -48,8 +57,8 @@ def _rule_key(call: Any) -> Hashable:
     try:
         while pending and len(keys) < _MOST_DERIVATIVES:
             current = pending.pop()
-            inner: list[Any] = []
-            rules = (current.params.get(name) for name in sorted(_RULES))
+            inner: list[core.JaxprEqn] = []
+            rules: list[Any] = [current.params.get(name) for name in sorted(_RULES)]
             places = tuple(
                 rule.debug_info.func_src_info for rule in rules if hasattr(rule, "debug_info")
             )
@@ -58,11 +67,11 @@ def _rule_key(call: Any) -> Hashable:
                 pending.extend(inner)
             keys.append(key)
     except Exception:  # A rule may refuse to be traced, which matters only to who differentiates.
-        return Same(call)
-    return Same(call) if pending else tuple(keys)
+        return _Same(call)
+    return _Same(call) if pending else tuple(keys)
 
 
-def _derivatives(call: Any) -> list[Any]:
+def _derivatives(call: core.JaxprEqn) -> list[core.ClosedJaxpr]:
     """The rule as a jaxpr, for each set of moving arguments that it can tell apart."""
     floats = differentiable(call)
     sizes = range(1, len(floats) + 1) if call.params["symbolic_zeros"] else [len(floats)]
@@ -72,15 +81,15 @@ def _derivatives(call: Any) -> list[Any]:
     return [derivative_jaxpr(call, moving) for moving in cases]
 
 
-def _jaxpr_key(jaxpr: Any, calls: list[Any] | None) -> Hashable:
+def _jaxpr_key(jaxpr: core.Jaxpr, calls: list[core.JaxprEqn] | None) -> Hashable:
     """Everything that determines what a jaxpr computes, with its variables numbered in order.
 
     Equations with a custom derivative are added to `calls`. If that is None, their rules
     count by identity.
     """
-    numbers: dict[Any, int] = {}
+    numbers: dict[core.Var, int] = {}
 
-    def atoms(variables: Any) -> Hashable:
+    def atoms(variables: Sequence[core.Var | core.Literal]) -> Hashable:
         return tuple(
             (v.aval, _array_key(v.val))
             if isinstance(v, core.Literal)
@@ -88,7 +97,7 @@ def _jaxpr_key(jaxpr: Any, calls: list[Any] | None) -> Hashable:
             for v in variables
         )
 
-    def parameters(equation: Any) -> Hashable:
+    def parameters(equation: core.JaxprEqn) -> Hashable:
         params = equation.params
         if calls is not None and _RULES & params.keys():
             calls.append(equation)
@@ -113,15 +122,15 @@ def _array_key(value: Any, copied: bool = False) -> Hashable:
         return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
     opaque = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.extended)
     if opaque or isinstance(value, jax.core.Tracer) or np.size(value) > 4096:
-        return Same(value)
+        return _Same(value)
     array = np.asarray(value)
     return array.dtype, array.shape, array.tobytes()
 
 
-def _key(value: Any, calls: list[Any] | None) -> Any:
+def _key(value: object, calls: list[core.JaxprEqn] | None) -> Hashable:
     """The key of a primitive's parameter."""
     if isinstance(value, core.ClosedJaxpr):
-        return _jaxpr_key(value.jaxpr, calls), tuple(
+        return _jaxpr_key(opened(value), calls), tuple(
             _array_key(c, calls is not None) for c in value.consts
         )
     if isinstance(value, core.Jaxpr):
@@ -133,5 +142,5 @@ def _key(value: Any, calls: list[Any] | None) -> Any:
     try:
         hash(value)
     except TypeError:
-        return Same(value)
+        return _Same(value)
     return type(value), value

@@ -1,68 +1,106 @@
-"""Read the custom derivatives in a jaxpr, and run one on values that vary over devices.
+"""Reading and running jaxprs, whose layout JAX does not promise to keep.
 
-Inside `jax.shard_map` a value's type names the mesh axes over which it varies. A jaxpr holds the
-types that it was traced with, and its operations refuse operands whose axes differ.
+They let a user's function become a pytree, which needs only `opened` and `run`. What reads their
+equations saves time and nothing else, and falls back if it meets `CHANGED`.
 """
 
+from __future__ import annotations
+
 import functools
-from collections.abc import Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.extend import core
 
-T = TypeVar("T")
-Axes = frozenset[Any]
+from jaxreg._compat.varying import Axes, vary, varying_axes
+from jaxreg._compat.varying import alike as alike  # ALIAS
+
+CHANGED = AttributeError, KeyError, TypeError
+"""What reading an equation raises if JAX has renamed or dropped a part of it."""
 
 
-def varying_axes(tree: Any) -> Axes:
-    """The axes over which any leaf varies. Leaves may be values or their types."""
-    types = (v if hasattr(v, "to_tangent_aval") else jax.typeof(v) for v in jax.tree.leaves(tree))
-    return frozenset().union(*(kind.manual_axis_type.varying for kind in types))
+def opened(closed: core.ClosedJaxpr | core.Jaxpr) -> core.Jaxpr:
+    """The jaxpr itself. Later JAX has one class for both, and will drop the attribute."""
+    return getattr(closed, "jaxpr", closed)  # type: ignore[arg-type]
 
 
-def vary(tree: T, axes: Axes) -> T:
-    """`tree`, with every leaf typed as varying over `axes`."""
-
-    def widen(leaf: Any) -> Any:
-        missing = axes - varying_axes(leaf)
-        return lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
-
-    return jax.tree.map(widen, tree) if axes else tree
+def bind(call: core.JaxprEqn, args: Sequence[Any]) -> list[Array]:
+    """The results of one equation."""
+    result = call.primitive.bind(*args, **call.primitive.get_bind_params(call.params))
+    return result if call.primitive.multiple_results else [result]
 
 
-def alike(tree: T) -> T:
-    """`tree`, with every leaf varying wherever one does.
+def interpret(
+    closed: core.ClosedJaxpr | core.Jaxpr,
+    args: Sequence[Any],
+    step: Callable[[core.JaxprEqn, list[Any]], list[Any]],
+) -> list[Any]:
+    """The results of a jaxpr, where `step` gives those of each equation from its operands."""
+    jaxpr, consts = opened(closed), getattr(closed, "consts", [])
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
 
-    Reverse mode sums a gradient over the axes on which its argument does not vary.
-    """
-    return vary(tree, varying_axes(tree)) if jax.sharding.get_abstract_mesh().manual_axes else tree
-
-
-def evaluate(closed: Any, *args: Any) -> list[Any]:
-    """Run a closed jaxpr, whatever axes its arguments vary over."""
-    if list(map(varying_axes, args)) == list(map(varying_axes, closed.in_avals)):
-        return core.jaxpr_as_fun(closed)(*args)
-    return _all_varying(closed, varying_axes(args), *args)
-
-
-def _all_varying(closed: Any, axes: Axes, *args: Any) -> list[Any]:
-    """Run it with every value varying over `axes`, so that all operands agree."""
-    jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", [])
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], vary([*consts, *args], axes), strict=True))
-
-    def read(variables: Any) -> list[Any]:
-        return vary([v.val if isinstance(v, core.Literal) else values[v] for v in variables], axes)
+    def read(variables: Sequence[Any]) -> list[Any]:
+        return [v.val if isinstance(v, core.Literal) else values[v] for v in variables]
 
     for call in jaxpr.eqns:
-        values.update(zip(call.outvars, _step(call, axes, read(call.invars)), strict=True))
+        values.update(zip(call.outvars, step(call, read(call.invars)), strict=True))
     return read(jaxpr.outvars)
 
 
-def _step(call: Any, axes: Axes, args: list[Any]) -> list[Any]:
+def free_numbers(jaxpr: core.Jaxpr) -> dict[tuple[int, int], np.generic]:
+    """The real and complex literals that might as well be arguments, by equation and operand.
+
+    The compiler makes use of a zero, an infinity, and an exponent such as 2 or ½, so those stay.
+    """
+
+    def is_free(call: core.JaxprEqn, place: int, operand: Any) -> bool:
+        if (
+            not isinstance(operand, core.Literal)
+            or np.ndim(operand.val)
+            or not _is_float(operand.aval)
+        ):
+            return False
+        value = complex(operand.val)
+        simple_power = call.primitive.name == "pow" and place == 1 and 2 * value.real % 1 == 0
+        return value != 0 and bool(np.isfinite(value)) and not simple_power
+
+    return {
+        (i, j): operand.aval.dtype.type(operand.val)  # type: ignore[union-attr, attr-defined]
+        for i, call in enumerate(jaxpr.eqns)
+        for j, operand in enumerate(call.invars)
+        if is_free(call, j, operand)
+    }
+
+
+def with_numbers(jaxpr: core.Jaxpr, numbers: dict[tuple[int, int], Any]) -> core.Jaxpr:
+    """The jaxpr, with other values for the literals in these places. They may be traced."""
+    if not numbers:
+        return jaxpr
+    calls = list(jaxpr.eqns)
+    for (i, j), value in numbers.items():
+        operands = list(calls[i].invars)
+        operands[j] = core.Literal(value, operands[j].aval)
+        calls[i] = calls[i].replace(invars=operands)
+    return jaxpr.replace(eqns=calls)
+
+
+def run(closed: core.ClosedJaxpr, *args: Any) -> list[Array]:
+    """Run a jaxpr, whatever axes of a `shard_map` its arguments vary over."""
+    if list(map(varying_axes, args)) == list(map(varying_axes, closed.in_avals)):
+        return jax.core.eval_jaxpr(opened(closed), closed.consts, *args)
+    return _all_varying(closed, varying_axes(args), *args)
+
+
+def _all_varying(closed: core.ClosedJaxpr | core.Jaxpr, axes: Axes, *args: Any) -> list[Array]:
+    """A jaxpr holds the types that it was traced with. If all values vary, its operands agree."""
+    return vary(interpret(closed, args, lambda call, xs: _step(call, axes, vary(xs, axes))), axes)
+
+
+def _step(call: core.JaxprEqn, axes: Axes, args: list[Array]) -> list[Array]:
     name = call.primitive.name
     if name == "pvary":
         return args
@@ -72,13 +110,8 @@ def _step(call: Any, axes: Axes, args: list[Any]) -> list[Any]:
         return _with_rule(call, axes)(*args)
     if name in ("scan", "while", "cond", "custom_linear_solve"):
         params = {key: _retyped(value, axes) for key, value in call.params.items()}
-        return _bind(call.replace(params=params), args)
-    return _bind(call, args)
-
-
-def _bind(call: Any, args: Sequence[Any]) -> list[Any]:
-    result = call.primitive.bind(*args, **call.primitive.get_bind_params(call.params))
-    return result if call.primitive.multiple_results else [result]
+        return bind(call.replace(params=params), args)
+    return bind(call, args)
 
 
 def _retyped(param: Any, axes: Axes) -> Any:
@@ -92,30 +125,32 @@ def _retyped(param: Any, axes: Axes) -> Any:
     return param
 
 
-def _like(aval: Any) -> Any:
+def _like(aval: jax.core.ShapedArray) -> Array:
     """Zeros of this type. Only a Python number gives a weak one."""
     if aval.weak_type:
         return lax.full(aval.shape, aval.dtype.type(0).item())
     return jnp.zeros(aval.shape, aval.dtype)
 
 
-def _with_rule(call: Any, axes: Axes) -> Any:
+def _with_rule(call: core.JaxprEqn, axes: Axes) -> Callable[..., list[Array]]:
     """A custom call whose function and whose rule both run by `_all_varying`."""
     moving = differentiable(call)
     results = [i for i, v in enumerate(call.outvars) if _is_float(v.aval)]
 
-    def value(*args: Any) -> list[Any]:
+    def value(*args: Array) -> list[Array]:
         return _all_varying(call.params["call_jaxpr"], axes, *args)
 
-    def derivative(args: Any, directions: Any, given: list[int]) -> list[Any]:
+    def derivative(
+        args: Sequence[Array], directions: Sequence[Array], given: list[int]
+    ) -> list[Array]:
         rule = derivative_jaxpr(call, moving)
         return _all_varying(rule, axes, *args, *(directions[i] for i in given))[len(results) :]
 
-    def forward(args: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
+    def forward(args: Sequence[Array], tangents: Sequence[Array]) -> tuple[list[Array], list[Any]]:
         found, ys = dict(zip(results, derivative(args, tangents, moving), strict=True)), fn(*args)
         return ys, [found.get(i, np.zeros(y.shape, jax.dtypes.float0)) for i, y in enumerate(ys)]
 
-    def backward(args: Any, cotangents: Any) -> tuple[Any, ...]:
+    def backward(args: Sequence[Array], cotangents: Sequence[Array]) -> tuple[Array | None, ...]:
         found = dict(zip(moving, derivative(args, cotangents, results), strict=True))
         return tuple(found.get(i) for i in range(len(args)))
 
@@ -127,23 +162,23 @@ def _with_rule(call: Any, axes: Axes) -> Any:
     return fn
 
 
-def differentiable(call: Any) -> list[int]:
+def differentiable(call: core.JaxprEqn) -> list[int]:
     """The positions of the arguments that the rule of a custom call differentiates in."""
     own = range(call.params["num_consts"], len(call.invars))
     return [i for i in own if _is_float(call.invars[i].aval)]
 
 
-def derivative_jaxpr(call: Any, moving: Sequence[int]) -> Any:
+def derivative_jaxpr(call: core.JaxprEqn, moving: Sequence[int]) -> core.ClosedJaxpr:
     """The rule of a custom call, as a jaxpr.
 
     It maps the arguments and the tangents of those `moving` to the float results and their
     tangents. For a `custom_vjp` it takes the results' cotangents, and gives those of `moving`.
     """
 
-    def derivative(args: list[Any], directions: list[Any]) -> Any:
-        def fn(moved: list[Any]) -> list[Any]:
+    def derivative(args: list[Array], directions: list[Array]) -> Any:
+        def fn(moved: list[Array]) -> list[Array]:
             changed = dict(zip(moving, moved, strict=True))
-            results = _bind(call, [changed.get(i, arg) for i, arg in enumerate(args)])
+            results = bind(call, [changed.get(i, arg) for i, arg in enumerate(args)])
             return list(filter(_is_float, results))
 
         at = [args[i] for i in moving]

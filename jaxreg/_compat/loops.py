@@ -1,7 +1,7 @@
 """JAX's control flow, in a form that also works inside `jax.shard_map`.
 
 There a value's type says over which devices it varies, and a carry that starts as a constant, or a
-branch that returns one, has the wrong type.
+branch that returns one, has the wrong type. These can go together with `varying`.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,13 +9,14 @@ from typing import Any, TypeVar
 
 import jax
 from jax import lax
+from jax.typing import ArrayLike
 
-from jaxreg._compat.jaxprs import vary, varying_axes
+from jaxreg._compat.varying import vary, varying_axes
 
 T = TypeVar("T")
 
 
-def _widener(example: Callable[[], Any]) -> Callable[[T], T]:
+def _widener(example: Callable[[], object]) -> Callable[[T], T]:
     """Makes every leaf of a tree vary wherever any result of `example` does."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return lambda tree: tree
@@ -23,19 +24,23 @@ def _widener(example: Callable[[], Any]) -> Callable[[T], T]:
     return lambda tree: vary(tree, axes)
 
 
-def while_loop(go_on: Callable[[T], Any], step: Callable[[T], T], start: T) -> T:
+def while_loop(go_on: Callable[[T], ArrayLike], step: Callable[[T], T], start: T) -> T:
     """`lax.while_loop`."""
     widen = _widener(lambda: (start, go_on(start), step(start)))
     return lax.while_loop(go_on, lambda state: widen(step(state)), widen(start))
 
 
-def fori_loop(first: Any, last: Any, step: Callable[[Any, T], T], start: T, **options: Any) -> T:
+def fori_loop(
+    first: ArrayLike, last: ArrayLike, step: Callable[[Any, T], T], start: T, **options: Any
+) -> T:
     """`lax.fori_loop`."""
     widen = _widener(lambda: (start, first, last, step(first, start)))
     return lax.fori_loop(first, last, lambda i, s: widen(step(i, s)), widen(start), **options)
 
 
-def scan(step: Callable[[T, Any], tuple[T, Any]], start: T, xs: Any, **options: Any) -> Any:
+def scan(
+    step: Callable[[T, Any], tuple[T, Any]], start: T, xs: Any, **options: Any
+) -> tuple[T, Any]:
     """`lax.scan`."""
     widen = _widener(lambda: (start, step(start, jax.tree.map(lambda x: x[0], xs))))
 
@@ -46,12 +51,12 @@ def scan(step: Callable[[T, Any], tuple[T, Any]], start: T, xs: Any, **options: 
     return lax.scan(widened, widen(start), xs, **options)
 
 
-def switch(index: Any, branches: Sequence[Callable[[], T]]) -> T:
+def switch(index: ArrayLike, branches: Sequence[Callable[[], T]]) -> T:
     """`lax.switch`."""
     widen = _widener(lambda: (index, [branch() for branch in branches]))
     return lax.switch(index, [lambda branch=branch: widen(branch()) for branch in branches])
 
 
-def cond(holds: Any, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
+def cond(holds: ArrayLike, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
     """`lax.cond`."""
     return switch(jax.numpy.int32(holds), [otherwise, then])

@@ -1,17 +1,17 @@
 """Sums, loops and factorizations whose plain form would be erratic or slow on a GPU.
 
 The form is chosen when the program is lowered, so an exported program has that of its platform.
+Each can go once the plain form has been measured on a GPU, and does as well.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.typing import ArrayLike
 
 from jaxreg._compat import loops
 from jaxreg._compat.settings import standard
@@ -41,7 +41,7 @@ def _sorted_sum(values: Array, segments: Array, count: int) -> Array:
     return jnp.where((keys[last] == wanted)[as_rows], sums[last], 0)
 
 
-def segment_sum(values: Array, segments: Any, count: int) -> Array:
+def segment_sum(values: Array, segments: ArrayLike, count: int) -> Array:
     """`jax.ops.segment_sum`, in a fixed order.
 
     A GPU adds by atomic operations, in the order in which its threads arrive. The rounding error
@@ -54,7 +54,7 @@ def segment_sum(values: Array, segments: Any, count: int) -> Array:
     )
 
 
-def inner_loop(go_on: Callable[[T], Any], step: Callable[[T], T], start: T) -> T:
+def inner_loop(go_on: Callable[[T], ArrayLike], step: Callable[[T], T], start: T) -> T:
     """`loops.while_loop` for cheap steps, which is not differentiated.
 
     A GPU sends the condition to the host and waits, unless the number of trips is known. So there
@@ -74,36 +74,52 @@ def inner_loop(go_on: Callable[[T], Any], step: Callable[[T], T], start: T) -> T
     )
 
 
-Factorization = Callable[[Array, bool], Any]
-"""From a stack of matrices, and whether it is lowered for CUDA, to a sequence of arrays."""
-
-# An export for several platforms lowers each branch of `platform_dependent` for all of them, and
-# the others refuse CUDA's algorithms. Only a primitive has a lowering for one platform alone.
-_by_platform = Primitive("jaxreg_by_platform")
-_by_platform.multiple_results = True
+Factorization = Callable[[Array, bool], Sequence[Array]]
+"""From a stack of matrices, and whether it is lowered for CUDA, to their factors."""
 
 
-def _lowering(on_cuda: bool) -> Any:
-    return mlir.lower_fun(lambda A, fn: list(fn(A, on_cuda)))
+def _lowered_by_platform() -> Callable[..., Sequence[Array]]:
+    """(A, fn=fn) ↦ fn(A, whether it is lowered for CUDA), as a primitive.
+
+    An export for several platforms lowers each branch of `platform_dependent` for all of them, and
+    the others refuse CUDA's algorithms. Only a primitive has a lowering for one platform alone.
+    """
+    from jax.extend.core import Primitive
+    from jax.interpreters import ad, batching, mlir
+
+    primitive = Primitive("jaxreg_by_platform")
+    primitive.multiple_results = True
+
+    def stacked(_: object, args: Sequence[Array], axes: Any, fn: Factorization) -> Any:
+        axis = None if axes[0] is None else 0
+        A = args[0] if axis is None else jnp.moveaxis(args[0], axes[0], 0)
+        results = primitive.bind(A, fn=fn)
+        return results, [axis] * len(results)
+
+    primitive.def_impl(lambda A, fn: jax.jit(functools.partial(primitive.bind, fn=fn))(A))
+    primitive.def_abstract_eval(lambda A, fn: jax.make_jaxpr(lambda A: fn(A, False))(A).out_avals)
+    mlir.register_lowering(primitive, mlir.lower_fun(lambda A, fn: list(fn(A, False))))
+    mlir.register_lowering(primitive, mlir.lower_fun(lambda A, fn: list(fn(A, True))), "cuda")
+    batching.fancy_primitive_batchers[primitive] = stacked
+    ad.primitive_jvps[primitive] = lambda A, change, fn: jax.jvp(
+        lambda A: list(fn(A, False)), tuple(A), tuple(change)
+    )
+    return primitive.bind
 
 
-def _stacked(args: Any, axes: Any, fn: Factorization) -> Any:
-    results = _by_platform.bind(jnp.moveaxis(args[0], axes[0], 0), fn=fn)
-    return results, [0] * len(results)
+def _by_branch(A: Array, fn: Factorization) -> Sequence[Array]:
+    """The same by public means, for any program but an export for CUDA and another platform."""
+    return lax.platform_dependent(cuda=lambda: fn(A, True), default=lambda: fn(A, False))
 
 
-_by_platform.def_impl(lambda A, fn: jax.jit(functools.partial(_by_platform.bind, fn=fn))(A))
-_by_platform.def_abstract_eval(lambda A, fn: jax.make_jaxpr(lambda A: fn(A, False))(A).out_avals)
-mlir.register_lowering(_by_platform, _lowering(False))
-mlir.register_lowering(_by_platform, _lowering(True), platform="cuda")
-batching.primitive_batchers[_by_platform] = _stacked
-ad.primitive_jvps[_by_platform] = lambda A, change, fn: jax.jvp(
-    lambda A: list(fn(A, False)), tuple(A), tuple(change)
-)
+try:
+    _by_platform = _lowered_by_platform()
+except (AttributeError, ImportError, TypeError):
+    _by_platform = _by_branch
 
 
-def factorized(fn: Factorization, A: Array) -> tuple[Any, ...]:
+def factorized(fn: Factorization, A: Array) -> tuple[Array, ...]:
     """fn(A, whether the program runs on CUDA)."""
     return lax.platform_dependent(
-        cpu=lambda: tuple(fn(A, False)), default=lambda: tuple(_by_platform.bind(A, fn=fn))
+        cpu=lambda: tuple(fn(A, False)), default=lambda: tuple(_by_platform(A, fn=fn))
     )

@@ -1,4 +1,8 @@
-"""JAX's stricter modes are for the user's code. The library's own arithmetic runs outside them."""
+"""JAX's stricter modes are for the user's code. The library's own arithmetic runs outside them.
+
+That spares a cast or a new axis in most formulas. It can go if the formulas are ever written for
+those modes.
+"""
 
 import contextlib
 from collections.abc import Iterator

@@ -1,6 +1,5 @@
 """Turn whatever a user calls an array into a floating-point JAX array."""
 
-import itertools
 import numbers
 from typing import Any
 
@@ -8,8 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxreg._compat.settings import standard
+from jaxreg._core.labels import require_aligned as require_aligned  # ALIAS
+from jaxreg._core.labels import require_aligned_unknowns as require_aligned_unknowns  # ALIAS
 from jaxreg._core.pytree import is_traced
 
 _ALIGNMENT = 64
@@ -39,14 +41,14 @@ def as_array(value: Any, name: str) -> Array:
         return value.astype(dtype)
 
 
-def to_device(value: Any, dtype: Any = None) -> Array:
+def to_device(value: object, dtype: DTypeLike | None = None) -> Array:
     """A concrete copy of a host array. Unlike `jnp.asarray`, this compiles nothing."""
-    value = np.asarray(value)
-    dtype = np.dtype(jax.dtypes.canonicalize_dtype(value.dtype if dtype is None else dtype))
+    array = np.asarray(value)
+    dtype = np.dtype(jax.dtypes.canonicalize_dtype(array.dtype if dtype is None else dtype))
     # A CPU adopts aligned memory and copies any other. The user's own may be written to later.
-    memory = np.empty(value.size * dtype.itemsize + _ALIGNMENT, np.uint8)
-    copy = np.ndarray(value.shape, dtype, memory, -memory.ctypes.data % _ALIGNMENT)
-    copy[...] = value
+    memory = np.empty(array.size * dtype.itemsize + _ALIGNMENT, np.uint8)
+    copy = np.ndarray(array.shape, dtype, memory, -memory.ctypes.data % _ALIGNMENT)
+    copy[...] = array
     with jax.ensure_compile_time_eval():
         return jax.device_put(copy)
 
@@ -57,11 +59,11 @@ def result_type(*values: Any) -> np.dtype:
     return jnp.result_type(*values)
 
 
-def inexact_dtype(dtype: Any) -> np.dtype:
+def inexact_dtype(dtype: DTypeLike) -> np.dtype:
     """The dtype in which numbers of this `dtype` are computed with."""
     dtype = np.dtype(dtype)
     if jnp.issubdtype(dtype, jnp.complexfloating):
-        wanted: Any = np.complex64 if dtype.itemsize <= 8 else np.complex128
+        wanted: type = np.complex64 if dtype.itemsize <= 8 else np.complex128
     elif jnp.issubdtype(dtype, jnp.floating):
         wanted = np.float32 if dtype.itemsize <= 4 else np.float64
     else:
@@ -69,11 +71,21 @@ def inexact_dtype(dtype: Any) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(wanted))
 
 
-def _from_host(value: Any, name: str) -> Any:
+def is_scipy_sparse(value: object) -> bool:
+    """Asked of the class, since a table has an attribute for each of its columns."""
+    return hasattr(type(value), "tocsr")
+
+
+def is_jax_sparse(value: object) -> bool:
+    """Likewise."""
+    return hasattr(type(value), "nse")
+
+
+def _from_host(value: Any, name: str) -> np.ndarray | Array:
     """A NumPy array, or a JAX array if `value` is a list that holds tracers."""
     if value is None:
         raise TypeError(f"{name} must be an array of numbers, but is None.")
-    if hasattr(value, "tocsr") or hasattr(value, "nse"):
+    if is_scipy_sparse(value) or is_jax_sparse(value):
         dense = "toarray" if hasattr(value, "toarray") else "todense"
         raise TypeError(f"{name} must be a dense array, but is sparse. Pass {name}.{dense}().")
     nested = isinstance(value, list | tuple)
@@ -107,7 +119,7 @@ def _from_host(value: Any, name: str) -> Any:
     return array.astype(complex if is_complex else float)
 
 
-def _not_numbers(name: str, found: Any, is_entry: bool) -> TypeError:
+def _not_numbers(name: str, found: object, is_entry: bool) -> TypeError:
     kind = type(found).__name__
     missing = kind in ("NoneType", "NAType", "NaTType")
     remedy = "Fill or drop missing values." if missing else "Convert it to a NumPy or JAX array."
@@ -115,33 +127,3 @@ def _not_numbers(name: str, found: Any, is_entry: bool) -> TypeError:
         f"{name} must be an array of real or complex numbers, but "
         f"{'holds' if is_entry else 'is'} a {kind}. {remedy}"
     )
-
-
-def require_aligned(A: Any, **by_rows: Any) -> None:
-    """Raise if pandas arguments with an entry for each datum label their rows in different orders.
-
-    Pass the arguments as the user gave them. Those without labels are paired by position.
-    """
-    axes = [(name, "index", value) for name, value in {"A": A, **by_rows}.items()]
-    shape: Any = getattr(by_rows.get("sigma"), "shape", ())
-    if len(shape) == 2 and shape[0] == shape[1]:  # a covariance
-        axes.append(("sigma", "columns", by_rows["sigma"]))
-    _require_one_order(axes)
-
-
-def require_aligned_unknowns(A: Any, L: Any, **like_x: Any) -> None:
-    """The same for the columns of A and L, and the arguments with an entry for each unknown."""
-    axes = [(name, "index", value) for name, value in like_x.items()]
-    _require_one_order([("A", "columns", A), ("L", "columns", L), *axes])
-
-
-def _require_one_order(axes: list[tuple[str, str, Any]]) -> None:
-    found: Any = [(name, axis, getattr(value, axis, None)) for name, axis, value in axes]
-    labelled = [entry for entry in found if hasattr(entry[2], "equals")]
-    for (first, along, wanted), (name, axis, labels) in itertools.combinations(labelled, 2):
-        if len(labels) == len(wanted) and not labels.equals(wanted) and set(labels) == set(wanted):
-            raise ValueError(
-                f"{first}.{along} and {name}.{axis} hold the same labels in different orders, but "
-                f"entries are paired by position. Pass {name}.reindex({axis}={first}.{along}), or "
-                f"{name}.to_numpy() if the positions are right."
-            )

@@ -10,8 +10,9 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxreg._compat.blocks import in_blocks
-from jaxreg._compat.jaxprs import alike
+from jaxreg._compat.lost_rule import ruled
 from jaxreg._compat.settings import standard
+from jaxreg._compat.varying import alike
 
 T = TypeVar("T")
 
@@ -56,25 +57,6 @@ def with_slope(fn: Callable[[Array], T], x: Array) -> tuple[T, T]:
 def change(value: Array) -> Array:
     """Zero, with the derivatives of `value`."""
     return value - jax.lax.stop_gradient(value)
-
-
-@jax.custom_vjp
-def ruled(value: T, inputs: Any) -> T:
-    """`value`, as the body of a `custom_jvp` that is only ever differentiated by its rule.
-
-    JAX 0.10 can drop the rule in a second derivative through a loop. That must not pass silently.
-    """
-    return value
-
-
-def _rule_dropped(*_: Any) -> Any:
-    raise NotImplementedError(
-        "This JAX lost jaxreg's derivative rule in a second derivative through lax.scan or "
-        "lax.map. Use jax.vmap, or jacfwd for both derivatives, or upgrade JAX."
-    )
-
-
-ruled.defvjp(_rule_dropped, _rule_dropped)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

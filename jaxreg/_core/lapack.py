@@ -1,85 +1,49 @@
 """JAX's dense factorizations, in a form that is safe under `vmap`. Use no others.
 
-Up to jaxlib 0.11.0, a CPU thread that is given a batch of matrices shares them out to its own
-pool, and waits. With as many such calls at once as there are cores, the program hangs for good. So
-on those versions a batch becomes a loop. Reverse mode cannot pass through that switch, which is why
-the derivatives are stated here, and why `svd`, `qr` and `eigh` are for constants only.
+Reverse mode cannot pass through `one_by_one`, which is why the derivatives are stated here, and why
+`svd`, `qr` and `eigh` are for constants only.
 """
 
 # ruff: noqa: TID251
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax.typing import ArrayLike
 
-from jaxreg._compat.jaxprs import alike
 from jaxreg._compat.platforms import factorized
+from jaxreg._compat.sequential import in_turn as in_turn  # ALIAS
+from jaxreg._compat.sequential import one_by_one, over_batch, with_safe_rule
 from jaxreg._compat.settings import standard
+from jaxreg._compat.varying import alike
 from jaxreg._core.linalg import adjoint, matmul
 
-Result = TypeVar("Result")
-
-BATCHES_CAN_HANG = jax.__version_info__ < (0, 11, 1)
-
-
-def _over_batch(fn: Callable[..., Any], again: Callable[..., Any], batched: Any, args: Any) -> Any:
-    """vmap(fn) on an accelerator, and a loop over `again` on a CPU, as a batching rule's result."""
-    leaves, structure = jax.tree.flatten(args)
-    flags = jax.tree.leaves(batched)
-
-    def on_rows(fn: Callable[..., Any], rows: list[Array | None]) -> Any:
-        pairs = zip(leaves, rows, strict=True)
-        return fn(*jax.tree.unflatten(structure, [v if row is None else row for v, row in pairs]))
-
-    rows = [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)]
-    result = lax.platform_dependent(
-        cpu=lambda: lax.map(functools.partial(on_rows, again), rows),
-        default=lambda: jax.vmap(functools.partial(on_rows, fn))(rows),
-    )
-    return result, jax.tree.map(lambda _: True, result)
+_BATCHED_ORDER = 32
+"""Up to this order cuSOLVER's Jacobi methods take a whole batch in one kernel."""
 
 
-def in_turn(fn: Callable[..., Result], *args: Any) -> Result:
-    """fn(*args) for constants, where `vmap` on a CPU runs the problems one after another.
+def _by_jacobi(A: Array) -> bool:
+    """Whether CUDA gets Jacobi's method, which is JAX's default there up to order 1,024.
 
-    In lockstep, every problem would take as many steps as the slowest, and both sides of each
-    branch. A CPU factorizes a batch of matrices one by one anyway; an accelerator does not.
+    It stops at a tolerance of its own, and our floor for rounding error is that of a reduction to
+    bidiagonal form. But CUDA reduces one matrix at a time, so a batch of small ones does get it.
     """
-    fn = standard(jax.jit(fn))  # the rule for `vmap` may run after `solve` has returned
-    looped = custom_vmap(fn)
-    looped.def_vmap(lambda size, batched, *args: _over_batch(fn, looped, batched, args))
-    return looped(*args)
-
-
-def _with_rule(fn: Callable[..., Any], rule: Callable[..., Any]) -> Callable[..., Any]:
-    if not BATCHES_CAN_HANG:
-        return fn
-    safe = custom_vmap(fn)
-    safe.def_vmap(standard(rule))
-    return safe
-
-
-def _singly(fn: Callable[..., Any], *args: Array) -> Any:
-    """fn(*args), which a CPU runs for one matrix at a time."""
-    again = functools.partial(_singly, fn)
-    return _with_rule(fn, lambda size, batched, *args: _over_batch(fn, again, batched, args))(*args)
+    small = all(isinstance(n, int) and n <= _BATCHED_ORDER for n in A.shape[-2:])
+    return small and any(n != 1 for n in A.shape[:-2])
 
 
 def _svd(A: Array, **options: Any) -> Any:
-    """Our floor for rounding error is that of a reduction to bidiagonal form. CUDA's default up to
-    order 1,024 is Jacobi's method, which stops at a tolerance of its own."""
+    def fn(A: Array, on_cuda: bool) -> Sequence[Array]:
+        algorithms = lax.linalg.SvdAlgorithm
+        chosen = algorithms.JACOBI if _by_jacobi(A) else algorithms.QR
+        return jax.tree.leaves(lax.linalg.svd(A, algorithm=chosen if on_cuda else None, **options))
 
-    def fn(A: Array, on_cuda: bool) -> Any:
-        algorithm = lax.linalg.SvdAlgorithm.QR if on_cuda else None
-        return jax.tree.leaves(lax.linalg.svd(A, algorithm=algorithm, **options))
-
-    return _singly(functools.partial(factorized, fn), A)
+    return one_by_one(functools.partial(factorized, fn), A)
 
 
 def svd(A: Array, full_matrices: bool = False) -> tuple[Array, Array, Array]:
@@ -94,28 +58,31 @@ def singular_values(A: Array) -> Array:
 
 def qr(A: Array, mode: str = "reduced") -> tuple[Array, Array]:
     """(Q, R)."""
-    return _singly(lambda A: tuple(jnp.linalg.qr(A, mode=mode)), A)
+    Q, R = one_by_one(lambda A: tuple(jnp.linalg.qr(A, mode=mode)), A)
+    return Q, R
 
 
 def qr_triangle(A: Array) -> Array:
     """R alone."""
-    return _singly(lambda A: jnp.linalg.qr(A, mode="r"), A)
+    return one_by_one(lambda A: jnp.linalg.qr(A, mode="r"), A)
 
 
 def pivoted_qr(A: Array) -> tuple[Array, Array, Array]:
     """(Q, R, pivots), on a CPU only."""
-    Q, R, pivots = _singly(lambda A: jax.scipy.linalg.qr(A, mode="economic", pivoting=True), A)
+    Q, R, pivots = one_by_one(lambda A: jax.scipy.linalg.qr(A, mode="economic", pivoting=True), A)
     return Q, R, pivots.astype(jnp.int32)
 
 
 def eigh(A: Array) -> tuple[Array, Array]:
     """The rising eigenvalues of a Hermitian matrix, and its eigenvectors."""
 
-    def fn(A: Array, on_cuda: bool) -> Any:  # not Jacobi's method, as for the SVD
-        implementation = lax.linalg.EighImplementation.QR if on_cuda else None
-        return lax.linalg.eigh(A, implementation=implementation)[::-1]
+    def fn(A: Array, on_cuda: bool) -> Sequence[Array]:
+        methods = lax.linalg.EighImplementation
+        chosen = methods.JACOBI if _by_jacobi(A) else methods.QR
+        return lax.linalg.eigh(A, implementation=chosen if on_cuda else None)[::-1]
 
-    return _singly(functools.partial(factorized, fn), A)
+    values, vectors = one_by_one(functools.partial(factorized, fn), A)
+    return values, vectors
 
 
 def _substitute(T: Array, B: Array, lower: bool, transpose: bool) -> Array:
@@ -125,14 +92,14 @@ def _substitute(T: Array, B: Array, lower: bool, transpose: bool) -> Array:
     def fn(T: Array, B: Array) -> Array:
         return jax.scipy.linalg.solve_triangular(T, B, trans=int(transpose), lower=lower)
 
-    def rule(size: int, batched: list[bool], T: Array, B: Array) -> Any:
+    def rule(size: int, batched: list[bool], T: Array, B: Array) -> tuple[Array, bool]:
         if batched[0]:
-            return _over_batch(fn, again, batched, (T, B))
+            return over_batch(fn, again, batched, (T, B))
         columns = jnp.moveaxis(B, 0, 1)
         X = again(T, columns.reshape(len(T), -1))
         return jnp.moveaxis(X.reshape(columns.shape), 1, 0), True
 
-    return _with_rule(fn, rule)(T, B)
+    return with_safe_rule(fn, rule)(T, B)
 
 
 def solve_triangular(T: Array, B: Array, lower: bool = False, transpose: bool = False) -> Array:
@@ -165,7 +132,7 @@ def cholesky_solve(C: Array, B: Array) -> Array:
 
 def cholesky_of_lower(A: Array) -> Array:
     """The lower factor of a constant Hermitian matrix, of which only that triangle is read."""
-    return _singly(lambda A: lax.linalg.cholesky(A, symmetrize_input=False), A)
+    return one_by_one(lambda A: lax.linalg.cholesky(A, symmetrize_input=False), A)
 
 
 @jax.custom_jvp
@@ -176,7 +143,7 @@ def cholesky(A: Array) -> Array:
 
 @cholesky.defjvp
 @standard
-def _cholesky_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     C, change = cholesky(*primals), (tangents[0] + adjoint(tangents[0])) / 2
     S = solve_triangular(C, adjoint(solve_triangular(C, change, lower=True)), lower=True)
     return C, matmul(C, jnp.tril(S) - jnp.diag(jnp.diagonal(S)) / 2)
@@ -185,18 +152,18 @@ def _cholesky_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 @jax.custom_jvp
 def invert(A: Array) -> Array:
     """A⁻¹."""
-    return _singly(jnp.linalg.inv, A)
+    return one_by_one(jnp.linalg.inv, A)
 
 
 @invert.defjvp
 @standard
-def _invert_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     X = invert(*primals)
     return X, -matmul(X, matmul(tangents[0], X))
 
 
 @jax.custom_jvp
-def pinv(A: Array, rtol: Any) -> Array:
+def pinv(A: Array, rtol: ArrayLike) -> Array:
     """A⁺, without the singular values below rtol σ₁. Differentiable at constant rank."""
     U, sigma, Vh = svd(A)
     kept = sigma > rtol * sigma[:1]
@@ -207,7 +174,7 @@ def pinv(A: Array, rtol: Any) -> Array:
 
 @pinv.defjvp
 @standard
-def _pinv_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _pinv_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """Golub and Pereyra (1973), with no square matrix of the larger dimension."""
     A, change, X = primals[0], tangents[0], pinv(*primals)
     wide = A.shape[0] < A.shape[1]

@@ -8,6 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxreg._compat.sums import fused_reduce as fused_reduce  # ALIAS
+from jaxreg._compat.sums import total as total  # ALIAS
 
 HIGHEST = lax.Precision.HIGHEST
 
@@ -15,7 +19,7 @@ SAFETY = 16
 """A singular value counts as resolved if it is this many times its rounding error."""
 
 
-def matmul(a: Any, b: Any) -> Array:
+def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     """`a @ b` at full precision: GPUs would otherwise multiply float32 in TF32."""
     return jnp.matmul(a, b, precision=HIGHEST)
 
@@ -25,17 +29,17 @@ def adjoint(matrix: Array) -> Array:
     return jnp.swapaxes(matrix, -1, -2).conj()
 
 
-def real_dtype(dtype: Any) -> Any:
+def real_dtype(dtype: DTypeLike) -> np.dtype:
     """float32 for complex64, and so on."""
     return jnp.finfo(dtype).dtype
 
 
-def eps(dtype: Any) -> float:
+def eps(dtype: DTypeLike) -> float:
     """The machine epsilon, as a Python float so that it promotes nothing."""
     return float(jnp.finfo(dtype).eps)
 
 
-def tolerance(dtype: jnp.dtype, size: int) -> float:
+def tolerance(dtype: DTypeLike, size: int) -> float:
     """The relative size below which a factorization of this order returns rounding error."""
     return eps(dtype) * max(SAFETY, math.sqrt(size))
 
@@ -60,35 +64,9 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.sum((a.conj() * b).real)
 
 
-def divide(a: Any, b: Array) -> Array:
+def divide(a: ArrayLike, b: Array) -> Array:
     """a / b, with value and derivative zero where b = 0."""
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
-
-
-def fused_reduce(x: Array, operation: Callable[[Array, Array], Array], neutral: float) -> Array:
-    """Reduce a vector in the loop that computes it.
-
-    For a plain sum or minimum, XLA's CPU compiler first writes out the operand of a whole batch,
-    which takes longer than the arithmetic. It does not for a reduction of two operands.
-    """
-    half = x.size // 2
-    start = np.asarray(neutral, x.dtype)
-    both = lax.reduce(
-        (x[:half], x[half : 2 * half]),
-        (start, start),
-        lambda a, b: (operation(a[0], b[0]), operation(a[1], b[1])),
-        (0,),
-    )
-    return operation(operation(*both), x[-1]) if x.size % 2 else operation(*both)
-
-
-@jax.custom_jvp
-def total(x: Array) -> Array:
-    """The sum of all entries. Long sums keep XLA's pairwise order, which rounds less."""
-    return fused_reduce(x.ravel(), lax.add, 0) if 1 < x.size <= 4096 else jnp.sum(x)
-
-
-total.defjvp(lambda primals, tangents: (total(*primals), jnp.sum(*tangents)))
 
 
 def magnitude(x: Array) -> Array:
@@ -113,12 +91,12 @@ def median(values: Array, kept: Array) -> Array:
     return jnp.sort(jnp.where(kept, values, jnp.inf).ravel())[jnp.sum(kept) // 2]
 
 
-def all_finite(tree: Any) -> Array:
+def all_finite(tree: object) -> Array:
     """Whether no leaf holds a NaN or an infinity."""
     return jnp.all(jnp.array([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(tree)], bool))
 
 
-def scatter(index: Array, seed: Any, dtype: Any) -> Array:
+def scatter(index: Array, seed: Array | int, dtype: DTypeLike) -> Array:
     """Numbers in [−1, 1] that look random and depend only on the integers `index` and `seed`.
 
     An integer hash compiles far faster than `jax.random`, and ignores its settings.
@@ -129,18 +107,18 @@ def scatter(index: Array, seed: Any, dtype: Any) -> Array:
     return bits.astype(dtype) * 2.0**-31 - 1
 
 
-def scattered(like: Array, seed: Any) -> Array:
+def scattered(like: Array, seed: Array | int) -> Array:
     """An array of such numbers, with the shape, dtype and sharding of `like`."""
     index = lax.iota(jnp.uint32, like.size).reshape(like.shape)
     return jnp.ones_like(like) * scatter(index, seed, real_dtype(like.dtype))
 
 
-def signs(like: Array, seed: Any = 7) -> Array:
+def signs(like: Array, seed: Array | int = 7) -> Array:
     """The signs of those numbers."""
     return jnp.where(scattered(like.real, seed) < 0, -1, jnp.ones_like(like))
 
 
-def voided(x: Any, valid: Any) -> Array:
+def voided(x: ArrayLike, valid: ArrayLike) -> Array:
     """x if `valid`, and otherwise NaN. No NaN exists unless it is needed."""
     return jnp.where(valid, x, 0 / jnp.asarray(valid, real_dtype(jnp.result_type(x))))
 

@@ -4,14 +4,20 @@ import contextlib
 import sys
 import threading
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
+import numpy as np
+
+from jaxreg._compat.callbacks import can_call_back
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _PATIENCE = 1
 """The seconds after which a run shows a bar without being asked."""
 
-_searches: list[Any] = []
+_searches: list["tqdm"] = []
 _lock = threading.Lock()
 
 
@@ -20,7 +26,7 @@ def is_watched() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
-def bar(wanted: bool | None, **options: Any) -> Any:
+def bar(wanted: bool | None, **options: Any) -> "tqdm":
     """A tqdm bar. Unasked, it waits for a run to be long."""
     from tqdm import tqdm
 
@@ -42,13 +48,15 @@ def searching() -> Iterator[None]:
                 _searches[:] = [other for other in _searches if other is not shown]
 
 
-def _count(lam: Any) -> None:
+def _count(lam: jax.Array) -> None:
+    values = np.asarray(lam)  # iterating over `lam` would run JAX in a callback, which can deadlock
     with _lock:
         for shown in _searches[-1:]:
-            shown.set_postfix_str("λ = " + ", ".join(f"{v:.3g}" for v in lam), refresh=False)
+            shown.set_postfix_str("λ = " + ", ".join(f"{v:.3g}" for v in values), refresh=False)
             shown.update()
 
 
 def solved(lam: jax.Array) -> None:
-    """Report a solve at the vector λ, from compiled code."""
-    jax.debug.callback(_count, lam)
+    """Report a solve at the vector λ, from compiled code, if that can reach Python."""
+    if can_call_back():
+        jax.debug.callback(_count, lam)

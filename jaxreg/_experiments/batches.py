@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxreg._compat import loops
+from jaxreg._compat.cache import jit
 from jaxreg._core.linalg import abs2, norm, real_dtype, sqrt
 from jaxreg._core.progress import bar
 from jaxreg._core.pytree import is_traced, pytree, static
@@ -158,7 +159,7 @@ def _home(plan: Plan) -> NamedSharding | None:
     return None
 
 
-@partial(jax.jit, donate_argnames="tally")
+@jit(donate_argnums=1)
 def _advance(plan: Plan, tally: Tally, first: Any, last: Any) -> Tally:
     """Add a range of batches. The devices do not communicate."""
 
@@ -169,7 +170,7 @@ def _advance(plan: Plan, tally: Tally, first: Any, last: Any) -> Tally:
     return on_each_device(loop, plan.mesh, specs, _split(plan.mesh))(plan, tally, first, last)
 
 
-@jax.jit
+@jit()
 def _sweep(plan: Plan) -> Tally:
     """All batches, in a loop that can be differentiated."""
 
@@ -181,7 +182,7 @@ def _sweep(plan: Plan) -> Tally:
     return on_each_device(loop, plan.mesh, REPLICATED, _split(plan.mesh))(plan)
 
 
-@partial(jax.jit, static_argnames=("draws", "mesh"))
+@jit(3, 4)
 def _summarize(
     x_true: Array, accepted: Array, tally: Tally, draws: int, mesh: Mesh | None
 ) -> Study:

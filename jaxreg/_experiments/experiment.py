@@ -2,14 +2,13 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jaxreg._compat.cache import jit
 from jaxreg._compat.compile import compiled
 from jaxreg._core.arrays import as_array
 from jaxreg._core.checks import as_count
@@ -77,7 +76,7 @@ def _factorized(call: Call, mesh: Mesh | None) -> Call:
     return replace(call, model=replace(model, basis=_first_stage(Tikhonov(), model, mesh)))
 
 
-@partial(jax.jit, static_argnames="mesh")
+@jit(2)
 def _first_stage(method: Any, model: Any, mesh: Mesh | None) -> Any:
     factorize = on_each_device(type(method)._factorize, mesh, REPLICATED, REPLICATED)
     return factorize(*lax.stop_gradient((method, model)))

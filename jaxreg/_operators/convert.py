@@ -1,7 +1,6 @@
 """Accept matrices and other libraries' operators, without importing those libraries."""
 
 import contextlib
-import functools
 import math
 from typing import Any
 
@@ -10,19 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg._compat.cache import Loan, at_once, jit
+from jaxreg._compat.callbacks import can_call_back
 from jaxreg._compat.settings import standard
-from jaxreg._core.arrays import as_array, inexact_dtype, result_type
+from jaxreg._core.arrays import as_array, inexact_dtype, is_jax_sparse, is_scipy_sparse, result_type
+from jaxreg._core.labels import is_labelled
 from jaxreg._core.linalg import eps
 from jaxreg._core.pytree import is_traced
 from jaxreg._operators.base import Operator, Shape, is_operator_like, operand
-from jaxreg._operators.function import function_operator, random_array
-from jaxreg._operators.host import on_host
+from jaxreg._operators.function import check_linear, function_operator, random_array
+from jaxreg._operators.host import Foreign, Host
 from jaxreg._operators.matrices import Dense
 from jaxreg._operators.sparse import Sparse, from_jax_sparse
 
 
 def _has(value: Any, *names: str) -> bool:
-    return all(hasattr(value, name) for name in names)
+    """A table has an attribute for each column, whatever it is called, so it has none here."""
+    return not is_labelled(value) and all(hasattr(value, name) for name in names)
 
 
 def as_operator(value: Any, name: str = "A") -> Operator:
@@ -43,13 +46,13 @@ def as_operator(value: Any, name: str = "A") -> Operator:
     """
     if isinstance(value, Operator):
         return value
-    if _has(value, "tocsr"):
+    if is_scipy_sparse(value):
         _check_matrix(value.shape, name)
         return Sparse.of(value, name, (int(value.shape[1]),), (int(value.shape[0]),))
-    if _has(value, "nse", "n_batch"):
+    if is_jax_sparse(value) and _has(value, "n_batch"):
         _check_matrix(value.shape, name)
         return from_jax_sparse(value, name)
-    if _has(value, "nse"):
+    if is_jax_sparse(value):
         raise TypeError(f"{name} is a sparse {type(value).__name__}. Convert it to BCOO or BCSR.")
     if _has(value, "mv", "in_structure", "out_structure"):
         return _from_lineax(value, name)
@@ -124,23 +127,28 @@ def _from_linear_operator(value: Any, name: str) -> Operator:
         return _traced(value, name, in_shape, out_shape, dtype)
     with jax.ensure_compile_time_eval():
         _check_products(value, name, dtype)
-    forward = functools.partial(on_host, value, "matvec", out_shape)
-    adjoint = functools.partial(on_host, value, "rmatvec", in_shape)
-    return function_operator(forward, name, in_shape, dtype, adjoint)
+    if not can_call_back():
+        raise RuntimeError(
+            f"{name} computes in NumPy, which JAX can call only if it has a CPU back end. Add cpu "
+            "to JAX_PLATFORMS, as in JAX_PLATFORMS=cuda,cpu."
+        )
+    A = Host(Loan(Foreign(value)), in_shape, out_shape, dtype)
+    check_linear(A, name, result_type(dtype, inexact_dtype(float)))
+    return A
 
 
-@jax.jit
-def _apply(A: Operator, x: Any) -> Array:
+@jit()
+def _apply(A: Operator, x: Array) -> Array:
     return A.apply(x)
 
 
-def _traced(value: Any, name: str, in_shape: Shape, out_shape: Shape, dtype: Any) -> Operator:
+def _traced(value: Any, name: str, in_shape: Shape, out_shape: Shape, dtype: np.dtype) -> Operator:
     # SciPy's matvec converts its argument to NumPy before it calls the hook that subclasses fill.
     matvec = getattr(value, "_matvec", value.matvec)
     A = function_operator(lambda x: matvec(x.ravel()).reshape(out_shape), name, in_shape, dtype)
     if not is_traced(A):
         # Code written for NumPy can trace without an error and yet lose its in-place updates.
-        with jax.ensure_compile_time_eval():
+        with at_once():
             x = random_array(np.random.default_rng(0), in_shape, A.dtype)
             traced = np.ravel(_apply(A, x))
             expected = np.ravel(value.matvec(x.ravel()))

@@ -5,7 +5,7 @@ Its tangent in x is the map itself, and its transpose is its adjoint conjugated.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,23 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from jaxreg._compat.jaxprs import vary, varying_axes
+from jaxreg._compat.cache import jit
+from jaxreg._compat.varying import vary, varying_axes
 from jaxreg._core.autodiff import has_tangent, sparse_jvp
 from jaxreg._core.closure import Hoisted, Program
+from jaxreg._operators.base import Shape
+
+
+class Opaque(Protocol):
+    """An operator whose `evaluate` gives either product, with whatever derivatives JAX finds."""
+
+    @property
+    def in_shape(self) -> Shape: ...
+    @property
+    def out_shape(self) -> Shape: ...
+    @property
+    def shape(self) -> tuple[int, int]: ...
+    def evaluate(self, x: Array, adjoint: bool) -> Array: ...
 
 
 def _traces(fn: Callable[..., Any], *args: Any) -> bool:
@@ -28,15 +42,16 @@ def _traces(fn: Callable[..., Any], *args: Any) -> bool:
 
 def _allows(program: Program, transform: Callable[[Hoisted, Array], Any]) -> bool:
     """Whether `transform(fn, x)` can be traced."""
-    types: Any = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in program.run.in_avals]
-    return _traces(transform, Hoisted(types[:-1], program), types[-1])
+    types: Any = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in program.jaxpr.in_avals]
+    # Its numbers come before its arrays, so all can be passed as arrays.
+    return _traces(transform, Hoisted(types[:-1], None, program), types[-1])
 
 
 @functools.lru_cache(256)
 def is_transparent(program: Program) -> bool:
     """Whether JAX can differentiate the program forwards in its argument, and transpose it."""
     # A forward derivative of a custom_vjp traces without complaint, and fails when it is run.
-    if "custom_vjp" in str(program.run):
+    if "custom_vjp" in str(program.jaxpr):
         return False
     return has_adjoint(program) and _allows(
         program, lambda fn, x: jax.linear_transpose(fn, x)(fn(x))
@@ -49,10 +64,10 @@ def has_adjoint(program: Program) -> bool:
     return _allows(program, lambda fn, x: jax.vjp(fn, x)[1](fn(x)))
 
 
-def _batchable(A: Any, x: Array, adjoint: bool) -> Array:
+def _batchable(A: Opaque, x: Array, adjoint: bool) -> Array:
     """The product. `vmap` refuses a callback that has no `vmap_method`, so that one gets a loop."""
 
-    def product(A: Any, x: Array) -> Array:
+    def product(A: Opaque, x: Array) -> Array:
         return A.evaluate(x, adjoint)
 
     batches = _traces(lambda A, x: jax.vmap(product, (None, 0))(A, x[None]), A, x)
@@ -60,7 +75,7 @@ def _batchable(A: Any, x: Array, adjoint: bool) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _product(A: Any, x: Array, adjoint: bool) -> Array:
+def _product(A: Opaque, x: Array, adjoint: bool) -> Array:
     """The product, as the solution of [I 0; −A I] (u, v) = (x, 0).
 
     A linear solve is the public way to give JAX a transpose that it also batches and differentiates
@@ -83,11 +98,11 @@ def _product(A: Any, x: Array, adjoint: bool) -> Array:
         return jnp.concatenate([p - backward(q), q, u, v - forward(u)])
 
     # Every right-hand side that arises is zero in one half, which each solve leaves out.
-    def solve(_: Any, z: Array) -> Array:
+    def solve(_: object, z: Array) -> Array:
         _, _, u, v = split(z)
         return jnp.pad(jnp.concatenate([u, v + forward(u)]), (0, n + m))
 
-    def transposed_solve(_: Any, z: Array) -> Array:
+    def transposed_solve(_: object, z: Array) -> Array:
         p, q, _, _ = split(z)
         return jnp.pad(jnp.concatenate([p + backward(q), q]), (n + m, 0))
 
@@ -109,8 +124,8 @@ def _product_jvp(adjoint: bool, primals: Any, tangents: Any) -> tuple[Array, Arr
 _product.defjvp(_product_jvp, symbolic_zeros=True)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def declared_linear(A: Any, x: Array, adjoint: bool) -> Array:
+@jit(2)
+def declared_linear(A: Opaque, x: Array, adjoint: bool) -> Array:
     """`A.evaluate(x, adjoint)`, differentiable and transposable in x to any order."""
     # In a `shard_map`, a linear solve needs all of its operands to vary alike.
     return _product(*vary((A, x), varying_axes((A, x))), adjoint)

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
+from jaxreg._compat.cache import jit
 from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import as_array, to_device
 from jaxreg._core.pytree import is_traced, pytree, static
@@ -57,6 +59,7 @@ class Sparse(Operator):
     by_column: _Chunks
     in_shape: Shape = static()
     out_shape: Shape = static()
+    _stores_entries = True
 
     @classmethod
     def of(cls, matrix: Any, name: str, in_shape: Shape, out_shape: Shape) -> "Sparse":
@@ -90,7 +93,7 @@ class Sparse(Operator):
         weights = self.by_row.weights(self.values), self.by_column.weights(self.values).conj()
         return _LaidOut(*weights, self.by_row, self.by_column, self.in_shape, self.out_shape)
 
-    def _dense(self, dtype: Any) -> Array:
+    def _dense(self, dtype: DTypeLike) -> Array:
         entries = self.by_row.rows[:, None], self.by_row.columns
         weights = self.by_row.weights(self.values).astype(dtype)
         return jnp.zeros(self.shape, dtype).at[entries].add(weights)
@@ -127,6 +130,7 @@ class Scattered(Operator):
     columns: Array
     in_shape: Shape = static()
     out_shape: Shape = static()
+    _stores_entries = True
 
     @property
     def dtype(self) -> np.dtype:
@@ -141,12 +145,12 @@ class Scattered(Operator):
         transposed = self.columns, self.rows, self.out_shape, self.in_shape
         return Scattered(self.values.conj(), *transposed).apply(y)
 
-    def _dense(self, dtype: Any) -> Array:
+    def _dense(self, dtype: DTypeLike) -> Array:
         entries = jnp.zeros(self.shape, dtype).at[self.rows, self.columns]
         return entries.add(self.values.astype(dtype), mode="drop")
 
 
-@jax.jit
+@jit()
 def _entry_by_entry(matrix: Any) -> Any:
     return matrix.update_layout(n_batch=0, n_dense=0)
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._compat.jaxprs import vary, varying_axes
+from jaxreg._compat.varying import vary, varying_axes
 from jaxreg._core.linalg import all_finite, magnitude, matmul, norm
 from jaxreg._core.pytree import select
 

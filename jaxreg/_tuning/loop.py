@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxreg._compat.jaxprs import vary, varying_axes
+from jaxreg._compat.cache import jit
 from jaxreg._compat.settings import standard
+from jaxreg._compat.varying import vary, varying_axes
 from jaxreg._core.arrays import as_array
 from jaxreg._core.closure import Hoisted, hoist
 from jaxreg._core.lapack import pinv
@@ -111,7 +112,8 @@ def tune(
     if not is_traced(init) and not all(np.isfinite(x).all() for x in jax.tree.leaves(init)):
         raise ValueError("`init` holds NaN or infinity. Start from a finite point.")
 
-    tuned = _tune(*_traced(loss, init, args), tolerance, optimizer, int(steps))
+    value_fn, start = _traced(loss, init, args)
+    tuned = _tune(value_fn, *jax.tree.flatten(start), tolerance, optimizer, int(steps))
     if not is_traced(tuned) and (status := Status(int(tuned.status))) != Status.OK:
         message = f"{status.name}: " + _REMEDIES[status].format(steps=int(tuned.steps))
         warnings.warn(message, RegularizationWarning, stacklevel=2)
@@ -173,10 +175,18 @@ class _Loop(NamedTuple):
     status: Array
 
 
-@functools.partial(jax.jit, static_argnames=("optimizer", "steps"))
+@jit(2, 4, 5)
 @standard
-def _tune(value_fn: Any, init: Any, tolerance: Any, optimizer: Any, steps: int) -> Tuned:
-    init = jax.tree.map(lambda x: x.astype(x.dtype), init)  # drops weak types
+def _tune(
+    value_fn: Partial,
+    start: list[Array],
+    structure: Any,
+    tolerance: Any,
+    optimizer: Any,
+    steps: int,
+) -> Tuned:
+    """The start comes flat, or else the Python numbers of an operator in it would be tuned too."""
+    init = jax.tree.unflatten(structure, [x.astype(x.dtype) for x in start])  # drops weak types
     tuned = _minimize(*lax.stop_gradient((value_fn, init, tolerance)), optimizer, steps)
     params, value = _minimum(value_fn, tuned.params, tuned.loss)
     return dataclasses.replace(tuned, params=params, loss=value)

@@ -8,9 +8,12 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from support import stacked
 
+import jaxreg
 from jaxreg import operators, problems
-from jaxreg._core.arrays import as_array, require_aligned, require_aligned_unknowns
+from jaxreg._core.arrays import as_array
+from jaxreg._core.labels import require_aligned, require_aligned_unknowns
 from jaxreg.operators import as_operator, difference
 
 M = np.array([[1.0, 0, 2], [0, 3, 4]])
@@ -90,6 +93,34 @@ def test_labels_in_different_orders_are_refused():
     require_aligned_unknowns(A, A, x0=A.iloc[0])
     with pytest.raises(ValueError, match=r"A.columns and x0.index"):
         require_aligned_unknowns(A, None, x0=A.iloc[0][::-1])
+
+
+def test_xarray_coordinates_in_different_orders_are_refused():
+    xarray = pytest.importorskip("xarray")
+    A = xarray.DataArray(M.T, {"t": [0.5, 1.5, 2.5], "kind": ["u", "v"]})
+    b = xarray.DataArray(x, {"t": A.t})
+    assert_allclose(jaxreg.solve(A, b, 0.5).x, stacked(M.T, x, 0.5))
+    with pytest.raises(ValueError, match=r"different orders.*b.reindex\(t=A.t\)"):
+        jaxreg.solve(A, b[::-1], 0.5)
+    require_aligned(A, b=b[::-1].reindex(t=A.t), sigma=xarray.DataArray(x))
+    with pytest.raises(ValueError, match=r"A.index and b.t"):
+        require_aligned(A.to_pandas(), b=b[::-1])
+    with pytest.raises(ValueError, match=r"A.kind and x0.kind"):
+        jaxreg.solve(A, b, 0.5, x0=A[0, ::-1])
+    with pytest.raises(ValueError, match=r"b.kind and mask.kind"):
+        require_aligned(None, b=A, mask=A[:, ::-1] > 0)
+    with pytest.raises(ValueError, match=r"sigma.transpose"):
+        require_aligned(None, b=A[:2], sigma=A[:2].T)
+
+
+@pytest.mark.parametrize("names", ["nse n_batch", "tocsr shape", "matvec mv", "dims indexes"])
+def test_the_names_of_columns_do_not_change_what_a_table_is(names):
+    pandas = pytest.importorskip("pandas")
+    table = pandas.DataFrame(M.T, columns=names.split())
+    assert_allclose(jaxreg.solve(table, x, 0.5).x, stacked(M.T, x, 0.5))
+    assert_allclose(
+        jaxreg.solve(M.T, table, 0.5).x, np.linalg.solve(M @ M.T + np.eye(2) / 4, M @ M.T)
+    )
 
 
 def test_concrete_arrays_stay_concrete_in_a_trace():
