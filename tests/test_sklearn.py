@@ -238,3 +238,37 @@ model = jaxreg.sklearn.Regressor(1.0).fit([[0], [1], [2]], [0, 0.1, 0.2])
 assert abs(model.coef_[0] - 0.2 / 3) < 1e-15 and not jax.config.jax_enable_x64
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_the_arguments_of_a_rule_and_a_penalty_can_be_set():
+    huber = penalties.Huber(1.0)
+    model = Regressor(rules.GCV(), penalty=huber).set_params(penalty__delta=0.2, param__gamma=0.5)
+    assert (model.penalty.delta, model.get_params()["param__gamma"], huber.delta) == (0.2, 0.5, 1)
+    model.set_params(penalty__1__delta=3.0, penalty=[penalties.L1(), huber])
+    assert model.penalty[1].delta == 3
+    with pytest.raises(ValueError, match="delta"):
+        model.set_params(penalty__1__delta=-1.0)
+    with pytest.raises(ValueError, match=r"Invalid parameter 'penalty__0__delta'.*penalty__0__L"):
+        model.set_params(penalty__0__delta=1.0)
+
+
+@pytest.mark.long
+def test_a_search_over_a_penalty_with_a_function_in_it():
+    L = jaxreg.operators.from_function(lambda x: x[1:] - x[:-1], N)
+    grid = {"penalty__L": [L, difference(N)]}
+    search = GridSearchCV(Regressor(2.0, penalty=penalties.Quadratic(L)), grid, cv=2).fit(X, y)
+    assert_allclose(*search.cv_results_["mean_test_score"], rtol=1e-9)
+
+
+@pytest.mark.long
+def test_only_the_processes_of_n_jobs_are_told_to_share_a_gpu():
+    script = """
+import os, joblib, jaxreg
+def setting(model):
+    return os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE")
+os.environ.pop("XLA_PYTHON_CLIENT_PREALLOCATE", None)
+model = jaxreg.sklearn.Regressor()
+assert joblib.Parallel(2)([joblib.delayed(setting)(model)]) == ["false"]
+assert setting(model) is None
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

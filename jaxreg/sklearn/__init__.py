@@ -1,14 +1,18 @@
 """A scikit-learn estimator. It is imported, and scikit-learn with it, when it is first used."""
 
+import dataclasses
+import multiprocessing
+import os
 from typing import Any, Self
 
 import jax
 import numpy as np
 
-from jaxreg._core.arrays import require_aligned_unknowns
+from jaxreg._core.labels import require_aligned_unknowns
 from jaxreg._core.solution import Status
 from jaxreg._solve.solve import solve
-from jaxreg.rules import GCV, NCP, Whiteness
+from jaxreg.penalties import Penalty
+from jaxreg.rules import GCV, NCP, Rule, Whiteness
 from jaxreg.sklearn._samples import Samples
 
 try:
@@ -21,6 +25,11 @@ except ImportError as error:
     ) from error
 
 __all__ = ["Regressor"]
+
+# JAX reserves 75% of a GPU's memory when it first uses it, so a second process of `n_jobs` would
+# find none. Such a process imports this module before it loads any array of the estimator's.
+if multiprocessing.parent_process() is not None:
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -75,6 +84,29 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.fit_intercept = fit_intercept
         self.tolerance = tolerance
         self.max_steps = max_steps
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The arguments and, if `deep`, those of the rule and the penalty, as in `set_params`."""
+        params = super().get_params(deep)
+        if deep:
+            params |= _nested("param", self.param) | _nested("penalty", self.penalty)
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Set arguments, or those of the rule and the penalty, which are replaced by new ones.
+
+        They have names such as `param__gamma`, `penalty__delta` or, in a list, `penalty__0__delta`.
+        """
+        super().set_params(**{key: value for key, value in params.items() if "__" not in key})
+        for key in sorted((key for key in params if "__" in key), key=len):  # wholes before parts
+            if key not in (known := self.get_params()):
+                raise ValueError(
+                    f"Invalid parameter {key!r} for {self!r}. Pass a rule or a penalty that has "
+                    f"it, or one of {sorted(known)}."
+                )
+            name, *path = key.split("__")
+            setattr(self, name, _replaced(getattr(self, name), path, params[key]))
+        return self
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Find the coefficients, the intercept and λ.
@@ -135,6 +167,29 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def _nested(prefix: str, value: object) -> dict[str, Any]:
+    """The arguments of a rule or a penalty, or of each in a list, by scikit-learn's names."""
+    parts: dict[str, Any] = {}
+    if isinstance(value, Rule | Penalty) and dataclasses.is_dataclass(value):
+        names = [f.name for f in dataclasses.fields(value) if not f.name.startswith("_")]
+        return {f"{prefix}__{name}": getattr(value, name) for name in names}
+    for i, entry in enumerate(value if isinstance(value, list | tuple) else []):
+        if isinstance(entry, Penalty):
+            parts |= {f"{prefix}__{i}": entry} | _nested(f"{prefix}__{i}", entry)
+    return parts
+
+
+def _replaced(whole: Any, path: list[str], value: object) -> Any:
+    """A copy of `whole` with `value` at this path, checked as when it was first made."""
+    if not path:
+        return value
+    if isinstance(whole, list | tuple):
+        entries, i = list(whole), int(path[0])
+        entries[i] = _replaced(entries[i], path[1:], value)
+        return type(whole)(entries)
+    return dataclasses.replace(whole, **{path[0]: value})
 
 
 def _as_weights(given: Any, m: int) -> np.ndarray:
