@@ -119,6 +119,7 @@ def test_the_self_test_takes_the_routes_that_it_names():
         "DCT",
     ]
     words += ["GolubKahan", "conjugate gradients", "active-set", "the dual", "Newton steps", "ADMM"]
+    words += ["Newton steps", "the SVD", "GolubKahan", "the SVD", "the SVD"]
     for word, case in zip(words, references.cases().values(), strict=True):
 
         def check(width, word=word, case=case):

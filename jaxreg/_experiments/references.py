@@ -1,15 +1,15 @@
 """Small problems for each route, with their solutions by NumPy and SciPy in float64.
 
-Each operator is a Gaussian blur, whose width stands for the numbers that a user differentiates in.
+Most operators are a Gaussian blur, whose width stands for what a user differentiates in.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import ndimage, optimize, sparse
 
 from jaxreg import methods, operators, penalties, rules
 from jaxreg._solve.solve import decompose
@@ -29,6 +29,7 @@ class Case(NamedTuple):
         keywords: of `solve`, with `param`.
         tolerance: on the relative errors, if the route iterates.
         differentiable: `exact` follows the data as `solve` does, so that it has the same gradient.
+        way: how `solve` is called: under "jit", under "vmap" too, or "plainly".
     """
 
     operator: Callable[[Any], Any]
@@ -37,6 +38,7 @@ class Case(NamedTuple):
     keywords: dict[str, Any]
     tolerance: float = 0
     differentiable: bool = True
+    way: Literal["jit", "vmap", "plainly"] = "jit"
 
 
 def _blur(xp: Any, m: int, n: int, width: Any) -> Any:
@@ -78,6 +80,29 @@ def _convolution(boundary: str, mode: str) -> tuple[Any, Any]:
     return operator, matrix
 
 
+def _banded() -> tuple[Any, Any]:
+    """The blur without its small entries, and scaled by the width."""
+    blur = _blur(np, 40, *_LINE, 2.0)
+    band = np.where(blur > 0.01, blur, 0) / 2
+    return lambda w: w * operators.as_operator(sparse.csr_array(band)), lambda w: w * band
+
+
+def _scan() -> tuple[Any, Any]:
+    """A parallel beam, with cells whose spacing follows the width."""
+    angles, cells, offset = np.arange(5.0, 180, 22), 11, 0.13
+
+    def matrix(width: float) -> Array:
+        """The shadow of a pixel is a box of unit area, as wide as its side across the rays."""
+        rows, columns = (np.indices(_IMAGE).reshape(2, -1).T - (np.array(_IMAGE) - 1) / 2).T
+        cos, sin = (f(np.radians(angles))[:, None, None] for f in (np.cos, np.sin))
+        centres, breadth = columns * cos - rows * sin, np.maximum(abs(cos), abs(sin))
+        edges = (np.arange(cells + 1) - cells / 2 - offset)[:, None] * width / 2
+        covered = np.clip((edges - centres) / breadth + 0.5, 0, 1)
+        return np.diff(covered, axis=1).reshape(-1, rows.size) / (width / 2)
+
+    return lambda w: operators.radon(_IMAGE, angles, cells, spacing=w / 2, offset=offset), matrix
+
+
 def _tikhonov(A: Array, b: Array, lam: float, L: Array | None = None) -> Array:
     return np.linalg.solve(
         A.T @ A + lam**2 * (np.eye(A.shape[1]) if L is None else L.T @ L), A.T @ b
@@ -110,12 +135,17 @@ def _nonnegative(A: Array, b: Array, lam: float) -> Array:
     return optimize.nnls(np.vstack([A, lam * np.eye(n)]), np.pad(b, (0, n)), maxiter=30 * n)[0]
 
 
-def _sparse(A: Array, b: Array, lam: float) -> Array:
-    """The lasso, whose dual is a least-squares problem within bounds."""
+def _lasso(A: Array, b: Array, lam: float, L: Array | None = None) -> Array:
+    """With the penalty ‖L x‖₁. The dual is a least-squares problem within bounds."""
     Q, R = np.linalg.qr(A)
     inverse, half = np.linalg.inv(R), lam**2 / 2
-    pull = optimize.lsq_linear(inverse.T, Q.T @ b, (-half, half), "bvls", 1e-14, max_iter=999).x
-    return inverse @ (Q.T @ b - inverse.T @ pull)
+    M = inverse.T if L is None else inverse.T @ L.T
+    dual = optimize.lsq_linear(M, Q.T @ b, (-half, half), "bvls", 1e-14, max_iter=999).x
+    return inverse @ (Q.T @ b - M @ dual)
+
+
+def _searching(m: int) -> dict[str, Any]:
+    return {"param": rules.Discrepancy(NOISE * m**0.5, eta=2.0)}
 
 
 def cases() -> dict[str, Case]:
@@ -125,14 +155,13 @@ def cases() -> dict[str, Case]:
         [np.kron(np.diff(rows, axis=0), columns), np.kron(rows, np.diff(columns, axis=0))]
     )
     fixed, smooth = {"param": LAMBDA}, {"param": LAMBDA, "L": operators.gradient(_IMAGE)}
-    searched = {"param": rules.Discrepancy(NOISE * 40**0.5, eta=2.0)}
     positive = fixed | {"bounds": (0, None)}
-    sparse = {"param": 4 * LAMBDA, "penalty": penalties.L1()}
+    lasso = {"param": 4 * LAMBDA, "penalty": penalties.L1()}
     return {
         "a triangular factor": Case(*_dense(264, 256), _tikhonov, fixed),
         "SVD, Auto": Case(*_dense(), _tikhonov, {"param": rules.Auto()}, differentiable=False),
         "generalized SVD, discrepancy": Case(
-            *_dense(), functools.partial(_discrepancy, L=D), searched | {"L": D}
+            *_dense(), functools.partial(_discrepancy, L=D), _searching(40) | {"L": D}
         ),
         "truncated SVD": Case(*_dense(), _truncated, {"param": 9, "method": methods.TSVD()}),
         "SVD at a given rank": Case(*_low_rank(), _tikhonov, {"param": 4 * LAMBDA}),
@@ -150,8 +179,15 @@ def cases() -> dict[str, Case]:
         "bounds on a Kronecker product": Case(
             *_product(), _nonnegative, positive | {"max_dense": 1000}
         ),
-        "L1 by Newton's method": Case(*_dense(), _sparse, sparse, tolerance=0.01),
+        "L1 by Newton's method": Case(*_dense(), _lasso, lasso, tolerance=0.01),
         "L1 by ADMM": Case(
-            *_convolution("periodic", "wrap"), _sparse, sparse | {"max_dense": 0}, tolerance=0.01
+            *_convolution("periodic", "wrap"), _lasso, lasso | {"max_dense": 0}, tolerance=0.01
         ),
+        "total variation": Case(
+            *_dense(), functools.partial(_lasso, L=D), lasso | {"penalty": penalties.TV()}, 0.01
+        ),
+        "a projector": Case(*_scan(), _tikhonov, {"param": 1.0}),
+        "a sparse matrix": Case(*_banded(), _krylov, fixed | {"method": methods.GolubKahan(4)}),
+        "a batch of small SVDs": Case(*_dense(30, 24), _discrepancy, _searching(30), way="vmap"),
+        "a call outside jit": Case(*_dense(), _discrepancy, _searching(40), way="plainly"),
     }

@@ -1,6 +1,7 @@
 """`python -m jaxreg --self-test`: each route and its gradient on this device, against NumPy."""
 
 import time
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -14,6 +15,8 @@ from jaxreg._core.solution import Solution, Status
 from jaxreg._experiments.references import NOISE, Case, cases
 from jaxreg._solve.solve import solve
 
+Program = Callable[..., tuple[Any, Solution]]
+
 _WIDTH, _STEP = 2.0, 1e-6
 
 
@@ -25,8 +28,8 @@ def _data(case: Case) -> tuple[np.ndarray, np.ndarray]:
     return A @ x + noise, 1 + np.cos(np.arange(x.size) / 3 + 1)
 
 
-def _lowered(case: Case, dtype: Any) -> tuple[Any, tuple[np.ndarray, ...]]:
-    """The program for the solution and the gradient in the width and in b, and its arguments."""
+def _lowered(case: Case, dtype: np.dtype) -> tuple[Callable[[], Program], tuple[np.ndarray, ...]]:
+    """What compiles the solution and its gradient in the width and in b, and their arguments."""
 
     def weighted(width: Array, b: Array, w: Array) -> tuple[Array, Solution]:
         A = case.operator(width)
@@ -35,7 +38,14 @@ def _lowered(case: Case, dtype: Any) -> tuple[Any, tuple[np.ndarray, ...]]:
 
     fn = jax.grad(weighted, (0, 1), has_aux=True) if case.differentiable else weighted
     args = tuple(np.asarray(value, dtype) for value in (_WIDTH, *_data(case)))
-    return jax.jit(fn).lower(*args), args
+    if case.way == "plainly":  # such a call chooses its own options for the compiler
+        return lambda: fn, args
+
+    def last_of_two(width: Array, b: Array, w: Array) -> Any:
+        both = jax.vmap(fn, (0, None, None))(jnp.stack([width / 2, width]), b, w)
+        return jax.tree.map(lambda leaf: leaf[1], both)
+
+    return jax.jit(last_of_two if case.way == "vmap" else fn).lower(*args).compile, args
 
 
 def _errors(case: Case, gradient: Any, solution: Solution) -> list[float]:
@@ -52,7 +62,7 @@ def _errors(case: Case, gradient: Any, solution: Solution) -> list[float]:
     return [float(np.linalg.norm(ours - exact) / np.linalg.norm(exact)) for ours, exact in pairs]
 
 
-def _verdict(case: Case, program: Future[Any], args: Any) -> tuple[bool, str]:
+def _verdict(case: Case, program: Future[Program], args: Any) -> tuple[bool, str]:
     """Whether the case passes, and its line of the report."""
     gradient, solution = jax.device_get(program.result()(*args))
     errors, status = _errors(case, gradient, solution), Status(solution.status)
@@ -77,7 +87,7 @@ def self_test() -> bool:
     print("Relative errors against float64 NumPy. Nearly all of the time is compiling.\n")
     print(f"{'Route':<32}{'x':>9}{'d/dA':>9}{'d/db':>9}{'Allowed':>9}", flush=True)
     everything, failed = cases(), []
-    pending: list[tuple[str, Future[Any], Any]] = []
+    pending: list[tuple[str, Future[Program], Any]] = []
 
     def report(name: str, passed: bool, line: str) -> None:
         failed.extend([] if passed else [name])
@@ -94,8 +104,8 @@ def self_test() -> bool:
     with ThreadPoolExecutor(3) as pool:  # XLA compiles while the next route is traced
         for name, case in everything.items():
             try:
-                lowered, args = _lowered(case, dtype)
-                pending.append((name, pool.submit(lowered.compile), args))
+                compile_, args = _lowered(case, dtype)
+                pending.append((name, pool.submit(compile_), args))
             except Exception as error:
                 report(name, *_failure(error))
             finish(wait=False)
