@@ -82,3 +82,9 @@ def test_bad_values_are_refused():
         rules.PenaltyNorm(-1.0)
     with pytest.raises(TypeError, match="value is None"):
         rules.PenaltyNorm(None)
+
+
+@pytest.mark.long
+def test_a_value_of_zero_leaves_nothing_with_another_penalty():
+    found = jaxreg.solve(A, B, rules.PenaltyNorm(0.0), penalty=jaxreg.penalties.L1())
+    assert found.status == Status.OK and not np.any(found.x)
