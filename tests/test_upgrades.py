@@ -13,8 +13,6 @@ import pytest
 import jaxreg
 from jaxreg._compat import compile
 
-pytestmark = pytest.mark.newest
-
 
 @pytest.mark.long
 @pytest.mark.parametrize("which", ["marked", "all"])

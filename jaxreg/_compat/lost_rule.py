@@ -1,7 +1,7 @@
 """An error in place of a wrong second derivative.
 
-JAX 0.10 can drop the rule of a `custom_jvp` in a second derivative through a loop, and then
-differentiates its body. This can go with that version.
+Up to 0.11.0, JAX can drop the rule of a `custom_jvp` in a second derivative through a loop, and
+then differentiates its body. This can go with those versions.
 """
 
 from typing import NoReturn, TypeVar

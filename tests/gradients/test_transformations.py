@@ -1,7 +1,5 @@
 """Reverse mode, batching, awkward matrices and the structured and Krylov routes."""
 
-import contextlib
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -136,8 +134,12 @@ def test_derivatives_that_cannot_be_right_are_refused():
     expected = jax.hessian(lambda t: through(lambda fn, v: jax.vmap(fn)(v), t))(0.1)
     kept = jax.jacfwd(jax.jacfwd(lambda t: through(jax.lax.map, t)))(0.1)
     assert relative(kept, expected) < 1e-9
-    with contextlib.suppress(NotImplementedError, TypeError):  # JAX 0.10 drops the rule here
-        assert relative(jax.hessian(lambda t: through(jax.lax.map, t))(0.1), expected) < 1e-9
+    hessian = jax.hessian(lambda t: through(jax.lax.map, t))
+    if jax.__version_info__ < (0, 11, 1):
+        with pytest.raises(NotImplementedError, match="lost jaxreg's derivative rule"):
+            hessian(0.1)
+    else:
+        assert relative(hessian(0.1), expected) < 1e-9
     with pytest.raises(NotImplementedError, match="TruncatedQR"):
         jax.grad(lambda A: jaxreg.surrogate(A, DATA[0], 3, method=methods.TruncatedQR()))(A)
 
