@@ -1,6 +1,6 @@
 """`jax.jit` for entry points: on any kind of mesh, and with a short wait for a small problem.
 
-A small problem on a CPU is compiled without optimization, since that would take far longer than the
+A small problem on a CPU is compiled without the optimizer, which would take far longer than the
 solve. XLA's options for it come and go, and each is used only where it exists. They can go when XLA
 runs a program before it has optimized it.
 """

@@ -1,7 +1,12 @@
-"""Derivatives that come from a different computation than the value."""
+"""Derivatives that come from a different computation than the value.
+
+`implicit` uses the implicit function theorem: if F(x, θ) = 0, then dx = −(∂F/∂x)⁻¹ (∂F/∂θ) dθ. So
+an iteration or a search is never differentiated, only the condition that its result meets. `attach`
+lends a value the derivatives of any other formula for it.
+"""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -16,29 +21,43 @@ from jaxreg._compat.varying import alike
 
 T = TypeVar("T")
 
+Trees = tuple[Any, ...]
+"""The arguments of a function, or their tangents: each is any pytree."""
 
-def has_tangent(tangent: Any) -> bool:
+Leaves = dict[int, Array]
+"""Some leaves of such arguments, by their index among all."""
+
+Scalar = Callable[..., Array]
+Lean = Callable[[Trees], Trees]
+"""Maps arguments to ones that give the same gradient by a shorter program."""
+
+
+def has_tangent(tangent: Array | SymbolicZero) -> bool:
     """Whether a leaf that a derivative rule was handed is being differentiated."""
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
-def of_leaves(fn: Callable[..., T], args: Any, indices: Any) -> tuple[Callable[..., T], Any]:
+def of_leaves(
+    fn: Callable[..., T], args: Trees, indices: Iterable[int]
+) -> tuple[Callable[[Leaves], T], Leaves]:
     """fn(*args) as a function of only some leaves of `args`, and those leaves by their index."""
     leaves, structure = jax.tree.flatten(args)
 
-    def partial(values: dict[int, Array]) -> T:
+    def partial(values: Leaves) -> T:
         return fn(*jax.tree.unflatten(structure, [values.get(i, v) for i, v in enumerate(leaves)]))
 
     return partial, {i: leaves[i] for i in indices}
 
 
-def varied(fn: Callable[..., T], args: Any, tangents: Any) -> tuple[Callable[..., T], Any, Any]:
+def varied(
+    fn: Callable[..., T], args: Trees, tangents: Trees
+) -> tuple[Callable[[Leaves], T], Leaves, Leaves]:
     """`of_leaves` for the leaves that have a tangent, and then those tangents."""
     changes = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if has_tangent(t)}
     return *of_leaves(fn, args, changes), changes
 
 
-def sparse_jvp(fn: Callable[..., T], args: tuple[Any, ...], tangents: tuple[Any, ...]) -> T:
+def sparse_jvp(fn: Callable[..., T], args: Trees, tangents: Trees) -> T:
     """The tangent of fn(*args), doing no work for the leaves that have none."""
     of_varied, values, changes = varied(fn, args, tangents)
     return jax.jvp(of_varied, (values,), (changes,))[1]
@@ -60,13 +79,13 @@ def change(value: Array) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(choose: Callable[..., Any], value: T, args: tuple[Any, ...]) -> T:
+def _attach(choose: Callable[..., Any], value: T, args: Trees) -> T:
     return ruled(value, args)
 
 
 @functools.partial(_attach.defjvp, symbolic_zeros=True)
 @standard
-def _attach_jvp(choose: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _attach_jvp(choose: Callable[..., Any], primals: Trees, tangents: Trees) -> tuple[Any, Any]:
     fn = choose(*jax.tree.map(has_tangent, tangents[1]))
     return _attach(choose, *primals), sparse_jvp(fn, primals[1], tangents[1])
 
@@ -96,13 +115,15 @@ def _inverse(slope: Array) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _root(condition: Callable[..., T], invert: Callable[..., T], root: T, args: Any) -> T:
+def _root(condition: Callable[..., T], invert: Callable[..., T], root: T, args: Trees) -> T:
     return root
 
 
 @functools.partial(_root.defjvp, symbolic_zeros=True)
 @standard
-def _root_jvp(condition: Any, invert: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _root_jvp(
+    condition: Callable[..., T], invert: Callable[..., T], primals: Trees, tangents: Trees
+) -> tuple[T, T]:
     root, args = _root(condition, invert, *primals), primals[1]
     drift = sparse_jvp(functools.partial(condition, root), args, tangents[1])
     return root, jax.tree.map(jnp.negative, invert(root, drift, *args))
@@ -150,30 +171,30 @@ def symmetric_solve(multiply: Callable[[T], T], rhs: T, solve: Callable[[T], T])
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _lean_value(fn: Callable[..., Array], lean: Callable[[Any], Any], args: Any) -> Array:
+def _lean_value(fn: Scalar, lean: Lean, args: Trees) -> Array:
     return fn(*lean(args))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _gradient(fn: Callable[..., Array], lean: Callable[[Any], Any], args: Any) -> list[Any]:
+def _gradient(fn: Scalar, lean: Lean, args: Trees) -> list[Any]:
     gradient = jax.grad(_lean_value, 2, allow_int=True)(fn, lean, alike(args))
     return [leaf if has_tangent(leaf) else None for leaf in jax.tree.leaves(gradient)]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _lean_gradient(fn: Callable[..., Array], lean: Callable[[Any], Any], args: Any) -> list[Any]:
+def _lean_gradient(fn: Scalar, lean: Lean, args: Trees) -> list[Any]:
     return ruled(in_blocks(functools.partial(_gradient, fn, lean), args), args)
 
 
 @functools.partial(_lean_gradient.defjvp, symbolic_zeros=True)
 @standard
-def _full_gradient(fn: Any, lean: Any, primals: Any, tangents: Any) -> Any:
+def _full_gradient(fn: Scalar, lean: Lean, primals: Trees, tangents: Trees) -> Any:
     of_varied, values, changes = varied(functools.partial(_gradient, fn, tuple), primals, tangents)
     return jax.jvp(of_varied, (values,), (changes,))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def by_gradient(fn: Callable[..., Array], lean: Callable[[Any], Any], *args: Any) -> Array:
+def by_gradient(fn: Scalar, lean: Lean, *args: Any) -> Array:
     """The scalar fn(*args) of real arguments, whose tangent is one inner product with its gradient.
 
     The gradient comes from fn(*lean(args)), a shorter program that need only be right to first
@@ -184,28 +205,28 @@ def by_gradient(fn: Callable[..., Array], lean: Callable[[Any], Any], *args: Any
 
 @functools.partial(by_gradient.defjvp, symbolic_zeros=True)
 @standard
-def _by_gradient_jvp(fn: Any, lean: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _by_gradient_jvp(
+    fn: Scalar, lean: Lean, primals: Trees, tangents: Trees
+) -> tuple[Array, Array]:
     value = by_gradient(fn, lean, *primals)
     return value, _inner(_lean_gradient(fn, lean, primals), tangents, value)
 
 
-def _inner(gradient: list[Any], tangents: Any, like: Array) -> Array:
+def _inner(gradient: list[Any], tangents: Trees, like: Array) -> Array:
     pairs = zip(gradient, jax.tree.leaves(tangents), strict=True)
     terms = [jnp.sum(g * t).astype(like.dtype) for g, t in pairs if has_tangent(t)]
     return functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(like)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def root_by_gradient(
-    condition: Callable[..., Array], lean: Callable[[Any], Any], root: Array, *args: Any
-) -> Array:
+def root_by_gradient(condition: Scalar, lean: Lean, root: Array, *args: Any) -> Array:
     """`implicit` for a scalar. One gradient, as in `by_gradient`, gives the slope and the drift."""
     return root
 
 
 @functools.partial(root_by_gradient.defjvp, symbolic_zeros=True)
 @standard
-def _root_by_gradient_jvp(condition: Any, lean: Any, primals: Any, tangents: Any) -> Any:
+def _root_by_gradient_jvp(condition: Scalar, lean: Lean, primals: Trees, tangents: Trees) -> Any:
     root = root_by_gradient(condition, lean, *primals)
     slope, *gradient = _lean_gradient(condition, lean, (root, *primals[1:]))
     return root, _inner(gradient, tangents[1:], root) * -_inverse(slope)

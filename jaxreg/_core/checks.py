@@ -7,16 +7,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxreg._core.pytree import is_traced
 
 
-def is_real_number(dtype: Any) -> bool:
+def is_real_number(dtype: DTypeLike) -> bool:
     """Integers and floats, those that NumPy itself does not know included."""
     return jnp.issubdtype(dtype, jnp.integer) or jnp.issubdtype(dtype, jnp.floating)
 
 
-def require(value: Any, name: str, holds: Callable[[np.ndarray], Any], wanted: str) -> None:
+def require(value: object, name: str, holds: Callable[[np.ndarray], Any], wanted: str) -> None:
     """Raise unless `value` is None, traced, or finite and such that it `holds`."""
     if value is None or is_traced(value):
         return
@@ -27,7 +28,7 @@ def require(value: Any, name: str, holds: Callable[[np.ndarray], Any], wanted: s
         raise ValueError(f"{name} must be finite and {wanted}, but is {value}.")
 
 
-def per_problem(value: Any, name: str, dtype: Any, columns: int | None) -> Any:
+def per_problem(value: Any, name: str, dtype: DTypeLike, columns: int | None) -> Any:
     """One real number, or one for each column of b, as an array of `dtype`."""
     array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     if jnp.iscomplexobj(array):

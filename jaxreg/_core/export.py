@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 
-def _encoded(value: Any, field: str) -> Any:
+def _encoded(value: object, field: str) -> object:
     if value is None or type(value) in (bool, int, float, str):
         return value
     if isinstance(value, np.number):

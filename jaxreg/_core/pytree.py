@@ -5,6 +5,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxreg._core.export import register_for_export
 
@@ -60,11 +61,11 @@ def updated(node: T, changes: dict[str, Any]) -> T:
     return copy
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     """Whether any leaf is a tracer, so that its value cannot be checked here."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def select(condition: Any, a: T, b: T) -> T:
+def select(condition: ArrayLike, a: T, b: T) -> T:
     """The pytree a if `condition` holds, and otherwise b."""
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)

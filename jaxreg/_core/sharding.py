@@ -22,7 +22,7 @@ T = TypeVar("T")
 REPLICATED = PartitionSpec()
 
 
-def explicit_mesh(tree: Any) -> AbstractMesh | None:
+def explicit_mesh(tree: object) -> AbstractMesh | None:
     """The mesh of the first leaf that lives on one with Explicit axes."""
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.Array) and (mesh := jax.typeof(leaf).sharding.mesh).explicit_axes:
@@ -54,7 +54,7 @@ def on_each_device(
 def replicate(tree: T, mesh: Mesh) -> T:
     """A copy on each device. Across processes, JAX checks that all of them pass the same values."""
 
-    def copy(leaf: Any) -> Any:
+    def copy(leaf: Any) -> jax.Array:
         if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):  # keys cannot cross processes
             impl = jax.random.key_impl(leaf)
             return jax.random.wrap_key_data(copy(jax.random.key_data(leaf)), impl=impl)
@@ -71,13 +71,13 @@ def is_local(array: Any) -> bool:
     return whole or array.is_fully_replicated
 
 
-def on_one_device(tree: Any) -> bool:
+def on_one_device(tree: object) -> bool:
     """Whether all leaves are concrete, and none is spread over several devices."""
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
     return not is_traced(arrays) and all(len(array.sharding.device_set) == 1 for array in arrays)
 
 
-def to_host(array: Any) -> np.ndarray:
+def to_host(array: object) -> np.ndarray:
     """A small array in NumPy. If it is spread over processes, all of them must ask for it."""
     if is_local(array):
         return np.asarray(array)
