@@ -18,7 +18,6 @@ from jaxreg._solve.arguments import NO_DATA, Keywords, prepare
 from jaxreg._solve.call import Call
 from jaxreg._solve.forms import is_tikhonov, listed_penalties
 from jaxreg._solve.run import Task
-from jaxreg._solvers.base import name_of as name_of  # ALIAS
 from jaxreg._spectral.spectrum import Wrt
 from jaxreg.rules import Rule
 

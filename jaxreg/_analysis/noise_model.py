@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 
 from jaxreg._analysis.common import checked, constant, describe, is_concrete, voided
-from jaxreg._analysis.sweeps import step_of
 from jaxreg._compat.compile import compiled
 from jaxreg._core import linalg
 from jaxreg._core.pytree import pytree, updated
@@ -82,7 +81,7 @@ def learned_noise(problem: Problem, x: Array) -> tuple[NoiseModel, Array]:
         noise.partial[:, 1],
         learned.outliers,
         problem.model.forward.apply(x),
-        problem.misfit(step_of(problem, x)) * noise.kept,
+        problem.misfit(problem.step_to(x)) * noise.kept,
     )
     return model, noise.kept | learned.outliers
 

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import erf, ndtri
 
-from jaxreg._analysis.common import name_of
 from jaxreg._core.linalg import divide, real_dtype
 from jaxreg._core.pytree import pytree
-from jaxreg._operators.base import Shape, is_complex
+from jaxreg._operators.base import Shape
 from jaxreg._operators.kinds import Gradient
+from jaxreg._operators.operands import is_complex
 from jaxreg._operators.partials import Partials
-from jaxreg._terms.base import Penalty, modulus
+from jaxreg._solvers.base import name_of
+from jaxreg._terms.base import Penalty, Weighted, modulus
 from jaxreg.penalties import L1, TV, Huber, Quadratic
 
 
@@ -24,11 +25,13 @@ class Centred(Penalty):
     penalty: Penalty
     L: Any
     centre: Array
-    _by_entry = False
 
     @property
     def _smooth(self) -> bool:  # type: ignore[override]
         return self.penalty._smooth
+
+    def _valid(self) -> Array:
+        return self.penalty._valid()
 
     def _root(self, z: Array) -> Array:
         return self.penalty._root(z - self.centre.reshape(z.shape))
@@ -37,8 +40,8 @@ class Centred(Penalty):
         centre = self.centre.reshape(v.shape)
         return centre + self.penalty._prox(v - centre, t)
 
-    def _curvature(self, typical: Array, like: Array) -> Array:
-        return self.penalty._curvature(typical, like)
+    def _curvature(self, typical_entry: Array, like: Array) -> Array:
+        return self.penalty._curvature(typical_entry, like)
 
 
 def _radial(key: Array, normal: Array, grouped: bool) -> Array:
@@ -66,7 +69,9 @@ def draw(penalty: Penalty, key: Array, t: Array, shape: Shape, dtype: Any) -> Ar
     if isinstance(penalty, Quadratic):
         return normal * jnp.sqrt(t if is_complex(dtype) else t / 2)
     if isinstance(penalty, L1 | TV):
-        return t * _radial(second, normal, isinstance(penalty, TV) and penalty.isotropic)
+        z = t * _radial(second, normal, isinstance(penalty, TV) and penalty.isotropic)
+        # A weight of zero has no prior to draw from, and no centre would matter to it.
+        return z if penalty.weights is None else divide(z, jnp.broadcast_to(penalty.weights, shape))
     if isinstance(penalty, Huber) and not is_complex(dtype):
         return _huber(second, normal, penalty.delta, jnp.maximum(t, jnp.finfo(dtype).tiny))
     name = name_of(penalty) + " on a complex x" * is_complex(dtype)
@@ -76,10 +81,15 @@ def draw(penalty: Penalty, key: Array, t: Array, shape: Shape, dtype: Any) -> Ar
     )
 
 
+def _is_weighted(penalty: Penalty) -> bool:
+    return isinstance(penalty, Weighted) and penalty.weights is not None
+
+
 def centred(penalty: Penalty, key: Array, variance: Array, shape: Shape, dtype: Any) -> Centred:
     """The penalty on an x of this shape, centred on a draw. `variance` is the noise's over λ²."""
     L = penalty._operator(shape)
-    if isinstance(L, Gradient) and penalty._by_entry:  # in the form that keeps a fast transform
+    if isinstance(L, Gradient) and penalty._by_entry and not _is_weighted(penalty):
+        # in the form that keeps a fast transform
         L = Partials(L.in_shape, tuple(range(len(L.in_shape))), L.boundary)
     t = (variance if is_complex(dtype) else 2 * variance).astype(real_dtype(dtype))
     centre = draw(penalty, key, t, shape if L is None else L.out_shape, dtype)

@@ -15,7 +15,8 @@ from jax import Array
 from jaxreg._analysis.priors import centred
 from jaxreg._analysis.tally import Sampler
 from jaxreg._analysis.variance import leftover
-from jaxreg._core.lapack import in_turn, pinv
+from jaxreg._compat.sequential import in_turn
+from jaxreg._core.lapack import pinv
 from jaxreg._core.linalg import divide, eps, matmul
 from jaxreg._core.solution import Solution, Status
 from jaxreg._problem.problem import Form, Problem
@@ -41,8 +42,8 @@ def _by_iteration(task: Task, solution: Solution, noise: Array, prior: bool) -> 
     known = calibrate(normal, x.dtype, budget)
 
     def one(error: Array, key: Array) -> tuple[Array, Array]:
-        centre = jax.random.normal(key, normal.rough(zero).shape, x.dtype)
-        pull = normal.pull(zero, centre) * divide(1, normal.p) if prior else zero
+        centre = jax.random.normal(key, normal.penalized(zero).shape, x.dtype)
+        pull = normal.penalty_gradient(zero, centre) * divide(1, normal.p) if prior else zero
         solved = in_turn(solve, normal, known, budget, error, pull, zero)
         return x + solved.x.reshape(x.shape) * (noise / normal.factors.a), solved.converged
 

@@ -14,14 +14,11 @@ from jaxreg._core.linalg import norm, voided
 from jaxreg._core.solution import Solution, Status
 from jaxreg._problem.problem import Problem
 from jaxreg._problem.scale import robust_deviation
-from jaxreg._rules.base import SolvingRule
+from jaxreg._rules.base import EquationRule
 from jaxreg._solve.run import Task, decide, run
-from jaxreg._solvers.proximal.layout import Units
+from jaxreg._solvers.proximal.units import Units
 
 _AROUND = np.geomspace(1 / 30, 30, 21)
-
-
-step_of = Problem.step_to  # ALIAS
 
 
 def expected(problem: Problem, x: Array) -> Array:
@@ -43,7 +40,7 @@ def centred(task: Task, params: Array | None) -> tuple[Task, Solution, Array]:
     chosen = run(task)
     task = with_threshold(task, chosen)
     if params is None:  # a choice at an end of the range says nothing of where the curve bends
-        typical = Units.of(task.problem).lam[0]  # type: ignore[arg-type]
+        typical = Units.of(task.problem).lam[0]
         middle = jnp.where(chosen.status == Status.OK, chosen.param, typical)
         params = middle * _AROUND.astype(middle.dtype)
     return task, chosen, params
@@ -51,7 +48,7 @@ def centred(task: Task, params: Array | None) -> tuple[Task, Solution, Array]:
 
 def reads_a_norm(rule: Any) -> bool:
     """Whether the rule brings a norm to a target, and so has no criterion to minimize."""
-    return isinstance(rule, SolvingRule)
+    return isinstance(rule, EquationRule)
 
 
 def _if_found(solution: Solution, found: Array) -> Solution:
@@ -71,7 +68,7 @@ def along(task: Task, params: Array, rules: Sequence[Any] = ()) -> tuple[Solutio
     def visit(last: Any, lam: Array) -> tuple[Any, tuple[Solution, list[Array]]]:
         solved = path.solved(lam, last)
         trial, found = path.trial(lam, solved), solved.state.converged & solved.state.precise
-        values = [value * unit for value, unit in (rule._judge(trial) for rule in rules)]
+        values = [rule._surrogate_at(trial) for rule in rules]
         return solved, (_if_found(trial.outcome, found), [voided(v, found) for v in values])
 
     points = loops.scan(visit, path.cold(lams[order[0]]), lams[order])[1]

@@ -32,9 +32,6 @@ class SampleSize(NamedTuple):
         return cls(number, 2 ** math.ceil(math.log2(needed)))  # so that near levels share a program
 
 
-Draws = SampleSize  # ALIAS
-
-
 class Spread(NamedTuple):
     """Entry by entry. For complex solutions, each part has its own quantiles."""
 

@@ -13,7 +13,7 @@ from jax.scipy.special import ndtri
 from jaxreg._analysis.common import checked, constant, describe, factorized, path_of, voided
 from jaxreg._analysis.sampling import sampler
 from jaxreg._analysis.sweeps import with_threshold
-from jaxreg._analysis.tally import Draws, spread
+from jaxreg._analysis.tally import SampleSize, spread
 from jaxreg._analysis.variance import deviations, learned_deviations
 from jaxreg._compat.compile import compiled
 from jaxreg._core.checks import as_count, per_problem, require
@@ -81,8 +81,8 @@ def _checked(
     return call, per_problem(level, "level", real_dtype(call.model.dtype), None)
 
 
-def _draws(draws: Any, level: Any) -> Draws:
-    return Draws.of(as_count(draws, "draws", least=2), level)
+def _draws(draws: Any, level: Any) -> SampleSize:
+    return SampleSize.of(as_count(draws, "draws", least=2), level)
 
 
 def _reported(band: Band) -> Band:
@@ -194,7 +194,9 @@ def _exact(name: str, call: Call, task: Task, level: Array) -> Band:
     return _band(name.replace("_", " "), call, solution, bars, level, noise)
 
 
-def _sampled(name: str, call: Call, task: Task, level: Array, key: Array, draws: Draws) -> Band:
+def _sampled(
+    name: str, call: Call, task: Task, level: Array, key: Array, draws: SampleSize
+) -> Band:
     """From random solutions, which share the work on the operator."""
     method, model, prior = task.method, task.problem.model, name == "posterior"
     if Offers.DIRECT in method._offers(model) and model.affordable:
@@ -241,7 +243,7 @@ def _has_formula(call: Call, model: Model) -> bool:
 @compiled(
     static=1, is_small=lambda draws, key, call, _: call.is_small and _has_formula(call, call.model)
 )
-def _posterior(draws: Draws, key: Array, call: Call, level: Array) -> Band:
+def _posterior(draws: SampleSize, key: Array, call: Call, level: Array) -> Band:
     call, level = constant("posterior", (call, level))
 
     def one(task: Task) -> Band:
@@ -258,7 +260,7 @@ def _posterior(draws: Draws, key: Array, call: Call, level: Array) -> Band:
 
 
 @compiled(static=1)
-def _bootstrap(draws: Draws, key: Array, call: Call, level: Array) -> Band:
+def _bootstrap(draws: SampleSize, key: Array, call: Call, level: Array) -> Band:
     call, level = constant("bootstrap", (call, level))
     return call.map(lambda task: _sampled("bootstrap", call, task, level, key, draws))
 

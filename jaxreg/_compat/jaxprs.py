@@ -17,7 +17,6 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxreg._compat.varying import Axes, vary, varying_axes
-from jaxreg._compat.varying import alike as alike  # ALIAS
 
 CHANGED = AttributeError, KeyError, TypeError
 """What reading an equation raises if JAX has renamed or dropped a part of it."""

@@ -10,8 +10,6 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxreg._compat.settings import standard
-from jaxreg._core.labels import require_aligned as require_aligned  # ALIAS
-from jaxreg._core.labels import require_aligned_unknowns as require_aligned_unknowns  # ALIAS
 from jaxreg._core.pytree import is_traced
 
 _ALIGNMENT = 64

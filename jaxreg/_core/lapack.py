@@ -17,7 +17,6 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxreg._compat.platforms import factorized
-from jaxreg._compat.sequential import in_turn as in_turn  # ALIAS
 from jaxreg._compat.sequential import one_by_one, over_batch, with_safe_rule
 from jaxreg._compat.settings import standard
 from jaxreg._compat.varying import alike

@@ -10,9 +10,6 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxreg._compat.sums import fused_reduce as fused_reduce  # ALIAS
-from jaxreg._compat.sums import total as total  # ALIAS
-
 HIGHEST = lax.Precision.HIGHEST
 
 SAFETY = 16

@@ -56,7 +56,7 @@ def _checked(psf: Any, shape: Shape, axis: int | None) -> Array:
             "jax.vmap for more."
         )
     require_finite(psf=psf)
-    if not is_traced(psf) and not np.any(psf):
+    if not is_traced(psf) and not np.any(np.asarray(psf)):
         raise ValueError("psf is zero everywhere, so the image says nothing. Check its dtype.")
     return psf
 

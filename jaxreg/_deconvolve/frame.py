@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxreg._core.arrays import as_array
-from jaxreg._core.pytree import is_traced, pytree, static
+from jaxreg._core.pytree import is_traced, pytree, static, updated
 from jaxreg._operators import kinds
 from jaxreg._operators.base import Operator, Shape
 from jaxreg._rules.explicit import Oracle
-from jaxreg._terms.entropy import Entropy
+from jaxreg._terms.base import Penalty
 
 
 class Frame(NamedTuple):
@@ -41,11 +41,13 @@ class Frame(NamedTuple):
         return (jnp if is_traced(array) else np).pad(array, widths, mode)
 
     def widened(self, penalty: Any) -> Any:
-        """The operators and priors in `penalty` that were made for the image, made for x."""
+        """The operators and arrays in `penalty` that were made for the image, made for x."""
 
         def one(L: Any) -> Any:
-            if isinstance(L, Entropy):
-                return Entropy(self.padded(L.prior, "prior"))
+            if isinstance(L, Penalty):
+                if L.L is None:  # then what it holds for each entry is like the image
+                    return L._rearranged(lambda values: self.padded(values, "penalty"))
+                return updated(L, {"L": one(L.L)})
             if not isinstance(L, Operator) or L.in_shape != self.shape or self.shape == self.whole:
                 return L
             if isinstance(L, kinds.Scaled):
@@ -59,7 +61,7 @@ class Frame(NamedTuple):
                 f"and the shape {self.whole}. Build it for that shape, or pass another boundary."
             )
 
-        return jax.tree.map(one, penalty, is_leaf=lambda node: isinstance(node, Operator | Entropy))
+        return jax.tree.map(one, penalty, is_leaf=lambda node: isinstance(node, Operator | Penalty))
 
 
 @pytree

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core.linalg import eps, total
+from jaxreg._compat.sums import total
+from jaxreg._core.linalg import eps
 from jaxreg._core.pytree import pytree
 from jaxreg._problem.candidate import Candidate
 from jaxreg._problem.path import Choice, Path, SummedPath

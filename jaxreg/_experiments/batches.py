@@ -34,7 +34,7 @@ _UPDATES = 200
 
 
 @pytree
-class Plan:
+class Schedule:
     """Each device solves `batches` batches of `size` consecutive draws. The last may be spare.
 
     Attributes:
@@ -105,7 +105,7 @@ class Tally(NamedTuple):
     moments: Moments
 
 
-def _add_batch(plan: Plan, batch: Array, tally: Tally) -> Tally:
+def _add_batch(plan: Schedule, batch: Array, tally: Tally) -> Tally:
     device = 0 if plan.mesh is None else lax.axis_index(plan.mesh.axis_names)
     indices = (device * plan.batches + batch) * plan.size + jnp.arange(plan.size, dtype=jnp.int32)
     call = plan.call
@@ -135,7 +135,7 @@ def _add_batch(plan: Plan, batch: Array, tally: Tally) -> Tally:
     )
 
 
-def _blank(plan: Plan, devices: int, where: NamedSharding | None) -> Tally:
+def _blank(plan: Schedule, devices: int, where: NamedSharding | None) -> Tally:
     dtype, zeros = plan.call.data.b.dtype, partial(jnp.zeros, device=where)
     real, discrete = real_dtype(dtype), plan.call.method._discrete
     slots, rows = devices * plan.batches * plan.size, (devices, plan.x_true.size)
@@ -149,7 +149,7 @@ def _blank(plan: Plan, devices: int, where: NamedSharding | None) -> Tally:
     )
 
 
-def _home(plan: Plan) -> NamedSharding | None:
+def _home(plan: Schedule) -> NamedSharding | None:
     """Where `_advance` leaves the tally. Unless it starts there too, `_advance` compiles twice."""
     if plan.mesh is not None:
         return NamedSharding(plan.mesh, _split(plan.mesh))
@@ -160,10 +160,10 @@ def _home(plan: Plan) -> NamedSharding | None:
 
 
 @jit(donate_argnums=1)
-def _advance(plan: Plan, tally: Tally, first: Any, last: Any) -> Tally:
+def _advance(plan: Schedule, tally: Tally, first: Any, last: Any) -> Tally:
     """Add a range of batches. The devices do not communicate."""
 
-    def loop(plan: Plan, tally: Tally, first: Array, last: Array) -> Tally:
+    def loop(plan: Schedule, tally: Tally, first: Array, last: Array) -> Tally:
         return loops.fori_loop(first, last, partial(_add_batch, plan), tally)
 
     specs = REPLICATED, _split(plan.mesh), REPLICATED, REPLICATED
@@ -171,10 +171,10 @@ def _advance(plan: Plan, tally: Tally, first: Any, last: Any) -> Tally:
 
 
 @jit()
-def _sweep(plan: Plan) -> Tally:
+def _sweep(plan: Schedule) -> Tally:
     """All batches, in a loop that can be differentiated."""
 
-    def loop(plan: Plan) -> Tally:
+    def loop(plan: Schedule) -> Tally:
         # A gradient solves each batch again, so that it too holds only one at a time.
         add = jax.checkpoint(lambda tally, batch: (_add_batch(plan, batch, tally), None))
         return loops.scan(add, _blank(plan, 1, None), jnp.arange(plan.batches, dtype=jnp.int32))[0]
@@ -203,11 +203,11 @@ def _summarize(
     return on_each_device(summary, mesh, specs, REPLICATED)(x_true, accepted, tally)
 
 
-def _finish(plan: Plan, tally: Tally) -> Study:
+def _finish(plan: Schedule, tally: Tally) -> Study:
     return _summarize(plan.x_true, plan.accepted, tally, plan.draws, plan.mesh)
 
 
-def run(plan: Plan, progress: bool | None, name: str | None) -> tuple[Study, float | None]:
+def run(plan: Schedule, progress: bool | None, name: str | None) -> tuple[Study, float | None]:
     """The study, and the seconds that its draws took, unless it is being traced."""
     if is_traced(plan):
         return _finish(plan, _sweep(plan)), None

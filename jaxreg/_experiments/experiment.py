@@ -15,7 +15,7 @@ from jaxreg._core.checks import as_count
 from jaxreg._core.pytree import is_traced
 from jaxreg._core.sharding import REPLICATED, on_each_device, replicate, to_host
 from jaxreg._core.solution import Status, remedies, warn
-from jaxreg._experiments.batches import Plan, run, schedule
+from jaxreg._experiments.batches import Schedule, run, schedule
 from jaxreg._experiments.noise import Draws, as_draws
 from jaxreg._experiments.study import Study
 from jaxreg._solve.arguments import Keywords, prepare
@@ -23,7 +23,6 @@ from jaxreg._solve.call import Call
 from jaxreg._solve.inputs import Decomposition, operator_of, require_finite
 from jaxreg._solvers.base import Offers
 from jaxreg._solvers.spectral.filters import Tikhonov
-from jaxreg.likelihoods import Poisson
 from jaxreg.operators import Operator
 
 
@@ -46,19 +45,19 @@ class Experiment:
         call.require_finite()
         return call
 
-    def plan(self, call: Call, basis: Any = None) -> Plan:
+    def plan(self, call: Call, basis: Any = None) -> Schedule:
         """The case, factorized and on its devices. `basis` is its model's, if that is known."""
         if basis is not None:
             call = replace(call, model=replace(call.model, basis=basis))
         batches, size = schedule(call, self.draws, self.batch_size, self.mesh)
-        plan = Plan(
+        plan = Schedule(
             call, self.data, self.x_true, self.accepted, self.draws, batches, size, self.mesh
         )
         if self.mesh is not None:
             plan = replicate(plan, self.mesh)
         return replace(plan, call=_factorized(plan.call, self.mesh))
 
-    def run(self, plan: Plan, name: str | None = None) -> tuple[Study, float | None]:
+    def run(self, plan: Schedule, name: str | None = None) -> tuple[Study, float | None]:
         return run(plan, self.progress, name)
 
 
@@ -155,7 +154,8 @@ def warn_of_failures(studies: dict[str, Study], calls: dict[str, Call]) -> None:
             "out of mean_x, std_x and mean_error."
         )
         lines.append(remedies(np.where(failed, np.asarray(study.statuses), 0), study.errors.dtype))
-        counts = isinstance(getattr(calls[name].form, "likelihood", None), Poisson)
+        form = calls[name].form
+        counts = form is not None and form.likelihood._calibrated
         if counts and np.any(np.asarray(study.statuses) == Status.NOT_FINITE):
             lines.append(
                 "likelihoods.Poisson needs counts, and other noise can make b negative. Pass "

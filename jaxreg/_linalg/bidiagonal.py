@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._compat import loops
+from jaxreg._compat import cache, loops
 from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import as_array
 from jaxreg._core.linalg import all_finite, eps
@@ -122,7 +122,7 @@ def bidiagonalize(A: Any, b: Any, steps: int) -> Bidiagonalization:
     return _bidiagonalize(A, b, int(steps))
 
 
-@partial(jax.jit, static_argnames="steps")
+@cache.jit(2)
 def _bidiagonalize(A: Operator, b: Array, steps: int) -> Bidiagonalization:
     fixed_A, fixed_b = lax.stop_gradient((A.prepared(), b))
     state = start(fixed_A, fixed_b, steps)

@@ -48,10 +48,6 @@ class Iterate(NamedTuple):
     initial_rho: Array
     progress: Any
 
-    @property
-    def reach(self) -> Array:  # ALIAS
-        return self.inverse_trace
-
 
 def _dot(a: Residual, b: Residual) -> Array:
     return jax.tree.reduce(jnp.add, jax.tree.map(dot, a, b))

@@ -14,7 +14,6 @@ from jax.typing import DTypeLike
 from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import as_array, result_type
 from jaxreg._core.pytree import pytree
-from jaxreg._operators.operands import WEAKEST as WEAKEST  # ALIAS
 from jaxreg._operators.operands import (
     as_scalar,
     by_parts,
@@ -24,7 +23,6 @@ from jaxreg._operators.operands import (
     is_operator_like,
     natural_dtype,
 )
-from jaxreg._operators.operands import as_shape as as_shape  # ALIAS
 from jaxreg._operators.structure import (
     Frequencies,
     Shape,

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg._compat import cache
 from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import result_type
 from jaxreg._core.linalg import divide, eps, norm
@@ -17,7 +18,7 @@ from jaxreg._operators.function import random_array
 from jaxreg._operators.operands import natural_dtype
 
 
-@jax.jit
+@cache.jit()
 @standard
 def _mismatch(A: Operator, xs: Array, ys: Array) -> Array:
     def one(x: Array, y: Array) -> Array:

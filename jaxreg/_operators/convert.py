@@ -16,10 +16,11 @@ from jaxreg._core.arrays import as_array, inexact_dtype, is_jax_sparse, is_scipy
 from jaxreg._core.labels import is_labelled
 from jaxreg._core.linalg import eps
 from jaxreg._core.pytree import is_traced
-from jaxreg._operators.base import Operator, Shape, is_operator_like, operand
+from jaxreg._operators.base import Operator, Shape, operand
 from jaxreg._operators.function import check_linear, function_operator, random_array
 from jaxreg._operators.host import Foreign, Host
 from jaxreg._operators.matrices import Dense
+from jaxreg._operators.operands import is_operator_like
 from jaxreg._operators.sparse import Sparse, from_jax_sparse
 
 

@@ -21,16 +21,9 @@ from jaxreg._core.arrays import inexact_dtype, result_type
 from jaxreg._core.closure import Hoisted, hoist
 from jaxreg._core.linalg import eps, norm
 from jaxreg._core.pytree import is_traced, pytree, static, updated
-from jaxreg._operators.base import (
-    WEAKEST,
-    Operator,
-    Shape,
-    as_shape,
-    by_parts,
-    derived_adjoint,
-    is_complex,
-)
+from jaxreg._operators.base import Operator, Shape
 from jaxreg._operators.opaque import Opaque, declared_linear, has_adjoint, is_transparent
+from jaxreg._operators.operands import WEAKEST, as_shape, by_parts, derived_adjoint, is_complex
 
 
 @pytree

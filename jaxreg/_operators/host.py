@@ -13,8 +13,9 @@ from jaxreg._compat.cache import Lendable, Loan
 from jaxreg._compat.callbacks import call_back
 from jaxreg._core.arrays import result_type
 from jaxreg._core.pytree import pytree, static
-from jaxreg._operators.base import Operator, Shape, by_parts
+from jaxreg._operators.base import Operator, Shape
 from jaxreg._operators.opaque import declared_linear
+from jaxreg._operators.operands import by_parts
 
 # The operators of the calls that are running. A program is given the ticket, so it serves them all.
 _by_ticket: dict[int, "Foreign"] = {}

@@ -10,8 +10,6 @@ from jaxreg._operators.radon import Radon
 from jaxreg._operators.sparse import Scattered, Sparse
 from jaxreg._operators.wavelet import Wavelet
 
-Sparse._stores_entries = Scattered._stores_entries = True  # ALIAS: belongs in the two classes
-
 __all__ = [
     "Adjoint",
     "Conjugate",

@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 
 from jaxreg._core.arrays import as_array, result_type
 from jaxreg._core.checks import as_count
+from jaxreg._core.labels import is_labelled
 from jaxreg._operators.structure import Shape, Structure
 
 WEAKEST = np.dtype(np.float32)
@@ -20,7 +21,7 @@ WEAKEST = np.dtype(np.float32)
 def is_operator_like(value: object) -> bool:
     """Whether `value` is a linear map, as opposed to an array that one could be applied to."""
     foreign = any(hasattr(value, name) for name in ("tocsr", "nse", "in_structure", "matvec"))
-    return foreign or isinstance(value, Structure)
+    return (foreign and not is_labelled(value)) or isinstance(value, Structure)
 
 
 def natural_dtype(A: Structure) -> np.dtype:

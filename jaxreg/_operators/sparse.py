@@ -59,6 +59,8 @@ class Sparse(Operator):
     by_column: _Chunks
     in_shape: Shape = static()
     out_shape: Shape = static()
+
+    _stores_entries = True
     _stores_entries = True
 
     @classmethod
@@ -130,6 +132,8 @@ class Scattered(Operator):
     columns: Array
     in_shape: Shape = static()
     out_shape: Shape = static()
+
+    _stores_entries = True
     _stores_entries = True
 
     @property

@@ -214,7 +214,3 @@ def preferred_transform(
     """That of the first part that has one on this grid. JAX's FFT takes at most three axes."""
     found = (p._preferred_transform for A in operators for p in parts(A) if p.in_shape == shape)
     return next(filter(None, found), None) if len(shape) <= 3 else None
-
-
-size = rms_column_norm  # ALIAS
-suited_waves = preferred_transform  # ALIAS

@@ -8,7 +8,6 @@ from jax import Array
 
 from jaxreg._core.linalg import abs2, divide, norm
 from jaxreg._core.solution import Solution
-from jaxreg._problem.composite import Composite
 from jaxreg._problem.statistics import Statistics
 
 
@@ -21,7 +20,6 @@ class Candidate(Statistics):
         size: that of the misfit's root for one datum.
     """
 
-    problem: Composite  # ALIAS
     dense: bool
     weights: Array
 

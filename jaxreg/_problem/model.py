@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, eval_shape, lax
 
-from jaxreg._compat.jaxprs import alike
 from jaxreg._compat.settings import standard
+from jaxreg._compat.varying import alike
 from jaxreg._core.linalg import all_finite, scattered
 from jaxreg._core.pytree import pytree, static
 from jaxreg._operators.base import Operator
@@ -173,7 +173,7 @@ class Model:
         """The basis, with the derivatives of the operators if they are wanted."""
         assert self.basis is not None
         basis = lax.stop_gradient(self.basis)
-        return basis.following(self.A, self.penalty) if wrt is Wrt.OPERATORS else basis
+        return basis.differentiable(self.A, self.penalty) if wrt is Wrt.OPERATORS else basis
 
     def wrt(self, differentiated: bool = False) -> Wrt:
         """What a derivative must allow for. An outer one may yet come, unless all is constant."""

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core.linalg import abs2, all_finite, magnitude, mean, norm, total, voided
+from jaxreg._compat.sums import total
+from jaxreg._core.linalg import abs2, all_finite, magnitude, mean, norm, voided
 from jaxreg._core.pytree import pytree
 from jaxreg._operators import kinds
 from jaxreg._operators.base import Operator, Shape
@@ -113,8 +114,7 @@ class Problem:
             finite = jnp.isfinite(b)
             b = voided(noise.weights.apply(jnp.where(finite, b, 0)), finite)
         counted = _counted(*lax.stop_gradient((model, b)))
-        kind: type[Problem] = Problem if form is None else Composite  # ALIAS
-        return kind(
+        return Problem(
             model, b, x0, bounds, counted, unweighted, form and _posed(form, model, x0, bounds)
         )
 
@@ -260,13 +260,3 @@ class Problem:
             return misfit, norm(z if L is None else L.apply(z.reshape(L.in_shape)))
         pairs = zip(self.penalties, self.operators, strict=True)
         return misfit, jnp.stack([R._root(L.apply(z.reshape(L.in_shape))) for R, L in pairs])
-
-
-@pytree
-class Composite(Problem):  # ALIAS
-    """A problem that has a `form`."""
-
-    form: Form = None  # type: ignore[assignment]
-
-
-Objective = Problem  # ALIAS

@@ -17,7 +17,7 @@ def _median_deviation(problem: Problem, residual: Array, dof: Array | int = 0) -
     median = jnp.sum(jnp.where(central, sizes[order], 0)) / jnp.maximum(jnp.sum(central), 1)
     gaussian = 0.8326 if jnp.iscomplexobj(residual) else 0.6745  # the median size of unit noise
     unfitted = jnp.maximum(1 - dof / problem.number, 0.05)
-    least = 30 * eps(sizes.dtype) * magnitude(problem.winsorized)
+    least = 4 * eps(sizes.dtype) * magnitude(problem.winsorized)
     return jnp.maximum(median / gaussian / sqrt(unfitted), least).astype(sizes.dtype)
 
 

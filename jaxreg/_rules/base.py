@@ -144,18 +144,16 @@ class Rule(ABC):
 
         return lambda p: lax.map(at, p) if p.ndim and Needs.SOLUTIONS in self._reads else at(p)
 
+    def _stands_for(self, spectrum: bool, linear: bool) -> str | None:
+        """For `explain`, if it depends on the solver. `linear` is for a dense linear problem."""
+        return None
+
     def _no_surrogate(self) -> TypeError:
         return TypeError(
             f"rule is {type(self).__name__}, which solves an equation and minimizes nothing, so it "
             "has no surrogate. Use a minimizing rule, such as rules.GCV() or rules.UPRE(), or "
             "differentiate jaxreg.solve itself."
         )
-
-    def _follow(self, path: Path, choice: Choice) -> Array:  # ALIAS
-        return self._differentiate(path, choice)
-
-    def _judge(self, at: Statistics) -> tuple[Array, int]:  # ALIAS
-        return self._surrogate_at(at), 1
 
     def _value(self, fn: Callable[[Statistics], Array], at: Statistics) -> Array:
         """fn(at), with the user's error if the route lacks a statistic."""
@@ -323,9 +321,6 @@ class EquationRule(Rule):
         statistics = self._statistics(path.coarse())
         at, values = statistics(p), self._along(statistics, self._quantity)(p)
         return self._in_user_units(values, at), self._in_user_units(self._goal(at), at)
-
-
-SolvingRule = EquationRule  # ALIAS
 
 
 @pytree

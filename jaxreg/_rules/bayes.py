@@ -110,6 +110,13 @@ class Auto(MinimizingRule, Corrected):
             return MarginalLikelihood()._criterion(at)
         return _cautious_risk(at)
 
+    def _stands_for(self, spectrum: bool, linear: bool) -> str:
+        if spectrum:
+            return "the least estimated error, under models of how the spectrum decays"
+        return (
+            "the marginal likelihood" if linear else "GCV with a margin, guarded against a blow-up"
+        )
+
     def _tabulated(self, path: Path) -> Criterion:
         return _distance(path.summed(), _decide(path.summed().coarse())[1])
 

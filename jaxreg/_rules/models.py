@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core.linalg import eps, fused_reduce, matmul, sqrt, total
+from jaxreg._compat.sums import fused_reduce, total
+from jaxreg._core.linalg import eps, matmul, sqrt
 from jaxreg._search.guard import residual_variance
 from jaxreg._spectral.spectrum import Spectrum, shares
 

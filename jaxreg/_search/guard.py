@@ -19,7 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core.linalg import divide, eps, norm, total
+from jaxreg._compat.sums import total
+from jaxreg._core.linalg import divide, eps, norm
 from jaxreg._problem.candidate import Candidate
 from jaxreg._search.table import lowest_index
 from jaxreg._spectral.spectrum import Measure, Spectrum, shares

@@ -20,8 +20,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._compat import loops
+from jaxreg._compat.sums import fused_reduce, total
 from jaxreg._core.autodiff import derivative
-from jaxreg._core.linalg import eps, fused_reduce, matmul, total
+from jaxreg._core.linalg import eps, matmul
 from jaxreg._search.newton import newton
 from jaxreg._spectral.spectrum import Scales
 

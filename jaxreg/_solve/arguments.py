@@ -10,12 +10,14 @@ import numpy as np
 from jax import Array
 
 from jaxreg._compat.settings import standard
-from jaxreg._core.arrays import as_array, require_aligned, require_aligned_unknowns
+from jaxreg._core.arrays import as_array
 from jaxreg._core.checks import as_count, is_real_number, per_problem, require
+from jaxreg._core.labels import require_aligned, require_aligned_unknowns
 from jaxreg._core.linalg import real_dtype
 from jaxreg._core.pytree import is_traced
 from jaxreg._core.solution import Solution
-from jaxreg._operators.base import Operator, Shape, is_complex
+from jaxreg._operators.base import Operator, Shape
+from jaxreg._operators.operands import is_complex
 from jaxreg._problem.model import Model
 from jaxreg._rules.base import Partly, Rule
 from jaxreg._solve.call import Call, Data

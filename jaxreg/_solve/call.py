@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
+from jaxreg._compat.batches import in_sight
 from jaxreg._core.pytree import is_traced, pytree, static
 from jaxreg._core.sharding import to_host
 from jaxreg._noise.learn import learn
@@ -100,10 +101,8 @@ class Call:
 
     def by_cost(self) -> "Call":
         """The call, on the cheapest route for its columns and for any `vmap` in sight."""
-        b = self.data.b
-        while hasattr(b, "batch_dim") or hasattr(b, "primal"):
-            b = b.val if hasattr(b, "batch_dim") else b.primal
-        load = Load(b.size // self.model.forward.shape[0], isinstance(self.data.param, Rule))
+        b, param = self.data.b, self.data.param
+        load = Load(in_sight(b) * b.size // self.model.forward.shape[0], isinstance(param, Rule))
         matters = self.given is None and self.form is None
         matters = matters and is_direct(self.model, load)[0] != self.model.affordable
         return replace(self, load=load) if matters else self
@@ -151,7 +150,9 @@ class Call:
             b = None
         require_finite(A=A, b=b, L=model.L, x0=data.x0)
         require_finite(unpenalized=model.unpenalized, method=self.given)
-        require_finite(
-            penalty=self.form and (self.form.likelihood, [R._numbers for R in self.form.penalties])
-        )
+        if self.form is not None:
+            require_finite(likelihood=self.form.likelihood)
+            for penalty in self.form.penalties:
+                require_finite(penalty=penalty._numbers)
+                penalty._require_valid()
         require_finite(param=data.param if isinstance(data.param, Rule) else None, rule=data.rule)

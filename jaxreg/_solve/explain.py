@@ -9,6 +9,7 @@ from jaxreg._compat.settings import standard
 from jaxreg._solve.arguments import Keywords, prepare
 from jaxreg._solve.plan import Plan
 from jaxreg._solve.solve import AUTO
+from jaxreg._solvers.base import name_of
 
 
 def _bytes(tree: Any) -> int:
@@ -43,6 +44,8 @@ def explain(A: Any, b: Any, param: Any = AUTO, **solve_keywords: Any) -> str:
         f"Why: A is {m:,} × {n:,}, and {reason}.",
         f"Memory: about {memory} for each b.",
     ]
+    if plan.rule is not None:
+        lines.append(f"Rule: {name_of(param)} stands for {plan.rule}.")
     if plan.first.triangular:
         lines.append("At this one λ, Cholesky or QR takes the place of the SVD if it is accurate.")
     if model.learns_noise:

@@ -1,13 +1,11 @@
 """A given λ on the dense route: a triangular factor where that is accurate, and else the SVD."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxreg._compat import loops
-from jaxreg._compat.batches import anywhere, outnumber
+from jaxreg._compat.batches import anywhere, in_sight, outnumber
 from jaxreg._compat.compile import is_eager
 from jaxreg._core.pytree import is_traced
 from jaxreg._core.sharding import to_host
@@ -29,19 +27,6 @@ def _most_shared(model: Model) -> tuple[float, float]:
     return 2, max(min(model.forward.shape) / 16, 2)
 
 
-def _in_sight(tree: Any) -> int:
-    """The size of the batch that any enclosing `vmap` is seen to make of it."""
-
-    def size(leaf: Any) -> int:
-        whole = leaf
-        while hasattr(whole, "batch_dim") or hasattr(whole, "primal"):
-            whole = whole.val if hasattr(whole, "batch_dim") else whole.primal
-        ratio = np.size(whole) // max(np.size(leaf), 1)
-        return ratio if isinstance(ratio, int) else _LEAST_WORK  # a symbolic size counts as large
-
-    return max(map(size, jax.tree.leaves(tree)), default=1)
-
-
 def suits(call: Call) -> bool:
     """Whether `run_fixed` promises to be quicker than `run`."""
     model, (b, _, lam, *_) = call.model, call.data
@@ -52,9 +37,9 @@ def suits(call: Call) -> bool:
     if not is_traced(lam) and not np.all((to_host(lam) > 0) & (to_host(lam) < np.inf)):
         return False
 
-    (m, n), batch = model.forward.shape, _in_sight((model, call.data.noise))
+    (m, n), batch = model.forward.shape, in_sight((model, call.data.noise))
     matrices = batch * (b.size // m if call.data.noise else 1)
-    counts, most = (_in_sight(lam) * lam.size, _in_sight(b) * (b.size // m)), _most_shared(model)
+    counts, most = (in_sight(lam) * lam.size, in_sight(b) * (b.size // m)), _most_shared(model)
     shared = any(count > each * matrices for count, each in zip(counts, most, strict=True))
     # A small call that is not part of a larger program waits for the compiler alone.
     brief = call.is_small and matrices == 1 and is_eager(())

@@ -16,9 +16,9 @@ from jaxreg._core.checks import as_count
 from jaxreg._core.linalg import eps, real_dtype, voided
 from jaxreg._core.pytree import is_traced, pytree
 from jaxreg._core.sharding import count_not_finite, on_one_device, to_host
-from jaxreg._operators.base import WEAKEST
 from jaxreg._operators.convolution import reexamined
 from jaxreg._operators.kinds import Dense, Identity
+from jaxreg._operators.operands import WEAKEST
 from jaxreg._problem.model import Model
 from jaxreg._problem.problem import FAINT
 from jaxreg._solve.deviations import is_covariance, is_regular

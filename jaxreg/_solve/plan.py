@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxreg._compat import cache
 from jaxreg._compat.settings import standard
 from jaxreg._core.sharding import on_one_device
 from jaxreg._core.solution import Status
@@ -52,6 +53,15 @@ class Plan:
         return self.call.route
 
     @property
+    def rule(self) -> str | None:
+        """What the rule stands for with this solver, if that can vary."""
+        call, solver = self.call, self.call.method
+        if not isinstance(call.data.param, Rule):
+            return None
+        linear = call.data.bounds is None and (call.form is None or call.form.is_quadratic)
+        return call.data.param._stands_for(not solver._proximal, linear and solver._exact_traces)
+
+    @property
     def first(self) -> Call:
         """The call that is made first."""
         call = self.call
@@ -85,7 +95,7 @@ def _may_equilibrate(call: Call) -> bool:
     return max(m, n) * n <= model.limit and not shared_boundary(*model.outline)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@cache.jit(1)
 def _is_uneven(A: Operator, dtype: np.dtype) -> Array:
     columns = column_norms(A.to_dense(dtype))
     return jnp.max(columns) > GAP * jnp.min(columns)

@@ -16,7 +16,7 @@ from jaxreg._problem.path import Choice, as_good_as_infinite
 from jaxreg._problem.problem import Problem
 from jaxreg._problem.scale import first_deviation, robust_deviation
 from jaxreg._rules.base import Rule
-from jaxreg._search.root import warm_root
+from jaxreg._search import warm
 from jaxreg._solvers.base import Method, Offers, Param
 from jaxreg._spectral.spectrum import Wrt
 
@@ -126,7 +126,7 @@ def _again(
         param=jnp.where(valid, choice.param, 1), interior=choice.interior & valid
     )
     path = method._path(prepared, problem.where(valid), wrt).knowing(choice.solved)
-    solution = path.solution(method._follow(path, param, choice))
+    solution = path.solution(method._differentiate(path, param, choice))
     if not isinstance(param, Rule):
         solution = replace(solution, param=jnp.where(param < 0, -param, param))
     return _floats(solution, path.discrete)
@@ -155,6 +155,12 @@ def run(task: Task) -> Solution:
     return replace(solution, **floats)
 
 
+class _Turn(NamedTuple):
+    decided: Decided
+    deviation: Array
+    excess: Array
+
+
 def _scale_excess(t: Array, task: Task, choice: Choice, valid: Array) -> Array:
     """The log of a deviation eᵗ, over the one that the residuals show with it."""
     task = task._replace(problem=task.problem.scaled(jnp.exp(t)))
@@ -174,23 +180,21 @@ def _with_scale(task: Task) -> tuple[Task, Decided]:
     def decided_at(deviation: Array) -> Decided:
         return _decided(fixed._replace(problem=fixed.problem.scaled(deviation)))
 
-    def turn(
-        deviation: Array, last: tuple[Decided, Array, Array]
-    ) -> tuple[Any, Array, Array, Array]:
-        (_, before, _), last_deviation, last_excess = last
+    def turn(deviation: Array, last: _Turn) -> warm.Excess[_Turn]:
         choice, solution, valid = decided_at(deviation)
         excess = jnp.log(deviation / robust_deviation(fixed.problem, solution.x, solution.dof))
-        stride = jnp.log(deviation / last_deviation)
-        slope = jnp.where(stride == 0, 1, jnp.clip(divide(excess - last_excess, stride), 0.2, 5))
+        stride = jnp.log(deviation / last.deviation)
+        slope = jnp.where(stride == 0, 1, jnp.clip(divide(excess - last.excess, stride), 0.2, 5))
         # A rule's λ, and with it the excess, can jump across zero.
-        straddled = (excess * last_excess < 0) & (jnp.abs(stride) < close)
-        settled = (jnp.abs(excess) <= close) | straddled | ~valid
-        decided = choice, replace(solution, steps=before.steps + solution.steps), valid
-        return (decided, deviation, excess), jnp.bool_(True), jnp.where(settled, 0, excess), slope
+        straddled = (excess * last.excess < 0) & (jnp.abs(stride) < close)
+        solution = replace(solution, steps=last.decided[1].steps + solution.steps)
+        state = _Turn((choice, solution, valid), deviation, excess)
+        return warm.Excess(state, jnp.bool_(True), jnp.where(straddled | ~valid, 0, excess), slope)
 
-    first = zeros_like_result(decided_at, start), start, 0 * start
-    root = warm_root(turn, first, start, (0 * start, jnp.inf * start))
-    choice, solution, valid = root.state[0]
+    first = _Turn(zeros_like_result(decided_at, start), start, 0 * start)
+    ends = 0 * start, jnp.inf * start
+    root = warm.root(turn, first, start, ends, (Status.NOT_CONVERGED,) * 2, close)
+    choice, solution, valid = root.state.decided
     unsettled = (root.status != Status.OK) & valid
     status = first_status((unsettled, Status.NOT_CONVERGED), (True, solution.status))
     t = implicit(jnp.log(root.p), _scale_excess, task, choice, valid)

@@ -91,6 +91,11 @@ class Method:
         return name_of(self)
 
     @property
+    def _exact_traces(self) -> bool:
+        """Whether a solver that is `_proximal` counts degrees of freedom without probes."""
+        return False
+
+    @property
     def _form(self) -> Form | None:
         """The form that its problem must have."""
         return None
@@ -144,15 +149,15 @@ class Method:
         """Where on the path `param` lies."""
         return param._choose(path.searched()) if isinstance(param, Rule) else path.fixed(param)
 
-    def _follow(self, path: Any, param: Param, choice: Choice) -> Array:
+    def _differentiate(self, path: Any, param: Param, choice: Choice) -> Array:
         """That place on a differentiable path, with its derivative."""
         if path.discrete:
             return choice.param
         if isinstance(param, Rule):
-            return param._follow(path.searched(), choice)
+            return param._differentiate(path.searched(), choice)
         return jnp.minimum(path.fixed(param).param, as_good_as_infinite(param.dtype))
 
     def _surrogate(self, path: Any, param: Array, rule: Rule, valid: Array) -> Array:
         """The criterion of `rule` at a given parameter."""
         path = with_data(path.searched(), valid)
-        return rule._surrogate(path, Method._follow(self, path, param, path.fixed(param)))
+        return rule._surrogate(path, Method._differentiate(self, path, param, path.fixed(param)))

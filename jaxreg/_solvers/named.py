@@ -4,7 +4,7 @@ from jaxreg._core.pytree import pytree
 from jaxreg._problem.model import Model
 from jaxreg._solvers.base import Method, Offers, Request
 from jaxreg._solvers.cg.method import Iterative
-from jaxreg._solvers.proximal.method import Proximal, require_dense
+from jaxreg._solvers.proximal.method import Proximal
 
 
 @pytree
@@ -73,5 +73,4 @@ class Newton(Method):
         return Offers.MINIMIZER
 
     def _solver(self, request: Request) -> Method:
-        require_dense(request)
-        return Proximal.of(request, "dense")
+        return Proximal.of(request, "Newton")

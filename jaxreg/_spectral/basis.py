@@ -16,8 +16,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg._compat.sums import total
 from jaxreg._core.autodiff import with_slope
-from jaxreg._core.linalg import abs2, divide, magnitude, sqrt, tolerance, total
+from jaxreg._core.linalg import abs2, divide, magnitude, sqrt, tolerance
 from jaxreg._core.pytree import pytree, static
 from jaxreg._operators.base import Operator
 from jaxreg._spectral.spectrum import Health, Measure, Spectrum, Wrt
@@ -178,9 +179,6 @@ class Basis(ABC):
     @abstractmethod
     def differentiable(self, A: Operator, L: Operator | None) -> "Basis":
         """This basis, differentiable in the pair that it was made from."""
-
-    def following(self, A: Operator, L: Operator | None) -> "Basis":  # ALIAS
-        return self.differentiable(A, L)
 
     def couple(self, v: Array) -> Array | None:
         """N v, or None if there is no coupling."""

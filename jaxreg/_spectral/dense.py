@@ -178,7 +178,8 @@ def gsvd_basis(
         deficiency=n - rank,
         finite=finite,
         present=present,
-        uneven=rank < n if equilibrate else given and uneven,
+        # Scaling was the last resort: a mode that it has not resolved may be in the data even so.
+        uneven=(rank < n) | jnp.any(~resolved & ~excluded) if equilibrate else given and uneven,
         ceiling=jnp.min(jnp.where(doubtful, 0.1 / (top * jnp.where(doubtful, error, 1)), jnp.inf)),
         tied=True,
     )

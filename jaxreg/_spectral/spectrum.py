@@ -20,8 +20,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._compat.platforms import segment_sum
+from jaxreg._compat.sums import total
 from jaxreg._core.autodiff import change, with_slope
-from jaxreg._core.linalg import matmul, total
+from jaxreg._core.linalg import matmul
 from jaxreg._core.pytree import pytree, static
 
 T = TypeVar("T")

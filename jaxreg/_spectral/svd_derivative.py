@@ -19,9 +19,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._compat.jaxprs import alike
+from jaxreg._compat.lost_rule import ruled
 from jaxreg._compat.settings import standard
-from jaxreg._core.autodiff import ruled
+from jaxreg._compat.varying import alike
 from jaxreg._core.linalg import adjoint, eps, matmul
 
 

@@ -16,10 +16,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxreg._compat.lost_rule import ruled
 from jaxreg._compat.settings import standard
-from jaxreg._core.autodiff import has_tangent, ruled, sparse_jvp
+from jaxreg._compat.sums import total
+from jaxreg._core.autodiff import has_tangent, sparse_jvp
 from jaxreg._core.lapack import qr, svd
-from jaxreg._core.linalg import abs2, adjoint, all_finite, matmul, scatter, sqrt, tolerance, total
+from jaxreg._core.linalg import abs2, adjoint, all_finite, matmul, scatter, sqrt, tolerance
 from jaxreg._core.pytree import pytree
 from jaxreg._operators.base import Operator
 from jaxreg._spectral.basis import GAP, Modes, finite_part

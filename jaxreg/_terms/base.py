@@ -1,35 +1,41 @@
 """What a penalty is: a convex function of L x, known by its value and its proximal map."""
 
+import abc
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxreg._core.checks import per_problem
-from jaxreg._core.linalg import abs2, all_finite, magnitude, real_dtype, signs, sqrt
-from jaxreg._core.pytree import updated
+from jaxreg._core.arrays import as_array
+from jaxreg._core.checks import is_real_number, per_problem
+from jaxreg._core.linalg import abs2, all_finite, magnitude, mean, real_dtype, signs, sqrt
+from jaxreg._core.pytree import is_traced, updated
 from jaxreg._operators.base import Operator, Shape
 from jaxreg._operators.convert import as_operator
 from jaxreg._operators.kinds import Identity
 
 
-class Convex:
-    """A closed convex function f of an array. It defines `_moreau` or `_prox`, or both."""
+class Convex(abc.ABC):
+    """A closed convex function f ≥ 0 of an array. It defines `_moreau` or `_prox`, or both."""
 
     _smooth: ClassVar[bool] = False
     """It has a gradient, and so pins nothing to a kink."""
 
     _is_squares: ClassVar[bool] = False
-    """It is ‖z‖², which a linear solve handles."""
+    """It is a sum of squares, which a linear solve handles."""
+
+    _walled: ClassVar[bool] = False
+    """It is infinite beyond some edge."""
 
     _loses_digits: ClassVar[bool] = False
     """`_moreau` may be found by subtracting."""
 
-    @property
-    def _walled(self) -> bool:
-        """It ends at a wall in the space of the data, where a slight trespass can move x far."""
-        return False
+    @abc.abstractmethod
+    def _root(self, z: Array) -> Array:
+        """√f, which cannot overflow where f would. It leaves out any infinite part."""
 
     def _prox(self, v: Array, t: Array) -> Array:
         """The z that minimizes ½ ‖z − v‖² + t f(z)."""
@@ -43,9 +49,13 @@ class Convex:
         """The entries that f depends on."""
         return z
 
-    def _preimage(self, z: Array, push: Array) -> Array:
-        """z + push, which `_prox` takes to z, or a point where its Jacobian is the same."""
-        return z + push
+    def _preimage(self, z: Array, moreau: Array) -> Array:
+        """z + moreau, which `_prox` takes to z, or a point where its Jacobian is the same."""
+        return z + moreau
+
+    def _snapped(self, x: Array, z: Array, y: Array) -> Array:
+        """x, moved to the kinks and walls that a nearby z with the subgradient y lies on."""
+        return z
 
 
 def checked_operator(L: Any, shape: Shape) -> Operator:
@@ -67,8 +77,11 @@ class Penalty(Convex):
 
     L: Any
 
-    _by_entry: ClassVar[bool] = True
-    """It treats all entries of L x alike and separately, and zeros add nothing."""
+    _separable: ClassVar[bool] = False
+    """It is a sum over the entries of L x, and its proximal map takes a t for each."""
+
+    _by_entry: ClassVar[bool] = False
+    """Moreover zeros add nothing, and `_rearranged` moves all that it holds for each entry."""
 
     def _bind(self, shape: Shape, dtype: Any) -> Self:
         """The penalty, checked for an x of this shape and dtype. Its L is an operator or None."""
@@ -86,19 +99,78 @@ class Penalty(Convex):
         """Whether its numbers are allowed. Traced ones have not been checked."""
         return all_finite(self._numbers)
 
+    def _require_valid(self) -> None:
+        """Raise if concrete values fail `_valid` for a reason other than NaN or infinity."""
+
     def _operator(self, shape: Shape) -> Operator | None:
         """L, where None is the identity."""
         return self.L
 
-    def _root(self, z: Array) -> Array:
-        """√R, for z = L x."""
-        raise NotImplementedError
+    def _rearranged(self, move: Callable[[Array], Array]) -> Self:
+        """The penalty, with `move` applied to each array that has an entry for each of L x."""
+        return self
 
-    def _curvature(self, typical: Array, like: Array) -> Array:
-        """The c for which c ‖z‖² is like R(z), on details of a tenth of the `typical` entry."""
-        detail = 0.1 * typical
+    def _curvature(self, typical_entry: Array, like: Array) -> Array:
+        """The c for which c ‖z‖² is like R(z), on details of a tenth of the typical entry."""
+        detail = 0.1 * typical_entry
         c = (self._root(detail * signs(like)) / detail) ** 2 / like.size
-        return jnp.where(jnp.isfinite(c) & (c > 0), c, 1 / typical)
+        return jnp.where(jnp.isfinite(c) & (c > 0), c, 1 / typical_entry)
+
+
+class Weighted(Penalty):
+    """A norm with `weights`, which are never negative. An infinite one forces a zero."""
+
+    weights: Any
+
+    def __post_init__(self) -> None:
+        if self.weights is None or is_traced(self.weights):
+            return
+        w = np.asarray(self.weights)
+        if not is_real_number(w.dtype) and w.dtype != bool:
+            raise TypeError(f"weights must be real numbers, but are of type {w.dtype}.")
+        if count := np.count_nonzero(~(w >= 0)):
+            raise ValueError(
+                f"weights must be zero or more, but {count} of {w.size} are negative or NaN. To "
+                "train them, pass the exponential or the softplus of your parameters."
+            )
+
+    def _bound_weights(self, shape: Shape, dtype: Any, like: str) -> Array | None:
+        if self.weights is None:
+            return None
+        w = as_array(self.weights, "weights").astype(real_dtype(dtype))
+        if w.shape not in ((), shape, (math.prod(shape),)):
+            raise ValueError(
+                f"weights has shape {w.shape}, but {like} has {shape}. Pass that, or a scalar."
+            )
+        return w.reshape(shape) if w.ndim else w
+
+    @property
+    def _numbers(self) -> Self:
+        if self.weights is None:
+            return self
+        return updated(self, {"weights": jnp.minimum(self.weights, 1)})
+
+    def _valid(self) -> Array:
+        return super()._valid() & (self.weights is None or jnp.all(self.weights >= 0))
+
+    def _rearranged(self, move: Callable[[Array], Array]) -> Self:
+        return updated(self, {"weights": move(self.weights)}) if np.ndim(self.weights) else self
+
+    def _weighted_root(self, lengths: Array) -> Array:
+        if self.weights is None:
+            return sqrt(jnp.sum(lengths))
+        w = jnp.where(jnp.isinf(self.weights), 0, self.weights)
+        return sqrt(jnp.sum(jnp.broadcast_to(w, lengths.shape) * lengths))
+
+    def _curvature(self, typical_entry: Array, like: Array) -> Array:
+        plain = Penalty._curvature(updated(self, {"weights": None}), typical_entry, like)
+        return plain if self.weights is None else plain * typical(self.weights)
+
+
+def typical(sizes: Array) -> Array:
+    """The geometric mean of those that are positive and finite, or 1 if none is."""
+    kept = (sizes > 0) & (sizes < jnp.inf)
+    return jnp.exp(mean(jnp.log(jnp.where(kept, sizes, 1)), kept))
 
 
 def as_threshold(delta: Any, dtype: Any) -> Any:
@@ -120,6 +192,20 @@ def clipped(v: Array, t: Array, grouped: bool = False) -> Array:
     squares = abs2(v * (1 / t))
     squares = sum(squares[1:], squares[0])[None] if grouped else squares
     return v * lax.rsqrt(jnp.where(squares > 1, squares, 1))
+
+
+def clipped_by(v: Array, t: Array, weights: Array | None, grouped: bool = False) -> Array:
+    """`clipped` at t times weights, which may be zero or infinite and still have derivatives."""
+    if weights is None:
+        return clipped(v, t, grouped)
+    w = jnp.broadcast_to(weights, v.shape[1:])[None] if v.ndim > weights.ndim > 0 else weights
+    squares = abs2(v * (1 / t))
+    squares = sum(squares[1:], squares[0])[None] if grouped else squares
+    inside = squares < w**2
+    safe = jnp.where(inside | (squares == 0), 1, squares)
+    if not grouped and not jnp.iscomplexobj(v):
+        return jnp.where(inside, v, jnp.sign(v) * t * jnp.where(inside, 0, w))
+    return v * jnp.where(inside, 1, jnp.where(inside, 0, w) * lax.rsqrt(safe))
 
 
 def huber_root(z: Array, delta: Array) -> Array:

@@ -5,14 +5,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxreg._compat import loops
 from jaxreg._core.autodiff import change
 from jaxreg._core.closure import Hoisted, hoist
-from jaxreg._core.linalg import eps, real_dtype, sqrt
-from jaxreg._core.pytree import pytree, static
+from jaxreg._core.linalg import dot, eps, real_dtype, scattered, sqrt
+from jaxreg._core.pytree import is_traced, pytree, static
 from jaxreg._operators.base import Shape
 from jaxreg._terms.base import Penalty
+
+_TRIED = np.array([(size, size * share) for size in (0.01, 1, 100) for share in (0.03, 0.3)])
+"""The sizes of v, and the t, at which `prox` is compared with `value`."""
 
 
 @pytree
@@ -22,8 +27,45 @@ class _BoundCustom(Penalty):
     value: Hoisted
     prox: Hoisted
     L: Any
-    _by_entry = False
+    shape: Shape = static()
+    dtype: np.dtype = static()
     _loses_digits = True
+
+    def _valid(self) -> Array:
+        return super()._valid() & ~self._disagrees()
+
+    def _require_valid(self) -> None:
+        if not is_traced(disagrees := self._disagrees()) and disagrees:
+            raise ValueError(
+                "The two functions of penalties.Custom disagree: prox(v, t) does not minimize "
+                "½ ‖z − v‖² + t · value(z). Check its factors, such as a threshold of t for ℓ1. A "
+                "denoiser is no proximal map of a known function."
+            )
+
+    def _disagrees(self) -> Array:
+        """Whether another point is clearly better than the proximal one, for some v and t.
+
+        The rivals are proximal points too, since `value` may leave out a constraint.
+        """
+        self = lax.stop_gradient(self)
+
+        def beaten(_: None, tried: Array) -> tuple[None, Array]:
+            v, t = tried[0] * scattered(jnp.zeros(self.shape, self.dtype), 5), tried[1]
+            z = self._prox(v, t)
+
+            def objective(u: Array) -> Array:
+                return dot(u - v, u - v) / 2 + t * self._root(u) ** 2
+
+            # A proximal map that is itself an iteration may be a little off.
+            least = (
+                objective(z)
+                - 0.02 * dot(z - v, z - v)
+                - 100 * eps(t.dtype) * (objective(z) + dot(v, v))
+            )
+            rivals = self._prox(v, 0.7 * t), self._prox(v, 1.4 * t), self._prox(2 * v - z, t)
+            return None, jnp.any(jnp.stack([objective(u) < least for u in rivals]))
+
+        return jnp.any(loops.scan(beaten, None, jnp.asarray(_TRIED, real_dtype(self.dtype)))[1])
 
     def _root(self, z: Array) -> Array:
         return sqrt(self.value(z)).astype(real_dtype(z.dtype))
@@ -34,10 +76,10 @@ class _BoundCustom(Penalty):
     def _moreau(self, v: Array, t: Array) -> Array:
         """Away from a kink it is t times the gradient, which has the digits that v − z loses."""
         z = self._prox(v, t)
-        push, (fixed, at, weight) = v - z, lax.stop_gradient((self, z, t))
+        moreau, (fixed, at, weight) = v - z, lax.stop_gradient((self, z, t))
         sharp = weight * jax.grad(fixed.value)(at).conj()
-        agrees = jnp.abs(sharp - push) <= 4 * eps(v.dtype) * jnp.abs(v)
-        return jnp.where(agrees, sharp + change(push), push)
+        agrees = jnp.abs(sharp - moreau) <= 4 * eps(v.dtype) * jnp.abs(v)
+        return jnp.where(agrees, sharp + change(moreau), moreau)
 
 
 @pytree
@@ -72,6 +114,9 @@ class Custom(Penalty):
                 f"{self.value!r} and {self.prox!r}."
             )
 
+    def _root(self, z: Array) -> Array:
+        return sqrt(self.value(z))
+
     def _bind(self, shape: Shape, dtype: Any) -> Any:
         L = super()._bind(shape, dtype).L
         z = jax.ShapeDtypeStruct(shape if L is None else L.out_shape, dtype)
@@ -84,4 +129,4 @@ class Custom(Penalty):
                 f"For z of shape {z.shape}, value must return a real scalar and prox that shape, "
                 f"but they return {number.dtype} of shape {number.shape}, and shape {point.shape}."
             )
-        return _BoundCustom(value, prox, L)
+        return _BoundCustom(value, prox, L, z.shape, z.dtype)

@@ -1,16 +1,19 @@
 """Maximum entropy."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxreg._core.arrays import as_array
 from jaxreg._core.checks import require
 from jaxreg._core.linalg import real_dtype, sqrt
 from jaxreg._core.pytree import pytree, updated
-from jaxreg._operators.base import Shape, is_complex
+from jaxreg._operators.base import Shape
+from jaxreg._operators.operands import is_complex
 from jaxreg._terms.base import Penalty
 
 
@@ -49,8 +52,7 @@ class Entropy(Penalty):
 
     prior: Any
     L = None
-    _smooth = True
-    _by_entry = False
+    _smooth = _separable = _walled = True
 
     def __post_init__(self) -> None:
         if self.prior is None:
@@ -73,6 +75,9 @@ class Entropy(Penalty):
             f"`prior`. Drop {keyword}."
         )
 
+    def _rearranged(self, move: Callable[[Array], Array]) -> Self:
+        return updated(self, {"prior": move(self.prior)}) if np.ndim(self.prior) else self
+
     def _root(self, z: Array) -> Array:
         return sqrt(jnp.sum(divergence(jnp.maximum(z, 0), self.prior)))
 
@@ -88,5 +93,5 @@ class Entropy(Penalty):
     def _moreau(self, v: Array, t: Array) -> Array:
         return t * self._log_ratio(v, t)
 
-    def _curvature(self, typical: Array, like: Array) -> Array:
-        return 0.5 / typical
+    def _curvature(self, typical_entry: Array, like: Array) -> Array:
+        return 0.5 / typical_entry

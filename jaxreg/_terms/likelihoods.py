@@ -24,7 +24,8 @@ from jaxreg._core.linalg import (
 )
 from jaxreg._core.pytree import is_traced, pytree, updated
 from jaxreg._core.sharding import to_host
-from jaxreg._operators.base import Shape, is_complex
+from jaxreg._operators.base import Shape
+from jaxreg._operators.operands import is_complex
 from jaxreg._terms.base import as_threshold, clipped, huber_moreau, huber_root
 from jaxreg._terms.entropy import divergence
 
@@ -82,6 +83,10 @@ class Likelihood(abc.ABC):
 
     def _around(self, offset: Array | int, seen: Array | None, nonnegative: Array) -> "Likelihood":
         """As a function of u − offset. `nonnegative` marks the rows where bounds keep u ≥ 0."""
+        raise NotImplementedError
+
+    def _shifted(self, offset: Array) -> "Likelihood":
+        """The result of `_around`, moved further."""
         raise NotImplementedError
 
     @property
@@ -323,6 +328,9 @@ class Counts(Poisson):
     """
 
     assured: Any = False
+
+    def _shifted(self, offset: Array) -> "Counts":
+        return updated(self, {"background": self.background + offset})
 
     def _moreau(self, v: Array, t: Array, b: Array) -> Array:
         empty = self.assured & (b == 0) & (v + self.background <= 2 * t)

@@ -1,15 +1,23 @@
 """Penalties that sum a function of each entry of L x."""
 
+from dataclasses import field
 from typing import Any, Self
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core.checks import require
-from jaxreg._core.linalg import norm, sqrt
+from jaxreg._core.linalg import norm
 from jaxreg._core.pytree import pytree, updated
 from jaxreg._operators.base import Shape
-from jaxreg._terms.base import Penalty, as_threshold, clipped, huber_moreau, huber_root, modulus
+from jaxreg._terms.base import (
+    Penalty,
+    Weighted,
+    as_threshold,
+    clipped_by,
+    huber_moreau,
+    huber_root,
+    modulus,
+)
 
 
 @pytree
@@ -28,6 +36,7 @@ class Quadratic(Penalty):
     L: Any = None
     _smooth = True
     _is_squares = True
+    _separable = _by_entry = True
 
     def _root(self, z: Array) -> Array:
         return norm(z)
@@ -37,11 +46,12 @@ class Quadratic(Penalty):
 
 
 @pytree
-class L1(Penalty):
-    """R(x) = Σ |(L x)ᵢ|, which makes L x sparse. With no L it is the lasso, with exact zeros.
+class L1(Weighted):
+    """R(x) = Σ wᵢ |(L x)ᵢ|, which makes L x sparse. With no L it is the lasso, with exact zeros.
 
     Args:
         L: a matrix or an operator, such as `operators.wavelet`. The default is the identity.
+        weights: w ≥ 0, shaped like L x; 1 by default. An infinite weight forces a zero.
 
     Example:
         >>> import jaxreg
@@ -51,12 +61,19 @@ class L1(Penalty):
     """
 
     L: Any = None
+    weights: Any = field(default=None, kw_only=True)
+    _separable = _by_entry = True
+
+    def _bind(self, shape: Shape, dtype: Any) -> Self:
+        L = super()._bind(shape, dtype).L
+        like = (shape, dtype, "x") if L is None else (L.out_shape, dtype, "L x")
+        return updated(self, {"L": L, "weights": self._bound_weights(*like)})
 
     def _root(self, z: Array) -> Array:
-        return sqrt(jnp.sum(modulus(z)))
+        return self._weighted_root(modulus(z))
 
     def _moreau(self, v: Array, t: Array) -> Array:
-        return clipped(v, t)
+        return clipped_by(v, t, self.weights)
 
 
 @pytree
@@ -72,7 +89,7 @@ class Huber(Penalty):
 
     delta: Any
     L: Any = None
-    _smooth = True
+    _smooth = _separable = _by_entry = True
 
     def __post_init__(self) -> None:
         if self.delta is None:

@@ -1,21 +1,20 @@
 """Total variation."""
 
+from dataclasses import field
 from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._core.linalg import sqrt
 from jaxreg._core.pytree import pytree, static, updated
 from jaxreg._operators.base import Operator, Shape
 from jaxreg._operators.partials import Partials
-from jaxreg._terms.base import Penalty, clipped, modulus
+from jaxreg._terms.base import Weighted, clipped_by, modulus
 
 
 @pytree
-class TV(Penalty):
-    """R(x) = Σ ‖(∇x)ᵢ‖, with forward differences: flat regions with sharp edges between them.
+class TV(Weighted):
+    """R(x) = Σ wᵢ ‖(∇x)ᵢ‖, with forward differences: flat regions with sharp edges between.
 
     It works on the shape that A gives x, in any number of dimensions (Rudin, Osher and Fatemi
     1992). To give a matrix an image for x, pass `A @ operators.identity(shape)`.
@@ -24,6 +23,8 @@ class TV(Penalty):
         isotropic: the length of each gradient. If false, the sum of its absolute components.
         boundary: "reflect" has no difference across the edge, and "periodic" wraps around.
         axes: those to take differences along, such as (0, 1) for a colour image; all by default.
+        weights: w ≥ 0, shaped like x; 1 by default. An infinite weight ties a point to the next
+            along each axis.
 
     Example:
         >>> import jaxreg
@@ -36,9 +37,11 @@ class TV(Penalty):
     isotropic: bool = static(default=True)
     boundary: str = static(default="reflect")
     axes: Any = static(default=None)
+    weights: Any = field(default=None, kw_only=True)
     L = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.boundary not in ("reflect", "periodic"):
             raise ValueError(f'boundary must be "reflect" or "periodic", but is {self.boundary!r}.')
         if not isinstance(self.isotropic, bool | np.bool_):
@@ -60,13 +63,16 @@ class TV(Penalty):
                 f"axes is {self.axes}, but x has shape {shape}. Name each axis at most once. "
                 "If A is a matrix, A @ operators.identity(shape) gives x a shape."
             )
-        return updated(self, {"axes": tuple(axes), "isotropic": bool(self.isotropic)})
+        weights = self._bound_weights(shape, dtype, "x")
+        return updated(
+            self, {"axes": tuple(axes), "isotropic": bool(self.isotropic), "weights": weights}
+        )
 
     def _operator(self, shape: Shape) -> Operator:
         return Partials(shape, self.axes, self.boundary)
 
     def _root(self, z: Array) -> Array:
-        return sqrt(jnp.sum(modulus(z, 0 if self.isotropic else None)))
+        return self._weighted_root(modulus(z, 0 if self.isotropic else None))
 
     def _moreau(self, v: Array, t: Array) -> Array:
-        return clipped(v, t, grouped=self.isotropic and len(v) > 1)
+        return clipped_by(v, t, self.weights, grouped=self.isotropic and len(v) > 1)

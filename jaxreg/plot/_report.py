@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxreg._analysis.common import name_of
 from jaxreg._analysis.noise_model import departures, in_words
 from jaxreg._analysis.survey import Diagnosis, Survey, posed, survey, usual_rules
 from jaxreg._solve.call import Call
+from jaxreg._solvers.base import name_of
 from jaxreg.plot._choices import draw_changes, draw_corner, draw_criteria
 from jaxreg.plot._grid import as_grid
 from jaxreg.plot._noise import draw_residuals

@@ -13,7 +13,7 @@ from jaxreg._core.solution import Status
 from jaxreg._solve.solve import solve
 from jaxreg.penalties import Penalty
 from jaxreg.rules import GCV, NCP, Rule, Whiteness
-from jaxreg.sklearn._samples import Samples
+from jaxreg.sklearn._samples import Observations
 
 try:
     from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
@@ -101,7 +101,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         for key in sorted((key for key in params if "__" in key), key=len):  # wholes before parts
             if key not in (known := self.get_params()):
                 raise ValueError(
-                    f"Invalid parameter {key!r} for {self!r}. Pass a rule or a penalty that has "
+                    f"Invalid parameter {key!r} for a Regressor. Pass a rule or a penalty that has "
                     f"it, or one of {sorted(known)}."
                 )
             name, *path = key.split("__")
@@ -130,7 +130,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, multi_output=True)
         y = check_array(y, dtype=np.float64, ensure_2d=False, input_name="y")
         weights = _as_weights(sample_weight, len(y))
-        samples = Samples.of(X, y.reshape(len(y), -1), weights).independent()
+        samples = Observations.of(X, y.reshape(len(y), -1), weights).independent()
 
         param, intercept = GCV() if self.param is None else self.param, bool(self.fit_intercept)
         with jax.enable_x64(True):

@@ -30,7 +30,7 @@ def _recurs(labels: np.ndarray) -> np.ndarray:
     return np.bincount(labels)[labels] > 1
 
 
-class Samples(NamedTuple):
+class Observations(NamedTuple):
     """The (m, n) features, dense or CSR, the (m, r) targets, and m positive weights."""
 
     X: Any
@@ -38,7 +38,7 @@ class Samples(NamedTuple):
     weights: np.ndarray
 
     @classmethod
-    def of(cls, X: Any, Y: np.ndarray, weights: np.ndarray) -> "Samples":
+    def of(cls, X: Any, Y: np.ndarray, weights: np.ndarray) -> "Observations":
         """A copy without the weightless samples, which is dense if that is affordable."""
         kept = np.flatnonzero(weights)
         X = X[kept]
@@ -46,7 +46,7 @@ class Samples(NamedTuple):
             X = X.toarray()
         return cls(X, Y[kept], weights[kept])
 
-    def independent(self) -> "Samples":
+    def independent(self) -> "Observations":
         """A row for each independent datum, whether repeats were given as rows or as weights.
 
         Copies agree exactly, so a rule that counted them would find too little noise: they become
@@ -65,7 +65,7 @@ class Samples(NamedTuple):
         room = max(len(samples), MAX_DENSE // (self.X.shape[1] + self.Y.shape[1]))
         counts = np.ceil(counts * min(1, room / counts.sum())).astype(int)
         rows = np.repeat(first, counts)
-        return Samples(self.X[rows], self.Y[rows], np.repeat(weights / counts, counts))
+        return Observations(self.X[rows], self.Y[rows], np.repeat(weights / counts, counts))
 
     def mean(self, M: Any) -> np.ndarray:
         """The weighted mean of the rows of M, which is exact for a dense constant column."""

@@ -39,7 +39,9 @@ def test_batches_give_the_statistics_of_all_their_draws(dtype):
 
     x, work = jnp.zeros(5, dtype), tally.MEMORY_BYTES // 8 // 7  # 15 batches of 7, for 101
     level = np.asarray(0.9, x.real.dtype)
-    found = jax.jit(lambda: tally.spread(sample, KEY, tally.Draws.of(101, 0.9), level, x, work))()
+    found = jax.jit(
+        lambda: tally.spread(sample, KEY, tally.SampleSize.of(101, 0.9), level, x, work)
+    )()
     samples = np.concatenate([sample(key, 7)[0] for key in jax.random.split(KEY, 15)])[:101]
     samples = samples.astype(complex)
     assert relative(found.std, samples.std(0, ddof=1)) < 1e-4

@@ -28,9 +28,6 @@ class BoxSolution(NamedTuple):
     converged: Array
 
 
-Point = BoxSolution  # ALIAS
-
-
 def side_of(below: Array, above: Array) -> Array:
     """`BoxSolution.side`, from the variables that are at each bound."""
     return jnp.where(below, -1, above.astype(jnp.int32))

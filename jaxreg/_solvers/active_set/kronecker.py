@@ -23,7 +23,7 @@ from jaxreg._core.linalg import eps, magnitude, matmul, norm, voided
 from jaxreg._core.pytree import pytree
 from jaxreg._linalg.cg import conjugate_gradients
 from jaxreg._linalg.trace import hutchinson
-from jaxreg._search.root import newton
+from jaxreg._search.newton import newton
 from jaxreg._solvers.active_set.box import Box, BoxSolution, side_of
 from jaxreg._spectral.kronecker import along_factors
 

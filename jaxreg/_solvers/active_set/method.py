@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import Array, jvp, lax
 
 from jaxreg._compat import loops
+from jaxreg._compat.sequential import in_turn
 from jaxreg._core.autodiff import implicit
-from jaxreg._core.lapack import in_turn
 from jaxreg._core.linalg import eps, norm, sqrt
 from jaxreg._core.pytree import pytree, select
 from jaxreg._core.solution import Status
@@ -27,7 +27,7 @@ from jaxreg._problem.statistics import PathStatistics
 from jaxreg._rules.base import Needs, Rule, with_data
 from jaxreg._rules.bounded import Target, sees_bounded_path, target_of
 from jaxreg._search import warm
-from jaxreg._solvers.active_set.box import Box, Point
+from jaxreg._solvers.active_set.box import Box, BoxSolution
 from jaxreg._solvers.active_set.kronecker import LEADING
 from jaxreg._solvers.active_set.path import BoundedPath, BoundedSolution
 from jaxreg._solvers.active_set.reductions import DensePath, KroneckerPath
@@ -42,20 +42,20 @@ from jaxreg._spectral.spectrum import Wrt
 class _Piloted(NamedTuple):
     """The last solution, the first, and the goal that the first has set."""
 
-    point: Point
-    pilot: Point
+    point: BoxSolution
+    pilot: BoxSolution
     goal: Array
 
 
-def _free(point: Point) -> Array:
+def _free(point: BoxSolution) -> Array:
     return jnp.sum(point.side == 0, dtype=point.z.dtype)
 
 
-def _statistics(path: BoundedPath, p: Array, point: Point) -> PathStatistics:
+def _statistics(path: BoundedPath, p: Array, point: BoxSolution) -> PathStatistics:
     return PathStatistics(path.knowing(BoundedSolution(point)), p)
 
 
-def _meet(path: BoundedPath, target: Target, guess: Point) -> warm.Root[_Piloted]:
+def _meet(path: BoundedPath, target: Target, guess: BoxSolution) -> warm.Root[_Piloted]:
     """The search for the target."""
     box, units, equation = path.box, path.units, target.equation
     reads_norms_only = not equation._reads & (Needs.TRACES | Needs.SOLUTIONS)
@@ -79,13 +79,13 @@ def _meet(path: BoundedPath, target: Target, guess: Point) -> warm.Root[_Piloted
     return warm.root(solve, _Piloted(guess, guess, start), start, ends, equation._misses)
 
 
-def _least_norm(box: Box, p: Array, gentle: Array, guess: Point) -> tuple[Array, Point]:
+def _least_norm(box: Box, p: Array, gentle: Array, guess: BoxSolution) -> tuple[Array, BoxSolution]:
     """The solution at p, unless that at a larger, `gentle` one is smaller and fits as well.
 
     Along a null space of A, rounding error decides the solution at a p near zero.
     """
 
-    def solve(i: Array, state: tuple[Point, Point]) -> tuple[Point, Point]:
+    def solve(i: Array, state: tuple[BoxSolution, BoxSolution]) -> tuple[BoxSolution, BoxSolution]:
         return state[1], box.solve(jnp.where(i == 0, gentle, p), state[1])
 
     safe, exact = loops.fori_loop(jnp.int32(p >= gentle), jnp.int32(2), solve, (guess, guess))
@@ -192,10 +192,10 @@ class ActiveSet(Method):
         status = jnp.where(enough, jnp.int32(Status.OK), choice.status)
         return choice._replace(status=status, solved=BoundedSolution(point, dof=dof))
 
-    def _follow(self, path: BoundedPath, param: Param, choice: Choice) -> Array:
+    def _differentiate(self, path: BoundedPath, param: Param, choice: Choice) -> Array:
         if not isinstance(param, Rule):
             given = replace(path, wrt=Wrt.NOTHING).summed()
-            p = super()._follow(given, param, choice)
+            p = super()._differentiate(given, param, choice)
             return jnp.where(p < choice.param / 2, choice.param, p)
         if sees_bounded_path(param):
             return param._differentiate(path, choice)

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg._compat.sequential import in_turn
 from jaxreg._core.autodiff import attach, change
-from jaxreg._core.lapack import in_turn
 from jaxreg._core.linalg import magnitude, norm
 from jaxreg._core.pytree import pytree, static
 from jaxreg._core.solution import Solution
 from jaxreg._problem.path import Choice, Path
 from jaxreg._problem.problem import Problem
-from jaxreg._solvers.active_set.box import Box, Point
+from jaxreg._solvers.active_set.box import Box, BoxSolution
 from jaxreg._solvers.spectral.filters import Tikhonov
 from jaxreg._solvers.spectral.path import SpectralPath
 from jaxreg._spectral.basis import Basis
@@ -46,9 +46,9 @@ class BoundedSolution(NamedTuple):
     `dof` is there if it was needed on the way.
     """
 
-    point: Point
+    point: BoxSolution
     first: Choice | None = None
-    pilot: Point | None = None
+    pilot: BoxSolution | None = None
     start: Array | None = None
     dof: Array | None = None
 
@@ -107,12 +107,12 @@ class BoundedPath(Path, ABC):
         """p, within the range that the box can be solved for."""
         return jnp.where(p < self.lowest, self.lowest, jnp.where(p < self.highest, p, self.highest))
 
-    def locate(self, p: Array) -> Point:
+    def locate(self, p: Array) -> BoxSolution:
         """Solve at p."""
         box, p = lax.stop_gradient((self.box, self.limited(p)))
         return in_turn(type(box).solve, box, p, box.guess(p))
 
-    def influence(self, p: Array, point: Point) -> Array:
+    def influence(self, p: Array, point: BoxSolution) -> Array:
         """The degrees of freedom of a solution."""
         return in_turn(type(self.box).influence, self.box, self.limited(p), point.side)
 
@@ -127,14 +127,14 @@ class BoundedPath(Path, ABC):
         dof = self.influence(p, point) if found.dof is None else found.dof
         return self.problem.snapped(self.problem.restore(z), point.side), residual, penalty, dof
 
-    def on_face(self, point: Point) -> Array:
+    def on_face(self, point: BoxSolution) -> Array:
         """z, with the derivatives of the bounds that it is at."""
         lower, upper = offsets(self.problem)
         held = jnp.where(point.side < 0, lower, jnp.where(point.side > 0, upper, 0))
         return point.z + change(held) / (self.size / self.gain)
 
     @abstractmethod
-    def fields_on_face(self, p: Array, point: Point) -> Fields:
+    def fields_on_face(self, p: Array, point: BoxSolution) -> Fields:
         """`fields`, with derivatives for as long as the face stays the same.
 
         The objective is quadratic, so one Newton step from the constant solution is exact.

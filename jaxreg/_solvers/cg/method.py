@@ -17,13 +17,13 @@ from jaxreg._problem.path import Choice, Path
 from jaxreg._problem.problem import Problem
 from jaxreg._rules.base import Rule
 from jaxreg._solvers.base import Budget, Method, Offers, Param
-from jaxreg._solvers.cg.normal import Factors, Normal
+from jaxreg._solvers.cg.normal import Normal, Scaling
 from jaxreg._solvers.cg.path import CGPath, ProjectedPath
 from jaxreg._solvers.cg.rational import RationalProjection, loosened, small_problem
 from jaxreg._solvers.cg.search import project
 from jaxreg._spectral.spectrum import Wrt
 
-_Prepared = tuple[Factors, RationalProjection | None]
+_Prepared = tuple[Scaling, RationalProjection | None]
 
 
 @pytree
@@ -33,7 +33,7 @@ class Iterative(Method):
     budget: Budget
 
     def _described(self, model: Model) -> str:
-        found = jax.eval_shape(Factors.of, model).preconditioner
+        found = jax.eval_shape(Scaling.of, model).preconditioner
         scales = any(scales for scales, _ in found.variants)
         ways = [f"the {found.transform}"] * bool(found.transform) + ["its diagonal"] * scales
         how = f", preconditioned by {' and '.join(ways)}" if ways else ""
@@ -45,11 +45,11 @@ class Iterative(Method):
     def _workspace(self, model: Model) -> int:
         return 24 * sum(model.forward.shape)
 
-    def _factorize(self, model: Model) -> Factors:
-        return Factors.of(model)
+    def _factorize(self, model: Model) -> Scaling:
+        return Scaling.of(model)
 
     def _prepare(
-        self, factors: Factors, problem: Problem, param: Param, rule: Rule | None
+        self, factors: Scaling, problem: Problem, param: Param, rule: Rule | None
     ) -> _Prepared:
         if rule is None:
             return factors, None

@@ -35,9 +35,6 @@ class Scaling(NamedTuple):
         return cls(a, l, Preconditioner.of(A, L, grid_of(A, L), dtype))
 
 
-Factors = Scaling  # ALIAS
-
-
 @pytree
 class Normal:
     """H for A / a and L / l, whose columns have unit size on average. So p = λ l / a.
@@ -105,8 +102,6 @@ class Normal:
         """H d, and dᴴH d as a sum of squares."""
         residual, fit, penalty = self.residual(d)
         return -residual, fit + self.p**2 * penalty
-
-    rough, pull, defect = penalized, penalty_gradient, residual  # ALIAS
 
     def inverse(self, variant: Array) -> Inverse:
         """M⁻¹."""

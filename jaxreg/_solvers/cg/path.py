@@ -14,8 +14,8 @@ from jaxreg._problem.path import Choice, Path, SummedPath
 from jaxreg._problem.problem import Problem
 from jaxreg._solvers.base import Budget
 from jaxreg._solvers.cg import trace
-from jaxreg._solvers.cg.normal import Factors, Normal
-from jaxreg._solvers.cg.solver import Calibration, Solved, calibrate, minimizer, remainder, solve
+from jaxreg._solvers.cg.normal import Normal, Scaling
+from jaxreg._solvers.cg.solver import Calibration, Refined, calibrate, minimizer, remainder, solve
 from jaxreg._solvers.spectral.path import FilterPath
 from jaxreg._spectral.spectrum import Health, Scales, Wrt
 
@@ -24,7 +24,7 @@ class CGSolution(NamedTuple):
     """All that is known at the chosen λ. `solved.x` is in the units of `Normal`, for b / size."""
 
     calibration: Calibration
-    solved: Solved
+    solved: Refined
     dof: trace.Trace
     size: Array
 
@@ -42,7 +42,7 @@ class CGPath(Path):
 
     problem: Problem
     health: Health
-    factors: Factors
+    factors: Scaling
     budget: Budget
     scale: Array
     projection: "ProjectedPath | None" = None
@@ -51,7 +51,7 @@ class CGPath(Path):
     solves: bool = static(default=True)
 
     @classmethod
-    def of(cls, problem: Problem, factors: Factors, budget: Budget, wrt: Wrt) -> "CGPath":
+    def of(cls, problem: Problem, factors: Scaling, budget: Budget, wrt: Wrt) -> "CGPath":
         no = jnp.bool_(False)
         health = Health(jnp.isfinite(factors.a * factors.l), no, no, no)
         return cls(problem, health, factors, budget, factors.a / factors.l, wrt=wrt)
@@ -96,7 +96,7 @@ class CGPath(Path):
         if steps is None:
             solved = solve(normal, known, self.budget, b / size, 0, jnp.where(known.singular, 0, x))
         else:
-            solved = Solved(x, steps, jnp.bool_(True), jnp.bool_(True))
+            solved = Refined(x, steps, jnp.bool_(True), jnp.bool_(True))
         return CGSolution(known, solved, trace.estimate(normal, known, self.budget, b), size)
 
     def health_at(self, p: Array) -> Health:
@@ -142,7 +142,7 @@ class CGPath(Path):
         if self.wrt is Wrt.NOTHING:
             return self.known.dof.value
         budget = lax.stop_gradient(self.budget)
-        return trace.followed(self.known.dof, self._normal(p), self.known.calibration, budget)
+        return trace.differentiable(self.known.dof, self._normal(p), self.known.calibration, budget)
 
     def steps(self, p: Array) -> Array:
         assert self.known is not None

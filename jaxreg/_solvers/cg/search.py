@@ -97,7 +97,7 @@ def _first_shift(normal: Normal, b: Array) -> Array:
     """Twice the γ of Aᴴb, which is among the largest that matter."""
     v = normal.back(b * (1 / magnitude(b)))
     fit, rough = (
-        jnp.where(size > 0, size, 1) for size in (norm(normal.fit(v)), norm(normal.rough(v)))
+        jnp.where(size > 0, size, 1) for size in (norm(normal.fit(v)), norm(normal.penalized(v)))
     )
     return jnp.log2(fit / rough) + 1
 

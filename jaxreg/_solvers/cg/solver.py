@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxreg._compat import loops
-from jaxreg._compat.jaxprs import alike
+from jaxreg._compat.varying import alike
 from jaxreg._core.autodiff import change, implicit, symmetric_solve
 from jaxreg._core.linalg import SAFETY, abs2, divide, eps, magnitude, scattered, voided
 from jaxreg._linalg.cg import Iterate, conjugate_gradients
@@ -108,9 +108,6 @@ class Refined(NamedTuple):
     steps: Array
     converged: Array
     precise: Array
-
-
-Solved = Refined  # ALIAS
 
 
 class _Pass(NamedTuple):

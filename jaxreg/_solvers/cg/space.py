@@ -55,7 +55,7 @@ class Space(NamedTuple):
     @classmethod
     def empty(cls, normal: Normal, b: Array, capacity: int) -> "Space":
         x = jnp.zeros(normal.shape, b.dtype)
-        W = None if normal.L is None else zeros(capacity, normal.rough(x))
+        W = None if normal.L is None else zeros(capacity, normal.penalized(x))
         B, data = jnp.zeros((capacity, capacity), b.dtype), jnp.zeros(capacity + 1, b.dtype)
         return cls(zeros(capacity, x), zeros(capacity, b), W, B, B, B, data)
 
@@ -86,7 +86,7 @@ class Space(NamedTuple):
         weight = (normal.p * normal.unit / modes.scale) ** 2 * modes.s2
         y = basis.synthesize(divide(modes.c, modes.c**2 + weight) * basis.analyze(self.data))
         y *= normal.factors.a
-        residual, misfit, rough = normal.defect(combine(self.V, y), b)
+        residual, misfit, rough = normal.residual(combine(self.V, y), b)
         # A rule weighs the residual against the penalty, and so needs the digits of the smaller.
         floor = (16 * eps(b.dtype) / budget.tolerance) ** 2 * jnp.sum(abs2(b))
         energy = jnp.minimum(misfit, normal.p**2 * rough) + floor
@@ -97,13 +97,13 @@ class Space(NamedTuple):
         U, column = _appended(self.U, index, normal.fit(v))
         W, R = self.W, self.R
         if W is not None:
-            W, penalized = _appended(W, index, normal.rough(v))
+            W, penalized = _appended(W, index, normal.penalized(v))
             R = R.at[:, index].set(penalized)
         beta = inner(U, b)
         data = jnp.append(beta, norm(b - combine(U, beta)))
         C = self.C.at[index].set(y.at[index].set(0) + coefficients)
         grown = Space(V, U, W, self.B.at[:, index].set(column), R, C, data)
-        return grown, it.steps, it.reach, met
+        return grown, it.steps, it.inverse_trace, met
 
     def with_derivative(
         self, normal: Normal, b: Array, weights: Array, known: Calibration, budget: Budget

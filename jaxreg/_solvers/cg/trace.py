@@ -35,6 +35,3 @@ def differentiable(trace: Trace, normal: Normal, known: Calibration, budget: Bud
         return dot(2 * u - fit, fit) - normal.p**2 * jnp.sum(abs2(normal.penalized(x)))
 
     return trace.differentiable(form)
-
-
-followed = differentiable  # ALIAS

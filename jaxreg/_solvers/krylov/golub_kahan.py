@@ -29,7 +29,7 @@ from jaxreg._rules.base import Rule
 from jaxreg._search.refine import has_settled, next_size, refine
 from jaxreg._solvers.base import Budget, Method, Offers, Param
 from jaxreg._solvers.cg.method import Iterative
-from jaxreg._solvers.cg.normal import Factors
+from jaxreg._solvers.cg.normal import Scaling
 from jaxreg._solvers.cg.path import CGPath, ProjectedPath
 from jaxreg._solvers.krylov.projection import Projection, Runs, counts_modes, krylov_workspace
 from jaxreg._solvers.spectral.filters import Tikhonov
@@ -135,11 +135,11 @@ class GolubKahan(Method):
             return Iterative(self._budget._replace(max_steps=self.max_steps))
         return self
 
-    def _factorize(self, model: Model) -> Factors | None:
-        return Factors.of(model) if self._grows(model) else None
+    def _factorize(self, model: Model) -> Scaling | None:
+        return Scaling.of(model) if self._grows(model) else None
 
     def _prepare(
-        self, factors: Factors | None, problem: Problem, param: Param, rule: Rule | None
+        self, factors: Scaling | None, problem: Problem, param: Param, rule: Rule | None
     ) -> Projection:
         (reduced, L), (capacity, whole) = self._reduce(problem), self._capacity(problem.model)
         grows = self._grows(problem.model)

@@ -133,7 +133,7 @@ def held(basis: DenseBasis, U: Array, V: Array, A: Operator, L: Operator | None)
     It takes data that have been flattened and made `taller`.
     """
     tall = replace(basis, U=taller(matmul(U.reshape(len(U), -1).T, basis.U), V))
-    return tall.following(Dense(taller(_images(A, V), V)), L and Dense(_images(L, V)))
+    return tall.differentiable(Dense(taller(_images(A, V), V)), L and Dense(_images(L, V)))
 
 
 def probe_power(basis: Basis, z: Array, scale: Array, wrt: Wrt) -> Measure:
@@ -188,7 +188,7 @@ class Projection:
                 return run, still, taller(b.ravel(), run.V)
             run = differentiable(reduced.A, b, run)
             B, data = _small(run)
-            return run, basis.following(Dense(B), L and Dense(_images(L, run.V))), data
+            return run, basis.differentiable(Dense(B), L and Dense(_images(L, run.V))), data
 
         run, basis, b = with_derivative(self.runs.data, self.basis, reduced.b)
         path = method._on(problem, basis, b, Rows(), inner_wrt)

@@ -1,7 +1,11 @@
 """The alternating direction method of multipliers, over-relaxed, with a ρ that adapts.
 
-Each split keeps the one vector v = z + y / ρ, as in Douglas and Rachford's method. The steps come
-in windows that grow with their number. Only after one is ρ changed, or convergence tested.
+Each split keeps the one vector v = z + y / ρ, as in Douglas and Rachford's method:
+
+    z = prox(v),    x = argmin squares(x) + ½ Σ ρ ‖K x − (2 z − v)‖²,    v ← v + α (K x − z).
+
+See Boyd and others (2011), and Xu, Figueiredo and Goldstein (2017) for ρ from secants. The steps
+come in windows that grow with their number. Only after one is ρ changed, or convergence tested.
 """
 
 from collections.abc import Callable
@@ -13,7 +17,9 @@ from jax import Array
 from jaxreg._compat import loops
 from jaxreg._core.linalg import divide, eps
 from jaxreg._solvers.base import Budget
-from jaxreg._solvers.proximal.terms import Splitting, State, length
+from jaxreg._solvers.proximal.check import optimality
+from jaxreg._solvers.proximal.linear import LinearStep
+from jaxreg._solvers.proximal.terms import Split, Splitting, State, length
 
 _RELAXATION = 1.8
 _GROWTH = 0.3
@@ -26,81 +32,90 @@ Watch = Callable[[Array], tuple[Array, Array]]
 """From x to a number, and the size against which its change is measured."""
 
 
-class _Progress(NamedTuple):
+class _Window(NamedTuple):
     state: State
     iterations: Array
+    moved: Array
 
 
-def _adapted(split: Any, rho: Array, dz: Array, dy: Array) -> Array:
+def _adapted(split: Split, rho: Array, dz: Array, dy: Array, most: Array) -> Array:
     """The curvature that g has shown over the window, within twice the last ρ."""
-    ratio = jnp.where(dz > 0, divide(dy, dz), jnp.where(dy > 0, jnp.inf, rho))
-    return jnp.clip(jnp.clip(ratio, rho / 2, 2 * rho), split.natural * 1e-4, split.natural * 1e5)
+    secant = jnp.where(dz > 0, divide(dy, dz), jnp.where(dy > 0, jnp.inf, rho))
+    rho = jnp.clip(jnp.minimum(secant, most), rho / 2, 2 * rho)
+    return jnp.clip(rho, split.initial * 1e-6, split.initial * 1e6)
 
 
 def admm(
-    splitting: Splitting,
-    linear: Any,
+    terms: Splitting,
+    linear: LinearStep,
     start: State,
     budget: Budget,
     watch: Watch | None = None,
-    slack: Any = 1,
+    slack: Array | int = 1,
 ) -> State:
-    """Minimize. With `watch`, only its number has to settle, rather than all of x.
+    """Minimize, until x has settled and passes the check.
 
-    `slack` relaxes the test of x, which is slow to settle where the data barely see it, but not
-    those of the defects.
+    With `watch`, only its number has to settle. `slack` relaxes the tests, and most of all that of
+    x, which is slow to settle where the data barely see it.
     """
-    splits, stepper = splitting.splits, linear.stepper(splitting, start.x)
-    tiny, floor = eps(start.x.dtype), 1e-3 * start.x.size**0.5
+    splits, stepper, tiny = terms.splits, linear.stepper(terms, start.x), eps(start.x.dtype)
+    tolerance = jnp.maximum(budget.tolerance, 10 * tiny)
 
-    def window(progress: _Progress) -> _Progress:
-        old, done = progress
+    def window(last: _Window) -> _Window:
+        old, done, moved = last
         step, count = stepper(old.rho), jnp.maximum(jnp.int32(_GROWTH * done), _FIRST)
         count = jnp.minimum(count, budget.max_steps - (old.steps - start.steps))
 
-        def pushes(v: list[Array]) -> list[Array]:
-            return [split.push(*pair) for split, *pair in zip(splits, v, old.rho, strict=True)]
+        def scaled_multipliers(v: list[Array]) -> list[Array]:
+            return [split.moreau(*pair) for split, *pair in zip(splits, v, old.rho, strict=True)]
 
         def iterate(_: Array, carry: tuple[Array, Any, list[Array], Array]) -> Any:
             x, memo, v, steps = carry
-            u = pushes(v)
+            u = scaled_multipliers(v)
             x, memo, images, used = step(x, memo, [a - 2 * b for a, b in zip(v, u, strict=True)])
             v = [a + _RELAXATION * (Kx - a + b) for a, b, Kx in zip(v, u, images, strict=True)]
             return x, memo, v, steps + used
 
         before = [z + y / rho for z, y, rho in zip(old.z, old.y, old.rho, strict=True)]
-        carry = old.x, linear.memo(splitting, old.x), before, old.steps
+        carry = old.x, linear.memo(terms, old.x), before, old.steps
         x, _, v, steps = loops.fori_loop(jnp.int32(0), count, iterate, carry)
         z = [split.prox(*pair) for split, *pair in zip(splits, v, old.rho, strict=True)]
-        y = list(map(jnp.multiply, old.rho, pushes(v)))
+        y = list(map(jnp.multiply, old.rho, scaled_multipliers(v)))
+        new = old._replace(x=x, z=z, y=y, steps=steps)
         dz, dy = (
             [length(a - b) for a, b in zip(*pair, strict=True)] for pair in [(z, old.z), (y, old.y)]
         )
 
-        # The iterates approach the limit like a power of the count, so what is left of the way is
-        # about their speed times the count. v moves by K x − z; times ρ, that is the dual defect.
-        ahead = (jnp.maximum(done + count, _HORIZON) / count).astype(budget.tolerance.dtype)
-        size, moved = length(x) + floor, length(x - old.x)
-        gaps = [
-            (a + b / rho) / (_RELAXATION * count) for a, b, rho in zip(dz, dy, old.rho, strict=True)
-        ]
-        primal = length(*gaps) / size
-        dual = length(*map(jnp.multiply, old.rho, gaps))
-        forces = length(*y) + tiny**0.5 * size * length(*old.rho)
-        tolerance = jnp.maximum(budget.tolerance, 10 * tiny)
-        met = (moved * ahead <= 3 * slack * tolerance * size) & (primal <= tolerance)
-        met &= dual <= 10 * tolerance * forces
         if watch is not None:
             now, scale = watch(x)
-            met = jnp.abs(now - watch(old.x)[0]) <= 20 * tolerance * scale
-        rho = list(map(_adapted, splits, old.rho, dz, dy))
-        precise = budget.tolerance >= tiny
-        return _Progress(State(x, z, y, rho, steps, met & (done > 0), precise), done + count)
+            met = (jnp.abs(now - watch(old.x)[0]) <= 20 * tolerance * scale) & (done > 0)
+        else:
+            # The iterates approach the limit like a power of the count, so what is left of the
+            # way is about their speed times the count. A stall passes this, but not the check.
+            moved = jnp.maximum(length(x - old.x) - 4 * terms.rounding(x), 0)
+            ahead = (jnp.maximum(done + count, _HORIZON) / count).astype(tolerance.dtype)
+            # A drift that does not slow down has much further to go.
+            rate = jnp.minimum(divide(moved, last.moved), 0.98)
+            left = moved * jnp.maximum(ahead, rate / (1 - rate))
+            met = (left <= 3 * slack * tolerance * terms.variation(x, tolerance)) & (done > 0)
 
-    def go_on(progress: _Progress) -> Array:
-        state = progress.state
+        # Each step adds ρ times the rounding error of K x to y, which must not drown it.
+        most = [0.03 * tolerance * divide(length(v), tiny * length(x)) for v in y]
+        most = [jnp.where(m > 0, m, jnp.inf) for m in most]
+        rho = list(map(_adapted, splits, old.rho, dz, dy, most))
+        return _Window(new._replace(rho=rho, converged=met), done + count, moved)
+
+    def go_on(last: _Window) -> Array:
+        state = last.state
         spent = state.steps - start.steps >= budget.max_steps
         return ~state.converged & ~spent & jnp.isfinite(state.x.ravel()[0])
 
-    first = _Progress(start._replace(converged=jnp.bool_(False)), jnp.int32(0))
-    return loops.while_loop(go_on, window, first).state
+    def until_settled(last: _Window) -> _Window:
+        """The check costs as much as a few steps, so it waits for that."""
+        last = loops.while_loop(go_on, window, last)
+        optimal = optimality(terms, last.state, tolerance).within(tolerance * slack**0.7)
+        return last._replace(state=last.state._replace(converged=last.state.converged & optimal))
+
+    first = _Window(start._replace(converged=jnp.bool_(False)), jnp.int32(0), 0 * tolerance)
+    end = loops.while_loop(go_on, until_settled if watch is None else window, first).state
+    return end._replace(precise=budget.tolerance >= tiny)

@@ -1,69 +1,115 @@
-"""From an objective to terms: which get a variable of their own, on what grid, in what units."""
+"""From a problem to functions of operators that are well scaled, and if possible share an FFT."""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxreg._core.linalg import divide, eps, magnitude, norm, real_dtype
-from jaxreg._operators import kinds
-from jaxreg._operators.base import Operator, Shape, is_complex
+from jaxreg._core.linalg import abs2, magnitude, real_dtype
+from jaxreg._operators import kinds, structure
+from jaxreg._operators.base import Operator, Shape
+from jaxreg._operators.operands import is_complex
 from jaxreg._operators.partials import Partials
-from jaxreg._operators.structure import size
-from jaxreg._problem.composite import Composite
-from jaxreg._solvers.proximal.terms import Fit, Map, Restricted, Split, Splitting, Square, Within
-from jaxreg._terms.base import Convex, Penalty
-from jaxreg._terms.likelihoods import LeastSquares
-from jaxreg._terms.norms import Quadratic
+from jaxreg._problem.problem import Problem
+from jaxreg._solvers.proximal.functions import Misfit, Restricted, RowScaled, Within
+from jaxreg._terms.base import Convex, Penalty, typical
 
 ISOMETRIES = kinds.Identity, kinds.Wavelet
 
+_EVEN = 4
+"""Rows or columns within this factor of the typical one are left as they are."""
+
+
+class Term(NamedTuple):
+    """function(scale · operator x), for a constant scale."""
+
+    operator: Operator
+    function: Convex
+    scale: Array | float = 1.0
+
 
 class Layout(NamedTuple):
-    """The misfit, each penalty and then any bounds, as functions of operators on a grid.
+    """The misfit, each penalty and then any bounds.
 
     Attributes:
         grid: the shape of x, or a larger one that is quicker for the FFT.
+        columns: the factors from the unknown of the terms to z, if there are any.
         boundary: that of the transform which diagonalizes every term, if there is one.
     """
 
-    operators: list[Operator]
-    functions: list[Convex]
+    terms: list[Term]
     grid: Shape
+    columns: Array | None = None
     boundary: str | None = None
+
+    @property
+    def operators(self) -> list[Operator]:
+        return [term.operator for term in self.terms]
 
     @property
     def has_gaps(self) -> bool:
         """Whether the misfit ignores or weights some of what its operator gives."""
-        return isinstance(self.functions[0], Restricted)
+        return not isinstance(self.terms[0].function, Misfit)
 
     @classmethod
-    def of(cls, problem: Composite, waves: bool) -> "Layout":
-        """With `waves`, the one for a fast transform if there is one."""
-        operators = [problem.model.A, *problem.operators]
-        functions: list[Convex] = [Fit(problem.form.likelihood, problem.b), *problem.form.penalties]
+    def of(cls, problem: Problem, transform: bool) -> "Layout":
+        """With `transform`, the one for the FFT or the DCT if there is one."""
+        A, shape, columns = problem.model.A, problem.shape, _column_scales(problem)
+        operators = problem.operators
+        if isinstance(A, kinds.Dense) and columns is not None:
+            A, operators = (
+                kinds.Dense(A.matrix * columns[None]),
+                [kinds.Diagonal(columns)] * len(operators),
+            )
+        terms = [Term(A, Misfit(problem.likelihood, problem.b))]
+        terms += [
+            _balanced(*pair, problem) for pair in zip(operators, problem.penalties, strict=True)
+        ]
         if problem.bounds is not None:
-            operators.append(kinds.Identity(problem.shape))
-            functions.append(Within(*_limits(problem)))
-        plain = cls(operators, functions, problem.shape)
-        return (_on_waves(plain) if waves else None) or plain
+            ends = (end.reshape(shape) for end in problem.room)
+            box = Within(*(end if columns is None else _over(end, columns) for end in ends))
+            terms.append(Term(kinds.Identity(shape), box))
+        plain = cls(terms, shape, columns)
+        return (_diagonalized(plain, problem) if transform else None) or plain
 
 
-def _limits(problem: Composite) -> list[Array]:
-    return [end.reshape(problem.shape) for end in problem.room]
+def _over(end: Array, columns: Array) -> Array:
+    """An infinite bound must not meet a derivative."""
+    return jnp.where(jnp.isinf(end), end, jnp.where(jnp.isinf(end), 0, end) / columns)
+
+
+def _norms(matrix: Array, axis: int) -> Array:
+    unit = jnp.max(jnp.abs(matrix), axis, keepdims=True)
+    scaled = matrix / jnp.where(unit > 0, unit, 1)
+    return lax.stop_gradient(jnp.sqrt(jnp.sum(abs2(scaled), axis)) * unit.squeeze(axis))
+
+
+def _unevenness(sizes: Array) -> Array:
+    """By how much each size is out of line: 1 for most, and for zeros."""
+    usual = typical(sizes)
+    return jnp.where(sizes > 0, sizes / jnp.clip(sizes, usual / _EVEN, usual * _EVEN), 1)
+
+
+def _column_scales(problem: Problem) -> Array | None:
+    """For a regression, whose features may have any units. Any L would tie them together."""
+    A = problem.model.A
+    plain = all(isinstance(L, kinds.Identity) for L in problem.operators)
+    if not (isinstance(A, kinds.Dense) and plain and all(R._separable for R in problem.penalties)):
+        return None
+    norms = _norms(A.matrix, 0)
+    # The tails of a kernel are no features in small units, and must not pull the others down.
+    live = norms > magnitude(norms) * 1e-12
+    return 1 / _unevenness(jnp.where(live, norms, 0))
 
 
 def _peeled(A: Operator) -> tuple[Operator, Array | None]:
-    """A without real weights on its output, and those weights. A factor goes into a PSF."""
-    if isinstance(A, kinds.Scaled):
+    """A without real weights on its output, and those weights."""
+    if isinstance(A, kinds.Scaled) and not is_complex(A.scale.dtype):
         core, weights = _peeled(A.operator)
-        if isinstance(core, kinds.Identity):
-            core = kinds.Convolution(
-                jnp.ones((1,) * len(A.in_shape), A.dtype), A.in_shape, "periodic"
-            )
-        if isinstance(core, kinds.Convolution | kinds.ValidConvolution):
-            return replace(core, psf=core.psf * A.scale), weights
+        return core, A.scale * (
+            jnp.ones(A.out_shape, A.scale.dtype) if weights is None else weights
+        )
     if isinstance(A, kinds.Product) and isinstance(A.left, kinds.Diagonal | kinds.Scaled):
         (core, inner), (left, outer) = _peeled(A.right), _peeled(A.left)
         if isinstance(left, kinds.Identity) and outer is not None:
@@ -73,32 +119,89 @@ def _peeled(A: Operator) -> tuple[Operator, Array | None]:
     return A, None
 
 
-def _as_partials(L: Operator, penalty: Convex) -> Operator:
-    if isinstance(penalty, Penalty) and penalty._by_entry:
-        if isinstance(L, kinds.Gradient):
-            return Partials(L.in_shape, tuple(range(len(L.in_shape))), L.boundary)
-        if isinstance(L, kinds.Difference) and L.order == 1:
-            return Partials(L.in_shape, (0,), "reflect")
-    return L
+def _rows_apart(L: Operator, problem: Problem) -> tuple[Operator, Array | None]:
+    """L = diag(w) core, where the rows of the core are of like sizes."""
+    core, w = _peeled(L)
+    if isinstance(core, kinds.Dense):
+        rows = _unevenness(_norms(core.matrix, 1))
+        return kinds.Dense(core.matrix / rows[:, None]), rows if w is None else w * rows
+    if w is None and not isinstance(core, Partials) and not core._has_even_columns:
+        energies = structure.diagonal(core.H, core.out_shape, problem.b.dtype)
+        w = _unevenness(jnp.sqrt(lax.stop_gradient(energies))) * jnp.ones(
+            core.out_shape, energies.dtype
+        )
+        return kinds.Product(kinds.Diagonal(1 / w), core), w
+    return core, w
+
+
+def _balanced(L: Operator, penalty: Penalty, problem: Problem) -> Term:
+    """Uneven rows of L become weights in the function, where they cost the solver no accuracy."""
+    if penalty._is_squares or not penalty._separable:
+        return Term(L, penalty)
+    core, w = _rows_apart(L, problem)
+    if w is None:
+        return Term(core, penalty)
+    if core.out_shape != L.out_shape:
+        penalty = penalty._rearranged(lambda values: values.reshape(core.out_shape))
+    scale = typical(lax.stop_gradient(jnp.abs(w)))
+    return Term(core, RowScaled(penalty, w / scale), scale)
+
+
+def _as_partials(term: Term) -> Term:
+    """First differences in the form that fills the grid, with zeros at its far edges."""
+    L, function = term.operator, term.function
+    scaled = isinstance(function, RowScaled)
+    penalty = function.function if isinstance(function, RowScaled) else function
+    if isinstance(L, kinds.Difference) and L.order == 1:
+        L = kinds.Gradient(L.in_shape, "reflect")
+    if not (isinstance(L, kinds.Gradient) and isinstance(penalty, Penalty) and penalty._by_entry):
+        return term
+    field = Partials(L.in_shape, tuple(range(len(L.in_shape))), L.boundary)
+
+    def spread(values: Array) -> Array:
+        parts, start = [], 0
+        for axis in reversed(field.axes):  # the order of `Gradient`
+            lost = [(0, int(a == axis and L.boundary == "reflect")) for a in field.axes]
+            shape = tuple(n - gone for n, (_, gone) in zip(L.in_shape, lost, strict=True))
+            size = L.shape[1] // L.in_shape[axis] * shape[axis]
+            parts.append(jnp.pad(values[start : start + size].reshape(shape), lost))
+            start += size
+        return jnp.stack(parts[::-1])
+
+    penalty = penalty._rearranged(spread)
+    return Term(field, RowScaled(penalty, spread(function.w)) if scaled else penalty, term.scale)  # type: ignore[attr-defined]
 
 
 def _whole(shape: Shape) -> tuple[tuple[int, int], ...]:
     return tuple((0, n) for n in shape)
 
 
-def _on_waves(plain: Layout) -> Layout | None:
+def _blur_and_weights(A: Operator) -> tuple[Operator, Array | None]:
+    """Like `_peeled`, but a plain factor goes into the PSF, where it costs nothing."""
+    if isinstance(A, kinds.Scaled):
+        core, weights = _blur_and_weights(A.operator)
+        if isinstance(core, kinds.Identity):
+            core = kinds.Convolution(
+                jnp.ones((1,) * len(A.in_shape), A.dtype), A.in_shape, "periodic"
+            )
+        if isinstance(core, kinds.Convolution | kinds.ValidConvolution):
+            return replace(core, psf=core.psf * A.scale), weights
+    return _peeled(A)
+
+
+def _diagonalized(plain: Layout, problem: Problem) -> Layout | None:
     """A mask, a margin and a difference that should not wrap all move into the functions
     (Almeida and Figueiredo 2013), so that the operators share a transform."""
-    (A, weights), shape, fit = _peeled(plain.operators[0]), plain.grid, plain.functions[0]
-    others = list(map(_as_partials, plain.operators[1:], plain.functions[1:]))
-    alike = all(isinstance(L, (*ISOMETRIES, Partials)) and L.in_shape == shape for L in others)
-    if not alike or A.in_shape != shape or A.out_shape != plain.operators[0].out_shape:
+    (given, fit, _), shape = plain.terms[0], plain.grid
+    (A, weights), others = _blur_and_weights(given), list(map(_as_partials, plain.terms[1:]))
+    operators = [term.operator for term in others]
+    alike = all(isinstance(L, (*ISOMETRIES, Partials)) and L.in_shape == shape for L in operators)
+    if not alike or A.in_shape != shape or A.out_shape != given.out_shape:
         return None
-    wraps = any(getattr(L, "boundary", None) == "periodic" for L in others)
+    wraps = any(getattr(L, "boundary", None) == "periodic" for L in operators)
     grid, window, boundary = shape, _whole(shape), getattr(A, "boundary", "periodic")
     if isinstance(A, kinds.ValidConvolution):
-        tied = wraps or any(isinstance(L, kinds.Wavelet) for L in others)
-        tied |= not all(getattr(function, "_by_entry", True) for function in plain.functions)
+        tied = wraps or any(isinstance(L, kinds.Wavelet) for L in operators)
         grid = shape if tied else A.fast_grid
         window = tuple((part.start, part.stop) for part in A.window)
         A = A.periodic(grid)
@@ -108,89 +211,18 @@ def _on_waves(plain: Layout) -> Layout | None:
     if boundary != "periodic" and not by_cosines:
         return None
 
-    restricted = weights is not None or window != _whole(grid)
-    operators: list[Operator] = [A]
-    functions = [Restricted(fit, window, weights) if restricted else fit]
-    for L, function in zip(others, plain.functions[1:], strict=True):
+    scale: Array | float = 1.0
+    if weights is not None:
+        unit = magnitude(weights)
+        scale = lax.stop_gradient(unit * jnp.sqrt(jnp.mean((weights / unit) ** 2)))
+        scale = jnp.where(scale > 0, scale, 1).astype(real_dtype(problem.b.dtype))
+        fit = RowScaled(fit, weights / scale)
+    terms = [Term(A, fit if window == _whole(grid) else Restricted(fit, window), scale)]
+    for L, function, scale in others:
         if isinstance(L, Partials) and L.boundary != boundary:
             function = Restricted(function, _whole(L.out_shape), seams=L)
             L = Partials(grid, L.axes, boundary)
         elif grid != shape:
             L, function = kinds.Identity(grid), Restricted(function, _whole(shape))
-        operators.append(L)
-        functions.append(function)
-    return Layout(operators, functions, grid, boundary)
-
-
-class Units(NamedTuple):
-    """The sizes that make a problem free of units. The lists follow a `Layout`.
-
-    Attributes:
-        x: the size of an entry of x.
-        gains: that of a column of each operator.
-        curvatures: for the misfit and each penalty, a c such that it is like c ‖·‖².
-    """
-
-    x: Array
-    gains: list[Array]
-    curvatures: list[Array]
-
-    @classmethod
-    def of(cls, problem: Composite) -> "Units":
-        A, b, dtype = problem.model.A, problem.winsorized, problem.model.dtype
-        one = jnp.ones((), real_dtype(dtype))
-
-        def gain(K: Operator) -> Array:
-            value = size(K, dtype)
-            return jnp.where(value > 0, value, 1)
-
-        known = *ISOMETRIES, Partials, kinds.Gradient
-        a, gains = gain(A), [one if isinstance(L, known) else gain(L) for L in problem.operators]
-        descent = A.adjoint(b / magnitude(b)) / a  # one step of steepest descent shows x's size
-        reach = norm(descent) * divide(norm(descent), norm(A.apply(descent) / a)) ** 2
-        x = reach * (magnitude(b) / a) / descent.size**0.5
-        if problem.bounds is not None:
-            x = jnp.maximum(x, norm(jnp.clip(0, *_limits(problem))) / descent.size**0.5)
-        x = jnp.where(x > 0, x, magnitude(b) / a)
-        triples = zip(problem.form.penalties, problem.operators, gains, strict=True)
-        bends = [p._curvature(x * k, jnp.zeros(L.out_shape, b.dtype)) for p, L, k in triples]
-        bend = one * problem.form.likelihood._curvature(b)
-        return cls(x, [a, *gains] + [one] * (problem.bounds is not None), [bend, *bends])
-
-    @property
-    def lam(self) -> Array:
-        """The λ at which each penalty bends the objective as much as the misfit does."""
-        a, *rest = (k * jnp.sqrt(c) for k, c in zip(self.gains, self.curvatures, strict=False))
-        return a / jnp.stack(rest)
-
-    def limited(self, lam: Array) -> Array:
-        """λ, but none so large that rounding would swamp the data."""
-        high = self.lam * eps(lam.dtype) ** -0.5
-        return jnp.where(lam < high, lam, high)
-
-
-def _is_square(function: Convex) -> bool:
-    squares = isinstance(function, Fit) and isinstance(function.likelihood, LeastSquares)
-    return squares or isinstance(function, Quadratic)
-
-
-def posed(layout: Layout, units: Units, lam: Array) -> Splitting:
-    """The terms, for the unknown x / units.x."""
-    tiny = eps(lam.dtype)
-    p = units.limited(lam) / units.lam
-    strengths = [jnp.ones_like(p[0]), *(p**2)]
-    splitting = Splitting([], [])
-    for i, (operator, function) in enumerate(zip(*layout[:2], strict=True)):
-        K, unit = Map(operator, units.gains[i]), units.x * units.gains[i]
-        if isinstance(function, Fit) and _is_square(function):
-            splitting.squares.append(Square(K, 2 * strengths[0], function.b / unit))
-        elif _is_square(function):
-            splitting.squares.append(Square(K, 2 * strengths[i]))
-        elif i == len(strengths):  # the bounds
-            natural = jnp.clip(2 * sum(strengths[1:]), 0.01, 2)
-            splitting.splits.append(Split(K, function, unit, strengths[0], natural, i))
-        else:
-            weight = jnp.maximum(strengths[i], tiny**2) / units.curvatures[i]
-            natural = jnp.clip(2 * (strengths[i] if i else 0.25 * strengths[0]), tiny**0.75, 1e3)
-            splitting.splits.append(Split(K, function, unit, weight, natural, i))
-    return splitting
+        terms.append(Term(L, function, scale))
+    return Layout(terms, grid, None, boundary)

@@ -1,11 +1,10 @@
 """The route for any penalties, likelihood and bounds: Newton's method or ADMM."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxreg._compat.settings import standard
@@ -13,40 +12,95 @@ from jaxreg._core.lapack import svd
 from jaxreg._core.linalg import SAFETY, adjoint, eps, matmul, voided
 from jaxreg._core.pytree import pytree, static
 from jaxreg._core.solution import Status, first_status
-from jaxreg._operators.kinds import Dense
-from jaxreg._problem.composite import Composite, Form
+from jaxreg._operators import kinds
+from jaxreg._operators.base import Operator
+from jaxreg._operators.operands import is_complex
+from jaxreg._operators.partials import Partials
+from jaxreg._operators.structure import parts
 from jaxreg._problem.model import Model
 from jaxreg._problem.path import Choice
-from jaxreg._problem.problem import Problem
+from jaxreg._problem.problem import Form, Problem
 from jaxreg._rules.base import Rule
 from jaxreg._solvers.base import Budget, Method, Offers, Param, Request
 from jaxreg._solvers.proximal import search
-from jaxreg._solvers.proximal.layout import ISOMETRIES, Layout, Units, posed
-from jaxreg._solvers.proximal.linear import preconditioner_for
+from jaxreg._solvers.proximal.baseline import centred
+from jaxreg._solvers.proximal.hessian import Banded, Full
+from jaxreg._solvers.proximal.layout import ISOMETRIES, Layout
+from jaxreg._solvers.proximal.linear import linear_step, preconditioner_for
+from jaxreg._solvers.proximal.newton import NEWTON_STEPS
 from jaxreg._solvers.proximal.path import ProximalPath
 from jaxreg._solvers.proximal.solver import Solver
 from jaxreg._solvers.proximal.terms import Splitting
+from jaxreg._solvers.proximal.units import Units, posed
 from jaxreg._spectral.spectrum import Health, Wrt
 
 _MOST_FOR_NEWTON = 1024
-_MOST_BESIDE_WAVES = 256
+_MOST_BESIDE_FFT = 256
 """For an image with a fast transform, ADMM takes over sooner."""
+
+
+_BY_POINT = kinds.Identity, kinds.Diagonal, kinds.Scaled, kinds.Product, kinds.Sum
+
+
+def _span(K: Operator) -> int | None:
+    """The most distance between two points of a signal that one row of K reads, if it is known."""
+    span = 0
+    for part in parts(K):
+        if isinstance(part, kinds.Convolution | kinds.ValidConvolution):
+            span += part.psf.size - 1
+        elif isinstance(part, Partials | kinds.Gradient | kinds.Difference):
+            span += getattr(part, "order", 1)
+        elif not isinstance(part, _BY_POINT):
+            return None
+    return span
+
+
+def _band(problem: Problem) -> Banded | None:
+    """The storage for the Hessian, if it is banded."""
+    operators = [problem.model.A, *problem.operators]
+    spans = [span for K in operators if (span := _span(K)) is not None]
+    local = all(
+        R._separable or isinstance(K, Partials)
+        for R, K in zip(problem.penalties, operators[1:], strict=True)
+    )
+    if (
+        len(spans) < len(operators)
+        or len(problem.shape) > 1
+        or not local
+        or is_complex(problem.b.dtype)
+    ):
+        return None
+    wraps = any(getattr(p, "boundary", None) == "periodic" for K in operators for p in parts(K))
+    return Banded(max(*spans, 1), wraps)
 
 
 @pytree
 class _Outline:
-    """The boundary of an exact transform, the preconditioner for none, and the longest term."""
+    """What the choice of method goes by.
+
+    Attributes:
+        boundary: that of an exact transform.
+        preconditioner: for ADMM's linear step, if there is no such transform.
+        exact: that preconditioner is the inverse itself.
+        rows: of the longest term.
+    """
 
     boundary: str | None = static()
     preconditioner: str = static()
+    exact: bool = static()
     rows: int = static()
+    band: Banded | None
 
 
 def _outlined(model: Model, form: Form) -> _Outline:
-    b = jnp.zeros(model.forward.out_shape, model.dtype)
-    operators, _, grid, boundary = Layout.of(Composite(model, b, form=form), waves=True)
+    problem = Problem(model, jnp.zeros(model.forward.out_shape, model.dtype), form=form)
+    layout = Layout.of(problem, transform=True)
+    operators, band = layout.operators, _band(problem)
+    kind = preconditioner_for(operators, layout.grid)
+    exact = kind == "SVD" and all(isinstance(L, ISOMETRIES) for L in operators[1:])
+    affordable = band is not None and 5 * band.block * model.forward.shape[1] <= model.limit
     rows = max(K.shape[0] for K in operators)
-    return _Outline(boundary, preconditioner_for(operators, grid), rows)
+    return _Outline(layout.boundary, kind, exact, rows, band if affordable else None)
 
 
 @standard
@@ -54,103 +108,129 @@ def _outline(model: Model, form: Form) -> _Outline:
     return jax.eval_shape(_outlined, replace(model, basis=None), form)
 
 
-def fits_dense(model: Model, form: Form) -> bool:
+def _fits_dense(model: Model, outline: _Outline) -> bool:
     """Whether the matrices of Newton's method are within `max_dense`."""
     n = model.forward.shape[1]
-    return n * n <= model.limit and _outline(model, form).rows * n <= model.limit
+    return max(n, outline.rows) * n <= model.limit
 
 
-def is_small(model: Model, form: Form) -> bool:
-    """Whether Newton's method is the better choice."""
-    n, most = model.forward.shape[1], _MOST_FOR_NEWTON
-    if len(model.forward.in_shape) > 1 and _outline(model, form).boundary:
-        most = _MOST_BESIDE_WAVES
-    return (n <= most or model.max_dense is not None) and fits_dense(model, form)
+def _prefers_dense(model: Model, outline: _Outline) -> bool:
+    n, image = model.forward.shape[1], len(model.forward.in_shape) > 1
+    small = n <= (_MOST_BESIDE_FFT if image and outline.boundary else _MOST_FOR_NEWTON)
+    # Each step of ADMM on a matrix takes several products with it, unless its SVD does all.
+    bare = (
+        isinstance(model.forward, kinds.Dense)
+        and not outline.exact
+        and 2 * model.forward.shape[0] >= n
+    )
+    return (small or bare or model.max_dense is not None) and _fits_dense(model, outline)
 
 
-def require_dense(request: Request) -> None:
-    """Raise unless they are."""
-    model = request.model
-    if not fits_dense(model, request.form or Form.of(model)):
-        raise ValueError("methods.Newton needs a dense matrix. Raise max_dense.")
-
-
-def _blind_spot(splitting: Splitting, like: Array) -> Dense | None:
+def _blind_spot(terms: Splitting, like: Array) -> kinds.Dense | None:
     """The projector on the directions that change no term at all, if there may be any."""
-    if any(isinstance(K.operator, ISOMETRIES) for K in splitting.maps):
+    if any(isinstance(K.operator, ISOMETRIES) for K in terms.maps):
         return None
-    rows = [jnp.nan_to_num(K.operator.to_dense(like.dtype) / K.gain) for K in splitting.maps]
+    rows = [jnp.nan_to_num(K.operator.to_dense(like.dtype) / K.gain) for K in terms.maps]
     rows.append(jnp.zeros((max(like.size - sum(map(len, rows)), 0), like.size), like.dtype))
     _, sigma, Vh = svd(jnp.vstack(rows))
-    return Dense(matmul(adjoint(Vh) * (sigma <= SAFETY * eps(like.dtype) * sigma[0]), Vh))
+    return kinds.Dense(matmul(adjoint(Vh) * (sigma <= SAFETY * eps(like.dtype) * sigma[0]), Vh))
 
 
 @pytree
 class Proximal(Method):
-    """Minimizes a `Composite`.
+    """Minimizes a problem that has a `form`.
 
     Attributes:
-        dense: by Newton's method, rather than by ADMM.
+        dense: by Newton's method on a dense matrix, rather than by ADMM.
+        band: lets Newton's method finish where ADMM crawls.
         shows: a search reports its progress.
     """
 
     form: Form
     budget: Budget
     dense: bool = static()
+    band: Banded | None = None
     shows: bool = static(default=False)
 
     _proximal = True
 
     @classmethod
-    def of(cls, request: Request, kind: str | None = None) -> "Proximal":
-        form, budget = request.form or Form.of(request.model), request.budget
-        dense = is_small(request.model, form) if kind is None else kind == "dense"
+    def of(cls, request: Request, named: Literal["ADMM", "Newton"] | None = None) -> "Proximal":
+        """The better of the two methods, or the one that the user has named."""
+        model, budget = request.model, request.budget
+        form = request.form or Form.of(model)
+        outline = _outline(model, form)
+        dense = named != "ADMM" and _prefers_dense(model, outline)
+        if named == "Newton" and not dense and outline.band is None:
+            if not _fits_dense(model, outline):
+                raise ValueError(
+                    f"methods.Newton needs a dense matrix for {model.forward.shape[1]:,} unknowns, "
+                    f"which is above max_dense = {model.limit:,} entries. Raise max_dense, or drop "
+                    "method."
+                )
+            dense = True
         if dense and not request.limited:
-            budget = budget._replace(max_steps=np.int32(500))
-        return cls(form, budget, dense, request.shows)
+            budget = budget._replace(max_steps=NEWTON_STEPS)
+        band = None if dense or named == "ADMM" else outline.band
+        return cls(form, budget, dense, band, request.shows)
+
+    @property
+    def _exact_traces(self) -> bool:
+        return self.dense
 
     @property
     def _form(self) -> Form:
         return self.form
 
     def _has_dense_form(self, model: Model) -> bool:
-        return not self.dense and fits_dense(model, self.form)
+        return (
+            not self.dense and self.band is None and _fits_dense(model, _outline(model, self.form))
+        )
 
     def _described(self, model: Model) -> str:
         if self.dense:
             return "the method of multipliers, with Newton steps on a dense matrix"
         outline = _outline(model, self.form)
-        boundary, kind = outline.boundary, outline.preconditioner
-        if boundary is not None:
-            return f"ADMM, with its linear step by the {'FFT' if boundary == 'periodic' else 'DCT'}"
-        return f"ADMM, with its linear step by conjugate gradients, preconditioned by the {kind}"
+        if outline.boundary is None:
+            step = f"conjugate gradients, preconditioned by the {outline.preconditioner}"
+        else:
+            step = f"the {'FFT' if outline.boundary == 'periodic' else 'DCT'}"
+        then = ", and then Newton steps on a banded matrix" * (self.band is not None)
+        return f"ADMM, with its linear step by {step}{then}"
 
     def _offers(self, model: Model) -> Offers:
         return Offers.MINIMIZER
 
     def _workspace(self, model: Model) -> int:
         n, rows = model.forward.shape[1], _outline(model, self.form).rows
-        return (
-            4 * n * (n + rows) if self.dense else 12 * (len(self.form.penalties) + 1) * max(n, rows)
-        )
-
-    def _prepare(self, factors: Any, problem: Problem, param: Param, rule: Rule | None) -> Any:
-        assert isinstance(problem, Composite)
-        units, layout = Units.of(problem), Layout.of(problem, waves=not self.dense)
-        splitting, dtype = posed(layout, units, units.lam), problem.b.dtype
-        singular, no, blind = jnp.bool_(False), jnp.bool_(False), None
         if self.dense:
-            solver, like = Solver(None, self.budget), jnp.zeros(layout.grid, dtype)
-            if (blind := _blind_spot(splitting, like)) is not None:
-                singular = jnp.any(blind.matrix != 0)
+            return 4 * n * (n + rows)
+        band = 0 if self.band is None else 5 * self.band.block * n
+        return 12 * (len(self.form.penalties) + 1) * max(n, rows) + band
+
+    def _prepare(
+        self, factors: None, problem: Problem, param: Param, rule: Rule | None
+    ) -> ProximalPath:
+        units = Units.of(problem)
+        layout = Layout.of(centred(problem, units.baseline), transform=not self.dense)
+        terms, dtype = posed(layout, units, units.lam), problem.b.dtype
+        no, blind = jnp.bool_(False), None
+        if self.dense:
+            solver = Solver(None, Full(), self.budget)
+            blind = _blind_spot(terms, jnp.zeros(layout.grid, dtype))
+            singular = no if blind is None else jnp.any(blind.matrix != 0)
         else:
-            solver = Solver.by_admm(layout, splitting, dtype, self.budget)
-            singular = ~jnp.all(solver.step.seen)
+            step = linear_step(layout, terms, dtype)
+            solver, singular = Solver(step, self.band, self.budget), ~jnp.all(step.seen)
         health = Health(problem.model.finite, singular, no, no)
         return ProximalPath(problem, units, solver, health, blind, shows=self.shows)
 
-    def _path(self, prepared: ProximalPath, problem: Any, wrt: Wrt) -> ProximalPath:
-        return prepared if wrt is Wrt.NOTHING else replace(prepared, problem=problem, follows=True)
+    def _path(self, prepared: ProximalPath, problem: Problem, wrt: Wrt) -> ProximalPath:
+        return (
+            prepared
+            if wrt is Wrt.NOTHING
+            else replace(prepared, problem=problem, differentiated=True)
+        )
 
     def _shaped(self, lam: Array) -> Array:
         return lam if len(lam) > 1 else lam[0]
@@ -169,13 +249,13 @@ class Proximal(Method):
         )
         return choice._replace(status=status, solved=solved)
 
-    def _follow(self, path: ProximalPath, param: Param, choice: Choice) -> Array:
+    def _differentiate(self, path: ProximalPath, param: Param, choice: Choice) -> Array:
         if isinstance(param, Rule):
-            return self._shaped(search.follow(path, param, choice))
+            return self._shaped(search.differentiate(path, param, choice))
         return jnp.where(param == jnp.inf, jnp.finfo(param.dtype).max, jnp.maximum(param, 0))
 
     def _surrogate(self, path: ProximalPath, param: Array, rule: Rule, valid: Array) -> Array:
         lam = jnp.atleast_1d(jnp.maximum(param, 0))
         solved = path.solved(lam)
-        value, unit = rule._judge(path.trial(lam, solved))
-        return voided(value * unit, solved.state.converged)
+        value = rule._surrogate_at(path.trial(lam, solved))
+        return voided(value, solved.state.converged)

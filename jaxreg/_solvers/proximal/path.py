@@ -10,12 +10,15 @@ from jaxreg._core.linalg import abs2, divide, magnitude
 from jaxreg._core.pytree import pytree, static
 from jaxreg._core.solution import Solution, Status, first_status
 from jaxreg._operators.base import Operator
-from jaxreg._problem.composite import Composite
 from jaxreg._problem.path import Choice, Path
-from jaxreg._solvers.proximal.layout import Layout, Units, posed
+from jaxreg._problem.problem import Problem
+from jaxreg._solvers.proximal.baseline import centred
+from jaxreg._solvers.proximal.derivative import differentiated
+from jaxreg._solvers.proximal.layout import Layout
 from jaxreg._solvers.proximal.solver import Solver
-from jaxreg._solvers.proximal.terms import Map, Splitting, Square, State
+from jaxreg._solvers.proximal.terms import Map, Splitting, State, SumOfSquares
 from jaxreg._solvers.proximal.trial import Trial
+from jaxreg._solvers.proximal.units import Units, posed, unexplained
 from jaxreg._spectral.spectrum import Health
 
 
@@ -26,12 +29,12 @@ class Solved(NamedTuple):
     state: State
 
 
-def _spread(problem: Composite) -> Array:
+def _spread(problem: Problem) -> Array:
     """The best constant, and a weighted mean of the residuals that each unknown touches.
 
     Only the penalty moves an unknown that the data barely see, and from zero it would take long.
     """
-    A, b = problem.model.A, problem.winsorized
+    A, b = problem.model.A, unexplained(problem)
     flat = A.apply(jnp.ones(A.in_shape, b.dtype))
     size = magnitude(flat)
     flat, b = flat / size, b / size
@@ -49,35 +52,43 @@ class ProximalPath(Path):
     Attributes:
         blind: projects on what no term sees. Penalizing that gives the solution of least norm.
         known: the solution at the only λ that will be asked for, if it has been found.
-        follows: solutions carry derivatives.
+        differentiated: solutions carry derivatives.
         shows: a search reports its progress.
     """
 
-    problem: Composite
+    problem: Problem
     units: Units
     solver: Solver
     health: Health
     blind: Operator | None = None
     known: Solved | None = None
-    follows: bool = static(default=False)
+    differentiated: bool = static(default=False)
     shows: bool = static(default=False)
 
     @property
+    def centred(self) -> Problem:
+        """The problem without its baseline."""
+        return centred(self.problem, self.units.baseline)
+
+    @property
     def layout(self) -> Layout:
-        return Layout.of(self.problem, waves=self.solver.step is not None)
+        return Layout.of(self.centred, transform=self.solver.step is not None)
 
     def splitting(self, lam: Array) -> Splitting:
         """The terms at a vector λ."""
-        splitting, one = posed(self.layout, self.units, lam), jnp.ones_like(self.units.x)
+        splitting, one = (
+            posed(self.layout, self.units, lam, self.differentiated),
+            jnp.ones_like(self.units.x),
+        )
         if self.blind is not None:
-            splitting.squares.append(Square(Map(self.blind, one), one))
+            splitting.squares.append(SumOfSquares(Map(self.blind, one), one))
         return splitting
 
     def cold(self, lam: Array) -> Solved:
         """A start from nothing, or from the data spread into any gaps and margins."""
         layout, x = self.layout, jnp.zeros(self.layout.grid, self.problem.b.dtype)
         if layout.has_gaps:
-            start = _spread(self.problem) / self.units.x
+            start = _spread(self.centred) / self.units.x
             x = jnp.pad(
                 start, [(0, a - b) for a, b in zip(x.shape, start.shape, strict=True)], "edge"
             )
@@ -89,18 +100,25 @@ class ProximalPath(Path):
         splitting, state = self.splitting(lam), (last or self.cold(lam)).state
         if last is not None:
             pairs = list(zip(splitting.splits, self.splitting(last.lam).splits, strict=True))
+            # Where all is at a kink already, a larger λ leaves the multipliers as they are.
             y = [
-                v * (new.weight / old.weight) for v, (new, old) in zip(state.y, pairs, strict=True)
+                v * jnp.where(jnp.any(new.function._part(z) != 0), ratio, jnp.minimum(ratio, 1))
+                for z, v, (new, old) in zip(state.z, state.y, pairs, strict=True)
+                for ratio in [new.weight / old.weight]
             ]
-            rho = [r * (a.natural / b.natural) for r, (a, b) in zip(state.rho, pairs, strict=True)]
+            rho = [r * (a.initial / b.initial) for r, (a, b) in zip(state.rho, pairs, strict=True)]
             if self.solver.step is None:  # at a large ρ, each kink would cost Newton a step
-                rho = [5 * new.natural for new, _ in pairs]
+                rho = [5 * new.initial for new, _ in pairs]
             state = state._replace(y=y, rho=rho)
         return Solved(lam, self.solver.solve(splitting, state, slack=slack))
 
     def trial(self, lam: Array, solved: Solved) -> Trial:
         """All that is known of the minimizer at λ."""
-        state = self.solver.followed(self.splitting(lam), solved.state) if self.follows else None
+        state = (
+            differentiated(self.solver, self.splitting(lam), solved.state)
+            if self.differentiated
+            else None
+        )
         return Trial(self, lam, state or solved.state, solved)
 
     def knowing(self, solved: Solved) -> "ProximalPath":
@@ -109,7 +127,8 @@ class ProximalPath(Path):
     def health_at(self, p: Array) -> Health:
         assert self.known is not None
         state = self.known.state
-        return self.health._replace(unsettled=~state.converged, lost=~state.precise)
+        lost = ~state.precise | self.trial(jnp.atleast_1d(p), self.known).spoiled_by_rounding
+        return self.health._replace(unsettled=~state.converged, lost=lost)
 
     def fixed(self, param: Array) -> Choice:
         status = first_status((jnp.any(param < 0), Status.BOUNDARY))

@@ -12,8 +12,9 @@ from jaxreg._problem.candidate import Candidate
 from jaxreg._problem.path import Choice
 from jaxreg._rules import warm
 from jaxreg._rules.base import Rule
-from jaxreg._solvers.proximal.layout import Units
+from jaxreg._solvers.proximal.baseline import centred
 from jaxreg._solvers.proximal.path import ProximalPath, Solved
+from jaxreg._solvers.proximal.units import Units, unexplained
 
 
 @pytree
@@ -26,12 +27,12 @@ class _WarmProximal(warm.WarmSolver[Solved]):
 
         On images with 1% of noise the best is near 0.5, and grows like the noise to the power 3/4.
         """
-        path, b = self.path, self.path.problem.winsorized
+        # The lattice moves with the data, and so the origin needs its derivative.
+        units = Units.of(self.path.problem) if self.path.differentiated else self.path.units
+        b = unexplained(centred(self.path.problem, units.baseline))
         b /= magnitude(b)
         second = 2 * b - jnp.roll(b, 1, -1) - jnp.roll(b, -1, -1)
         level = divide(jnp.mean(sqrt(abs2(second))) / 2, sqrt(jnp.mean(abs2(b))))
-        # The lattice moves with the data, and so the origin needs its derivative.
-        units = Units.of(path.problem) if path.follows else path.units
         return 4 * jnp.clip(100 * level, 0.06, 6) ** 0.75 * units.lam
 
     @property
@@ -58,7 +59,7 @@ class _WarmProximal(warm.WarmSolver[Solved]):
         return self.path.cold(lam)
 
     def solve(self, lam: Array, last: Solved, looseness: Array | int = 1) -> Solved:
-        if self.path.shows and not self.path.follows:
+        if self.path.shows and not self.path.differentiated:
             progress.solved(lam)
         return self.path.solved(lam, last, looseness)
 
@@ -81,6 +82,3 @@ def choose(path: ProximalPath, param: Rule) -> Choice:
 def differentiate(path: ProximalPath, param: Rule, choice: Choice) -> Array:
     """That vector on a differentiable path, with its derivative."""
     return warm.differentiate(_WarmProximal(path), param, choice)
-
-
-follow = differentiate  # ALIAS

@@ -1,98 +1,23 @@
-"""An objective as ½ Σ ρ ‖K x − target‖² + Σ g(K x) − ⟨force, x⟩, free of units."""
+"""A problem as its solvers see it: ½ Σ ρ ‖K x − target‖² + Σ g(K x) − ⟨force, x⟩, free of units."""
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._compat.jaxprs import alike
-from jaxreg._core.linalg import abs2, divide
+from jaxreg._compat.varying import alike
+from jaxreg._core.linalg import abs2, dot, eps
 from jaxreg._core.pytree import pytree, static
 from jaxreg._operators.base import Operator
-from jaxreg._operators.partials import Partials
 from jaxreg._terms.base import Convex
-from jaxreg._terms.likelihoods import Likelihood
-
-
-@pytree
-class Fit(Convex):
-    """The misfit to the data b."""
-
-    likelihood: Likelihood
-    b: Array
-    _smooth = True
-
-    @property
-    def _walled(self) -> bool:
-        return self.likelihood._walled
-
-    def _moreau(self, v: Array, t: Array) -> Array:
-        return self.likelihood._moreau(v, t, self.b)
-
-
-@pytree
-class Within(Convex):
-    """Zero between two bounds, and infinite outside."""
-
-    lower: Array
-    upper: Array
-
-    def _prox(self, v: Array, t: Array) -> Array:
-        return jnp.where(v <= self.lower, self.lower, jnp.where(v >= self.upper, self.upper, v))
-
-    def _moreau(self, v: Array, t: Array) -> Array:
-        """Exactly zero inside, however the compiler rounds v for each use."""
-        return jnp.where((v <= self.lower) | (v >= self.upper), v - self._prox(v, t), 0)
-
-    def _preimage(self, z: Array, push: Array) -> Array:
-        return z + push + jnp.sign(push) * jnp.abs(z)  # a small push would be rounded away
-
-
-@pytree
-class Restricted(Convex):
-    """A function of only part of an array, which lets a periodic operator stand for another.
-
-    Attributes:
-        window: the start and the end of that part along each axis.
-        weights: factors on it.
-        seams: differences, of which the ones that wrap around do not count.
-    """
-
-    function: Convex
-    window: tuple[tuple[int, int], ...] = static()
-    weights: Array | None = None
-    seams: Partials | None = None
-
-    @property
-    def _smooth(self) -> bool:  # type: ignore[override]
-        return self.function._smooth
-
-    @property
-    def _slices(self) -> tuple[slice, ...]:
-        return tuple(slice(*ends) for ends in self.window)
-
-    def _part(self, z: Array) -> Array:
-        u = z[self._slices]
-        return u if self.seams is None else jnp.where(self.seams.inside, u, 0)
-
-    def _moreau(self, v: Array, t: Array) -> Array:
-        u, w = self._part(v), self.weights
-        if w is None:
-            push = self.function._moreau(u, t)
-        else:
-            push = divide(self.function._moreau(w * u, t * w**2), w)
-        ends = zip(self.window, v.shape, strict=True)
-        return jnp.pad(push, [(start, n - stop) for (start, stop), n in ends])
-
-    def _preimage(self, z: Array, push: Array) -> Array:
-        return self.function._preimage(z, push)
 
 
 @pytree
 class Map:
-    """K = operator / gain, between the solver's arrays."""
+    """K = operator / gain, between the solver's arrays. Its columns have lengths near 1."""
 
     operator: Operator
     gain: Array
@@ -105,112 +30,97 @@ class Map:
         return self.operator.adjoint(y * (1 / self.gain)).reshape(like.shape)
 
 
-class Square(NamedTuple):
+class SumOfSquares(NamedTuple):
     """½ ρ ‖K x − target‖², which a linear solve handles."""
 
     K: Map
     rho: Array
-    target: Any = 0
+    target: Array | int = 0
 
 
 @pytree
 class Split:
-    """g(K x), where g(z) = weight · function(unit · z) / unit². It gets a variable of its own.
+    """g(K x), where g(z) = weight · function(unit · z) / unit². It gets a variable z of its own.
 
     Attributes:
-        natural: a ρ of the size of g's curvature, to start from.
+        initial: a ρ of the size of g's curvature, to start from.
         place: 0 for the misfit, then each penalty, and then the bounds.
+        is_x: K is the identity, and z, which has g's zeros and bounds exactly, stands for x.
     """
 
     K: Map
     function: Convex
     unit: Array
     weight: Array
-    natural: Array
+    initial: Array
     place: int = static()
+    is_x: bool = static(default=False)
+
+    def value(self, z: Array) -> Array:
+        """g(z), but zero where it is an infinite wall."""
+        return self.weight * (self.function._root(z * self.unit) / self.unit) ** 2
+
+    def worth(self, z: Array, y: Array) -> Array:
+        """Its part of the objective against which a gap is measured."""
+        return self.value(z)
 
     def prox(self, v: Array, rho: Array) -> Array:
         """That of g / ρ."""
         return self.function._prox(v * self.unit, self.weight / rho) * (1 / self.unit)
 
-    def push(self, v: Array, rho: Array) -> Array:
-        """v − prox(v), which is y / ρ."""
+    def moreau(self, v: Array, rho: Array) -> Array:
+        """v − prox(v), which is y / ρ for a subgradient y of g at prox(v)."""
         return self.function._moreau(v * self.unit, self.weight / rho) * (1 / self.unit)
 
-    def bend(self, z: Array, y: Array, rho: Array, dv: Array) -> Array:
+    def moreau_jvp(self, z: Array, y: Array, rho: Array, dv: Array) -> Array:
         """(I − J) dv, for the Jacobian J of `prox` where z has the multiplier y."""
         v, dv = alike((self.function._preimage(z, y / rho), dv))
-        return jax.jvp(lambda v: self.push(v, rho), (v,), (dv,))[1]
+        return jax.jvp(lambda v: self.moreau(v, rho), (v,), (dv,))[1]
+
+    def gap(self, z: Array, y: Array, error: Array) -> Array:
+        """How far g(z + error) lies above its tangent at z, whose slope is y."""
+        return jnp.abs(self.value(z + error) - self.value(z) - dot(y, error))
 
 
 @pytree
-class Tangent:
-    """A `Split`, linearized where z has the multiplier y. For ρ = `natural`, prox(v) = J v + shift.
+class Tangent(Split):
+    """A `Split`, linearized where z has the multiplier y. At ρ = `initial`, prox(v) = J v + shift.
 
     That is the proximal map of a quadratic, so that a derivative is found as a solution is.
     """
 
-    split: Split
-    z: Array
-    y: Array
-    natural: Array
-    shift: Array
+    z: Array = None  # type: ignore[assignment]
+    y: Array = None  # type: ignore[assignment]
+    shift: Array = None  # type: ignore[assignment]
 
     @property
-    def K(self) -> Map:
-        return self.split.K
-
-    @property
-    def function(self) -> Convex:
-        return self.split.function
+    def _original(self) -> Split:
+        return Split(self.K, self.function, self.unit, self.weight, self.initial, self.place)
 
     def prox(self, v: Array, rho: Array) -> Array:
-        return v - self.push(v, rho)
+        return v - self.moreau(v, rho)
 
-    def push(self, v: Array, rho: Array) -> Array:
-        ratio = self.natural / rho
-        return self.bend(v, v, rho, v + (ratio - 1) * self.shift) - ratio * self.shift
+    def moreau(self, v: Array, rho: Array) -> Array:
+        ratio = self.initial / rho
+        return self.moreau_jvp(v, v, rho, v + (ratio - 1) * self.shift) - ratio * self.shift
 
-    def bend(self, z: Array, y: Array, rho: Array, dv: Array) -> Array:
-        return self.split.bend(self.z, self.y, rho, dv)
+    def moreau_jvp(self, z: Array, y: Array, rho: Array, dv: Array) -> Array:
+        return self._original.moreau_jvp(self.z, self.y, rho, dv)
 
+    def worth(self, z: Array, y: Array) -> Array:
+        return jnp.abs(dot(y, z))
 
-class Splitting(NamedTuple):
-    """The terms."""
-
-    squares: list[Square]
-    splits: list[Any]
-    force: Any = 0
-
-    @property
-    def maps(self) -> list[Map]:
-        return [term.K for term in (*self.squares, *self.splits)]
-
-    def prepared(self) -> "Splitting":
-        """The same, with the work that every product would repeat done once."""
-        return jax.tree.map(
-            lambda node: node.prepared() if isinstance(node, Operator) else node,
-            self,
-            is_leaf=lambda node: isinstance(node, Operator),
-        )
-
-    def pull(self, x: Array, y: list[Array]) -> Array:
-        """Minus the gradient in x of the Lagrangian, for the multipliers y."""
-        pushes = [rho * (K(x) - target) for K, rho, target in self.squares]
-        return self.force - sum(K.back(v, x) for K, v in zip(self.maps, pushes + y, strict=True))
-
-    def cold(self, x: Array) -> "State":
-        """A state to start from."""
-        z, no = [split.K(x) for split in self.splits], jnp.bool_(False)
-        rho = [split.natural for split in self.splits]
-        return State(x, z, [0 * v for v in z], rho, jnp.int32(0), no, ~no)
+    def gap(self, z: Array, y: Array, error: Array) -> Array:
+        """At a kink the quadratic is a constraint. This is what breaking it is worth."""
+        return jnp.sum(jnp.abs(y * error))
 
 
 class State(NamedTuple):
     """An iterate. Each split has z ≈ K x, a subgradient y of g at z, and a ρ.
 
     Attributes:
-        precise: rounding error did not end the iteration.
+        converged: the iteration ended by itself, and not for lack of steps.
+        precise: rounding error did not end it, and does not move x beyond the tolerance.
     """
 
     x: Array
@@ -220,6 +130,65 @@ class State(NamedTuple):
     steps: Array
     converged: Array
     precise: Array
+
+
+class Splitting(NamedTuple):
+    """The terms.
+
+    Attributes:
+        least: the variation of an entry of x that is too small to matter.
+        baseline: the size of an entry of what was taken out of x beforehand.
+    """
+
+    squares: list[SumOfSquares]
+    splits: list[Split]
+    force: Array | int = 0
+    least: Array | float = 1e-3
+    baseline: Array | int = 0
+
+    @property
+    def maps(self) -> list[Map]:
+        return [square.K for square in self.squares] + [split.K for split in self.splits]
+
+    def prepared(self) -> "Splitting":
+        """The same, with the work that every product would repeat done once."""
+        return jax.tree.map(
+            lambda node: node.prepared() if isinstance(node, Operator) else node,
+            self,
+            is_leaf=lambda node: isinstance(node, Operator),
+        )
+
+    def gradient(self, x: Array, y: list[Array]) -> Array:
+        """That of the Lagrangian in x, for the multipliers y."""
+        every = [rho * (K(x) - target) for K, rho, target in self.squares] + y
+        return add(*(K.back(v, x) for K, v in zip(self.maps, every, strict=True))) - self.force
+
+    def cold(self, x: Array) -> State:
+        """A state to start from."""
+        z, no = [split.K(x) for split in self.splits], jnp.bool_(False)
+        rho = [split.initial for split in self.splits]
+        return State(x, z, [0 * v for v in z], rho, jnp.int32(0), no, ~no)
+
+    def primal(self, state: State) -> Array:
+        """The x to report: with exact zeros, and within any bounds, which come last."""
+        x = state.x
+        for split, z, y in zip(self.splits, state.z, state.y, strict=True):
+            if split.is_x:
+                x = split.function._snapped(x * split.unit, z * split.unit, y) * (1 / split.unit)
+        return x
+
+    def rounding(self, x: Array) -> Array:
+        """The length of one rounding error in each entry of the whole x."""
+        return eps(x.dtype) * (length(x) + self.baseline * x.size**0.5)
+
+    def variation(self, x: Array, tolerance: Array) -> Array:
+        """The length against which errors in x are measured. A constant adds only its rounding."""
+        return length(x - jnp.mean(x)) + self.least * x.size**0.5 + self.rounding(x) / tolerance
+
+
+def add(*arrays: Array) -> Array:
+    """Their sum. Python's would start with a pass that adds zero."""
+    return functools.reduce(jnp.add, arrays)
 
 
 def length(*arrays: Array) -> Array:

@@ -14,18 +14,18 @@ from jaxreg._core.linalg import abs2, adjoint, dot, eps, matmul, norm, signs, to
 from jaxreg._core.solution import Solution, Status, as_listed
 from jaxreg._operators.kinds import Dense, Product
 from jaxreg._problem.candidate import Candidate
-from jaxreg._solvers.proximal.newton import Bend, bends, in_own_basis
+from jaxreg._solvers.proximal.baseline import is_unseen
+from jaxreg._solvers.proximal.derivative import differentiated
+from jaxreg._solvers.proximal.hessian import hessian_terms, in_own_basis
 from jaxreg._solvers.proximal.terms import Map, Split, Splitting, State
-from jaxreg._terms.base import Penalty
-from jaxreg._terms.entropy import Entropy
 
-_NUDGE = 0.3
+_STEP = 0.3
 """The data are moved by this share of the noise. Less would resolve the kinks of the solution,
 and make the degrees of freedom jump (Deledalle, Vaiter, Fadili and Peyré 2014)."""
 
 
 class Trial(Candidate):
-    """`state` has derivatives if the `ProximalPath` follows. `solved` is the same without."""
+    """Of a `ProximalPath`. `state` has any derivatives, and `solved` is the same without."""
 
     def __init__(self, path: Any, lam: Array, state: State, solved: Any) -> None:
         self.path, self.lam, self.state, self.solved = path, lam, state, solved
@@ -34,27 +34,39 @@ class Trial(Candidate):
         self.size = units.x * units.gains[0] * jnp.sqrt(units.curvatures[0])
 
     def _unknowns(self, x: Array) -> Array:
-        return x[tuple(map(slice, self.problem.shape))] * self.path.units.x
+        """The step from the baseline, in the user's units."""
+        z, columns = x[tuple(map(slice, self.problem.shape))] * self.path.units.x, self._columns
+        return z if columns is None else z * columns
 
     @cached_property
-    def _problem(self) -> Splitting:
+    def _columns(self) -> Array | None:
+        return self.path.layout.columns
+
+    @cached_property
+    def _terms(self) -> Splitting:
         return self.path.splitting(self.lam)
 
     @cached_property
     def _parts(self) -> dict[int, Array]:
         """K z for each split, by its place. These have their zeros and bounds exactly."""
-        pairs = zip(self._problem.splits, self.state.z, strict=True)
+        pairs = zip(self._terms.splits, self.state.z, strict=True)
         return {s.place: s.function._part(z) * s.unit for s, z in pairs}
 
     @cached_property
     def x(self) -> Array:
-        problem, z = self.problem, self._unknowns(self.state.x)
-        penalties: tuple[Penalty, ...] = problem.form.penalties
-        for place, (penalty, L) in enumerate(zip(penalties, problem.operators, strict=True), 1):
-            sharp = not penalty._smooth or isinstance(penalty, Entropy)
-            if sharp and penalty._operator(problem.shape) is None:
+        problem, baseline = self.problem, self.path.units.baseline
+        z = self._unknowns(self._terms.primal(self.state))
+        for place, (R, L) in enumerate(zip(problem.penalties, problem.operators, strict=True), 1):
+            if isinstance(L, Product) and not R._smooth and R._operator(z.shape) is None:
+                # L only projects out what is unpenalized, and the rest should have exact zeros.
                 kept = z - L.apply(z.reshape(L.in_shape)).reshape(z.shape)
-                z = (kept if isinstance(L, Product) else 0) + self._parts[place].reshape(z.shape)
+                z = kept + self._parts[place].reshape(z.shape)
+        if baseline is not None:
+            # Above λ_max, even the rounding error in a constant x would cost more than the misfit.
+            level = jnp.mean(z) * jnp.ones_like(z)
+            allowed = self.path.solver.budget.tolerance * self.path.units.x * z.size**0.5
+            flat = self.above_lambda_max & is_unseen(problem, level) & (norm(z - level) <= allowed)
+            z = baseline + jnp.where(flat, level, z)
         x = problem.restore(z)
         if problem.bounds is None:
             return x
@@ -75,12 +87,30 @@ class Trial(Candidate):
     @property
     def above_lambda_max(self) -> Array:
         """Whether every penalty is zero, as it then is for every larger λ."""
-        places = range(1, len(self.problem.form.penalties) + 1)
+        places = range(1, len(self.problem.penalties) + 1)
         if not all(place in self._parts for place in places):
             return jnp.bool_(False)
         return ~jnp.any(jnp.stack([jnp.any(self._parts[place] != 0) for place in places]))
 
-    def moved(self, factor: Any) -> "Trial":
+    @property
+    def spoiled_by_rounding(self) -> Array:
+        """Whether the objective of x, as the dtype holds it, is beyond the promise.
+
+        Under a huge weight, one rounding error in a plateau can cost more than the whole misfit.
+        """
+        pairs = zip(self._terms.splits, self.state.z, strict=True)
+        ideal = {split.place: split.value(z) for split, z in pairs}
+        sharp = [j for j, R in enumerate(self.problem.penalties, 1) if not R._smooth]
+        if not sharp:
+            return jnp.bool_(False)
+        misfit, penalties = self.roots
+        values = (self.weights * penalties / self.size) ** 2
+        excess = sum(values[j - 1] - ideal[j] for j in sharp)
+        whole = (misfit / self.size) ** 2 + jnp.sum(values) + eps(self.size.dtype)
+        allowed = 8 * self.path.solver.budget.tolerance + 100 * eps(whole.dtype)
+        return (excess > allowed * whole) & ~self.above_lambda_max
+
+    def moved(self, factor: float) -> "Trial":
         lam = self.lam * factor
         return self.path.trial(lam, self.path.solved(lam, self.solved))
 
@@ -97,68 +127,66 @@ class Trial(Candidate):
     @cached_property
     def traces(self) -> tuple[Array, Array]:
         if not self.dense:
-            pushes, changes = self.probes
-            return dot(pushes, changes) / len(pushes), jnp.sum(abs2(changes)) / len(pushes)
-        splits = self._problem.splits
-        share = self._hessian[0][
-            len(self._problem.squares) if splits and not splits[0].place else 0
-        ]
+            probes, changes = self.probes
+            return dot(probes, changes) / len(probes), jnp.sum(abs2(changes)) / len(probes)
+        splits = self._terms.splits
+        share = self._hessian[0][len(self._terms.squares) if splits and not splits[0].place else 0]
         parts = 1 + jnp.iscomplexobj(self.z)
         return jnp.trace(share) / parts, jnp.sum(share * share.T) / parts
 
     @cached_property
     def _hessian(self) -> tuple[list[Array], Array]:
         """With a ρ so large that what sits at a kink stays there."""
-        splitting, state, tiny = self._problem, self.state, eps(self.lam.dtype)
+        splitting, state, tiny = self._terms, self.state, eps(self.lam.dtype)
 
         def stiff(split: Split) -> Array:
-            size = lax.stop_gradient(split.natural)
+            size = lax.stop_gradient(split.initial)
             size = size if split.function._smooth else jnp.maximum(size, 1)
             return size * tiny ** (-1 / 3 if split.function._loses_digits else -1 / 2)
 
         rho = list(map(stiff, splitting.splits))
-        return in_own_basis(bends(splitting, state.z, state.y, rho), state.x)
+        return in_own_basis(hessian_terms(splitting, state.z, state.y, rho), state.x)
 
     @property
     def evidence(self) -> tuple[Array, Array]:
-        if not self.dense or self._problem.splits:
+        if not self.dense or self._terms.splits:
             raise ValueError(
                 "rules.MarginalLikelihood needs least squares and quadratic penalties, and with "
                 "bounds or several penalties a problem small enough for a dense matrix. Use "
                 "rules.Auto() or rules.GCV()."
             )
-        (fit, *penalties), x = self._problem.squares, self.state.x
+        (fit, *penalties), x = self._terms.squares, self.state.x
         rows = [lax.stop_gradient(K.operator.to_dense(x.dtype) / K.gain) for K, *_ in penalties]
         _, sigma, Vh = svd(jnp.vstack([*rows, jnp.zeros((x.size, x.size), x.dtype)]))
         null = sigma <= tolerance(x.dtype, x.size) * sigma[0]
         free = Map(Product(fit.K.operator, Dense(matmul(adjoint(Vh) * null[None], Vh))), fit.K.gain)
-        prior: list[Bend] = bends(Splitting([fit._replace(K=free), *penalties], []), [], [], [])
+        prior = hessian_terms(Splitting([fit._replace(K=free), *penalties], []), [], [], [])
         ratio = self._hessian[1] - in_own_basis(prior, x)[1]
         return ratio / (1 + jnp.iscomplexobj(x)), jnp.sum(null, dtype=ratio.dtype)
 
     @cached_property
     def probes(self) -> tuple[Array, Array]:
         path, problem, b = self.path, self.problem, self.problem.b
-        likelihood, count = problem.form.likelihood, min(8, -(-4096 // b.size))
+        likelihood, count = path.centred.likelihood, min(8, -(-4096 // b.size))
         least = 3 * eps(b.dtype) ** 0.5 * self.size
         # By differences, since a smooth residual is an error of the model rather than noise.
         noise = norm(jnp.append(self.roughness / jnp.sqrt(problem.number), least))
-        nudge, fit = _NUDGE * (1 if likelihood._calibrated else noise), self._fitted(self.state.x)
+        step, fit = _STEP * (1 if likelihood._calibrated else noise), self._fitted(self.state.x)
 
-        def probe(seed: Array) -> tuple[Array, Array]:
-            push = signs(b, seed)
-            push = (push + 1j * signs(b, seed + 50)) / 2**0.5 if jnp.iscomplexobj(b) else push
+        def probed(seed: Array) -> tuple[Array, Array]:
+            probe = signs(b, seed)
+            probe = (probe + 1j * signs(b, seed + 50)) / 2**0.5 if jnp.iscomplexobj(b) else probe
             other = replace(
-                path, problem=replace(problem, b=b + nudge * likelihood._deviations(b) * push)
+                path, problem=replace(problem, b=b + step * likelihood._deviations(b) * probe)
             )
             splitting, start = other.splitting(self.lam), self.solved.state
 
             def response(x: Array) -> Array:
-                return likelihood._response(fit, self._fitted(x), b) / nudge
+                return likelihood._response(fit, self._fitted(x), b) / step
 
             # To first order the estimate is one inner product with x, which is cheap to watch.
-            rate = derivative(lambda u: likelihood._response(fit, u, b))(fit) / nudge
-            back = problem.model.A.adjoint(push * rate.real).reshape(problem.shape)
+            rate = derivative(lambda u: likelihood._response(fit, u, b))(fit) / step
+            back = problem.model.A.adjoint(probe * rate.real).reshape(problem.shape)
             slope = lax.stop_gradient(back)
             rows = lax.stop_gradient(problem.number)
 
@@ -167,14 +195,14 @@ class Trial(Candidate):
                 return dof, jnp.clip(rows - dof, 0.01 * rows, jnp.abs(dof)) + 1
 
             state = path.solver.solve(splitting, start, watch)
-            state = path.solver.followed(splitting, state) if path.follows else state
-            return push, response(state.x)
+            state = differentiated(path.solver, splitting, state) if path.differentiated else state
+            return probe, response(state.x)
 
         seeds = jnp.arange(count, dtype=jnp.int32) + 100
         if count > 1:
-            return jax.vmap(probe)(seeds)
-        push, change = probe(seeds[0])
-        return push[None], change[None]
+            return jax.vmap(probed)(seeds)
+        probe, change = probed(seeds[0])
+        return probe[None], change[None]
 
     def _fitted(self, x: Array) -> Array:
         return self.problem.fit(self._unknowns(x))

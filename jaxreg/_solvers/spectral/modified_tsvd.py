@@ -115,7 +115,7 @@ class ModifiedTSVD(TSVD):
             return super()._path(prepared, problem, wrt)
         basis, completion = prepared
         if wrt is Wrt.OPERATORS:
-            basis, completion = basis.following(model.A, None), None
+            basis, completion = basis.differentiable(model.A, None), None
         path = self._on(problem, basis, problem.b, problem.rows, wrt)
         return _ModifiedTSVDPath(**vars(path), L=_unit_penalty(model), completion=completion)
 

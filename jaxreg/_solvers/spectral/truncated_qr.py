@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._compat import loops
-from jaxreg._compat.jaxprs import alike
+from jaxreg._compat.varying import alike
 from jaxreg._core.autodiff import attach
 from jaxreg._core.lapack import invert, invert_triangular, pivoted_qr, qr
 from jaxreg._core.linalg import abs2, adjoint, all_finite, divide, magnitude, matmul, tolerance

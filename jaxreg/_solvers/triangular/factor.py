@@ -17,9 +17,10 @@ from jax import Array, lax
 from jaxreg._compat import loops
 from jaxreg._compat.batches import anywhere
 from jaxreg._compat.blocks import in_blocks
-from jaxreg._compat.jaxprs import alike
+from jaxreg._compat.sums import total
+from jaxreg._compat.varying import alike
 from jaxreg._core.lapack import cholesky_of_lower, invert, invert_triangular, qr_triangle
-from jaxreg._core.linalg import abs2, adjoint, eps, matmul, tolerance, total
+from jaxreg._core.linalg import abs2, adjoint, eps, matmul, tolerance
 from jaxreg._spectral.basis import GAP
 
 _IN_CACHE = 2**18

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._compat.jaxprs import alike
+from jaxreg._compat.varying import alike
 from jaxreg._core.autodiff import change, implicit
 from jaxreg._core.linalg import adjoint, magnitude, norm
 from jaxreg._core.pytree import pytree, static
@@ -162,5 +162,5 @@ class Triangular(Method):
         system = _augmented(problem.model, system.lam) if wrt is Wrt.OPERATORS else system
         return TriangularPath(problem, system, T, fit, wrt)
 
-    def _follow(self, path: Any, param: Any, choice: Choice) -> Array:
+    def _differentiate(self, path: Any, param: Any, choice: Choice) -> Array:
         return jnp.abs(param)

@@ -1,0 +1,90 @@
+"""The optimality conditions of min Σ gⱼ(Kⱼ x). They know the terms, and nothing of any solver.
+
+A candidate is x, and for each term a point zⱼ with a subgradient yⱼ of gⱼ there. By convexity, for
+any other x′,
+
+    objective(x) − objective(x′) ≤ gap + ⟨Σ Kⱼᴴ yⱼ, x − x′⟩,
+    gap = Σ gⱼ(Kⱼ x) − gⱼ(zⱼ) − ⟨yⱼ, Kⱼ x − zⱼ⟩.
+
+So x is a minimizer if the gap and the residual Σ Kⱼᴴ yⱼ vanish. Neither needs a conjugate function,
+and neither changes with units or with a constant under the signal.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg._core.linalg import dot, eps
+from jaxreg._solvers.proximal.terms import Splitting, State, add, length
+
+_ULPS = 4
+"""The rounding error of a product with K, in units of the last place of its argument."""
+
+
+class Optimality(NamedTuple):
+    """What is left of each condition beyond rounding error, relatively.
+
+    Attributes:
+        gap: over the objective.
+        stationarity: ‖Σ Kᴴ y‖ over Σ ‖Kᴴ y‖.
+        infeasibility: ‖K x − z‖ over the variation of x. It covers walls, which the gap leaves out.
+        forces: Σ ‖Kᴴ y‖.
+    """
+
+    gap: Array
+    stationarity: Array
+    infeasibility: Array
+    forces: Array
+
+    def within(self, tolerance: Array) -> Array:
+        """In trials, the true gap of the objective was then at most about the tolerance."""
+        return (
+            jnp.maximum(jnp.maximum(self.gap, self.stationarity), self.infeasibility) <= tolerance
+        )
+
+
+def _beyond(error: Array, rounding: Array) -> Array:
+    """Each entry, shortened by `rounding`."""
+    size = jnp.abs(error)
+    return error * jnp.where(size > rounding, 1 - rounding / jnp.where(size > 0, size, 1), 0)
+
+
+def _ratio(value: Array, rounding: Array, whole: Array) -> Array:
+    return jnp.where(value <= rounding, 0, (value - rounding) / jnp.where(whole > 0, whole, 1e-30))
+
+
+def optimality(terms: Splitting, state: State, tolerance: Array) -> Optimality:
+    """Those of the x that would be reported."""
+    x, tiny = terms.primal(state), _ULPS * eps(state.x.dtype)
+    moved = any(split.is_x for split in terms.splits)
+    size, ulp = length(x), tiny * (jnp.max(jnp.abs(x)) + terms.baseline)
+    zero = jnp.zeros_like(size)
+    objective, gap, noise, errors = zero, zero, zero, []
+    forces = [-jnp.asarray(terms.force)] if jnp.ndim(terms.force) else []
+
+    for K, rho, target in terms.squares:  # z is the image of the iterate
+        residual = K(state.x) - target
+        objective += rho / 2 * dot(residual, residual)
+        gap += rho / 2 * length(K(x - state.x)) ** 2 if moved else 0
+        forces.append(K.back(rho * residual, x))
+        noise += rho * (size + length(residual))
+    for split, z, y, rho in zip(terms.splits, state.z, state.y, state.rho, strict=True):
+        errors.append(_beyond(split.K(x) - z, ulp))
+        objective += split.worth(z, y)
+        gap += split.gap(z, y, errors[-1])
+        forces.append(split.K.back(y, x))
+        # A smooth function turns an error in z into one in y, by its curvature.
+        noise += length(y) + split.function._smooth * jnp.minimum(rho, split.initial) * size
+
+    total = add(*map(length, forces))
+    if jnp.ndim(terms.force):  # a derivative may be zero, where constraints take all of the force
+        objective += jnp.abs(dot(x, forces[0])) + terms.least * total * terms.variation(
+            x, tolerance
+        )
+    return Optimality(
+        _ratio(gap, tiny * objective + (tiny * size) ** 2, objective),
+        _ratio(length(add(*forces)), tiny * noise, total),
+        length(*errors, *[_beyond(x - state.x, ulp)] * moved) / (3 * terms.variation(x, tolerance)),
+        total,
+    )

@@ -1,0 +1,52 @@
+"""A share of the benchmark of random problems: what is OK agrees with CVXPY."""
+
+import collections
+
+import jax
+import numpy as np
+import pytest
+
+from benchmarks import convex_cases, promise
+
+pytestmark = pytest.mark.long
+
+KINDS = convex_cases.kinds(22, seed=1)
+
+
+def tally(count, kinds, draws):
+    found = collections.Counter()
+    for kind in kinds:
+        first = 1000 * KINDS.index(kind)
+        found += (own := count(kind, range(first, first + draws)))
+        assert not own["wrong"], kind
+    return found
+
+
+@pytest.mark.parametrize("half", [0, 1])
+def test_no_minimizer_is_ok_and_wrong_and_nearly_all_are_ok(half):
+    found = tally(promise.count_minimizers, KINDS[half::2], 8)
+    assert found["resolvable"] >= 60 and found["ok"] >= 0.95 * found["resolvable"]
+
+
+@pytest.mark.parametrize("half", [0, 1])
+def test_no_gradient_is_finite_and_wrong(half):
+    small = [kind for kind in KINDS if np.prod(kind.shape) <= 400]
+    found = tally(promise.count_gradients, small[half:8:2], 5)
+    assert found["compared"] >= 40 and not found["nan"]
+
+
+def test_the_judge_can_fail():
+    kind = convex_cases.Kind("identity", (48,), "TV", "squares", False, False, "Newton", "float64")
+    case = convex_cases.draw(kind, 0)
+    best = convex_cases.minimizer(case)
+    x = case.level + case.unit * best
+    assert not convex_cases.judged(case, x, best).wrong
+    assert convex_cases.judged(case, x + 0.02 * case.unit * (-1) ** np.arange(48), best).wrong
+
+
+def test_a_weight_map_trains_as_it_does_through_unrolled_fista():
+    rng, grid = np.random.default_rng(0), np.indices((20, 20))
+    clean = np.float32([np.hypot(*(grid - rng.uniform(8, 12, (2, 1, 1)))) < 6 for _ in range(4)])
+    with jax.enable_x64(False):
+        ours, theirs = (promise.trained(f, clean, 25)[0] for f in (promise.implicit, promise.fista))
+    assert ours[-1] < ours[0] / 2 and ours[-1] <= 1.02 * theirs[-1]
