@@ -17,7 +17,7 @@ from jax import Array
 from jaxreg._compat import loops
 from jaxreg._core.linalg import divide, eps
 from jaxreg._solvers.base import Budget
-from jaxreg._solvers.proximal.check import optimality
+from jaxreg._solvers.proximal.check import optimality, survives_rounding
 from jaxreg._solvers.proximal.linear import LinearStep
 from jaxreg._solvers.proximal.terms import Split, Splitting, State, length
 
@@ -118,4 +118,13 @@ def admm(
 
     first = _Window(start._replace(converged=jnp.bool_(False)), jnp.int32(0), 0 * tolerance)
     end = loops.while_loop(go_on, until_settled if watch is None else window, first).state
-    return end._replace(precise=budget.tolerance >= tiny)
+    if watch is not None:
+        return end
+
+    rho, A = [square.rho for square in terms.squares] + end.rho, terms.maps[terms.misfit]
+
+    def response(error: Array) -> Array:
+        return linear.inverse(rho)(A.back(rho[terms.misfit] * error, end.x))
+
+    precise = survives_rounding(terms, end.x, A, response, tolerance) | ~end.converged
+    return end._replace(precise=precise & (budget.tolerance >= tiny))

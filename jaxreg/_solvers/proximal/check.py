@@ -10,13 +10,14 @@ So x is a minimizer if the gap and the residual Σ Kⱼᴴ yⱼ vanish. Neither 
 and neither changes with units or with a constant under the signal.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core.linalg import dot, eps
-from jaxreg._solvers.proximal.terms import Splitting, State, add, length
+from jaxreg._core.linalg import dot, eps, signs
+from jaxreg._solvers.proximal.terms import Map, Splitting, State, add, length
 
 _ULPS = 4
 """The rounding error of a product with K, in units of the last place of its argument."""
@@ -30,12 +31,14 @@ class Optimality(NamedTuple):
         stationarity: ‖Σ Kᴴ y‖ over Σ ‖Kᴴ y‖.
         infeasibility: ‖K x − z‖ over the variation of x. It covers walls, which the gap leaves out.
         forces: Σ ‖Kᴴ y‖.
+        rounding: the share of those that is rounding error.
     """
 
     gap: Array
     stationarity: Array
     infeasibility: Array
     forces: Array
+    rounding: Array
 
     def within(self, tolerance: Array) -> Array:
         """In trials, the true gap of the objective was then at most about the tolerance."""
@@ -87,4 +90,20 @@ def optimality(terms: Splitting, state: State, tolerance: Array) -> Optimality:
         _ratio(length(add(*forces)), tiny * noise, total),
         length(*errors, *[_beyond(x - state.x, ulp)] * moved) / (3 * terms.variation(x, tolerance)),
         total,
+        _ratio(tiny * noise, zero, total),
     )
+
+
+def survives_rounding(
+    terms: Splitting, x: Array, A: Map, response: Callable[[Array], Array], tolerance: Array
+) -> Array:
+    """Whether x stays within the promise if each datum moves by a rounding error.
+
+    `response` maps a change of the data to that of x. On a large baseline, an ill-conditioned A can
+    amplify that error far beyond what varies in x.
+    """
+    if jnp.ndim(terms.force):  # a derivative has no data
+        return jnp.bool_(True)
+    like = jnp.zeros(A.operator.out_shape, x.dtype)
+    error = signs(like) * (terms.rounding(x) / x.size**0.5)
+    return length(response(error)) <= 5 * tolerance * terms.variation(x, tolerance)

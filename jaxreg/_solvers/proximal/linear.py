@@ -294,12 +294,13 @@ def linear_step(layout: Layout, terms: Splitting, dtype: Any) -> LinearStep:
         return Inexact(Grams.of(maps, jnp.zeros(grid, dtype)))
     if kind == "diagonal":
         return Inexact(Diagonals.of(maps, grid, dtype))
-    misfit = [K.operator is layout.operators[0] for K in maps].index(True)
     if kind == "SVD":
-        return Inexact(Singular.of(maps, misfit, dtype))
+        return Inexact(Singular.of(maps, terms.misfit, dtype))
     boundary = "periodic" if kind.endswith("FFT") else "reflect"
     alike = Diagonalized.of(maps, grid, boundary, dtype, exact=False)
-    return Inexact(Additive(Singular.of(maps, misfit, dtype), alike) if "SVD" in kind else alike)
+    return Inexact(
+        Additive(Singular.of(maps, terms.misfit, dtype), alike) if "SVD" in kind else alike
+    )
 
 
 @pytree

@@ -242,11 +242,8 @@ class Proximal(Method):
         choice = path.fixed(param)
         lam = jnp.atleast_1d(choice.param)
         solved = path.solved(lam)
-        beyond = jnp.any((path.units.limited(lam) < lam) & (lam < jnp.inf))
-        status = first_status(
-            (beyond & ~path.trial(lam, solved).above_lambda_max, Status.PRECISION_LIMIT),
-            (True, choice.status),
-        )
+        beyond = jnp.any(path.units.limited(lam) < lam) & ~path.trial(lam, solved).stands_for_lambda
+        status = first_status((beyond, Status.PRECISION_LIMIT), (True, choice.status))
         return choice._replace(status=status, solved=solved)
 
     def _differentiate(self, path: ProximalPath, param: Param, choice: Choice) -> Array:

@@ -20,7 +20,7 @@ from jaxreg._core.pytree import select
 from jaxreg._linalg.cg import descend
 from jaxreg._search.newton import newton as root
 from jaxreg._solvers.base import Budget
-from jaxreg._solvers.proximal.check import optimality
+from jaxreg._solvers.proximal.check import optimality, survives_rounding
 from jaxreg._solvers.proximal.hessian import Storage, flat, hessian_terms, product
 from jaxreg._solvers.proximal.terms import Split, Splitting, State, length
 from jaxreg._terms.base import typical
@@ -50,7 +50,7 @@ class _Outer(NamedTuple):
 def _ceiling(split: Split, x: Array, z: Array, y: Array, force: Array, tolerance: Array) -> Array:
     """The largest ρ at which rounding error spoils neither the Hessian nor y."""
     tiny = eps(x.dtype)
-    most = jnp.minimum((0.03 if split.function._smooth else 10) / tiny, 1e10).astype(force.dtype)
+    most = jnp.minimum(10 / tiny, 1e10).astype(force.dtype)
     if split.function._loses_digits:  # y = ρ (v − z), by subtraction
         return jnp.minimum(most, 0.3 * tolerance * force / (tiny * magnitude(z)))
     if split.function._smooth:
@@ -139,7 +139,12 @@ def newton(
                 jnp.minimum(jnp.where(slow, _GROWTH * r, r), jnp.maximum(most, r / _GROWTH))
             )
         rho, multipliers, gaps = select(solved, (raised, y, gaps), (rho, multipliers, last.gaps))
-        new = new._replace(rho=rho, converged=met, precise=close | ~met)
+        # Along a flat floor the steps stay long, and yet x is a minimizer.
+        precise = close | (optimal & (found.rounding <= tolerance))
+        A, W = hessian[terms.misfit]
+        precise &= survives_rounding(terms, x, A, lambda e: inverse(A.back(W(e), x)), tolerance)
+        precise &= tolerance >= tiny
+        new = new._replace(rho=rho, converged=met, precise=precise | ~met)
         return _Outer(new, multipliers, gaps, calm, damping)
 
     def go_on(last: _Outer) -> Array:

@@ -150,6 +150,11 @@ class Splitting(NamedTuple):
     def maps(self) -> list[Map]:
         return [square.K for square in self.squares] + [split.K for split in self.splits]
 
+    @property
+    def misfit(self) -> int:
+        """Its index among the `maps`."""
+        return len(self.squares) if self.splits and self.splits[0].place == 0 else 0
+
     def prepared(self) -> "Splitting":
         """The same, with the work that every product would repeat done once."""
         return jax.tree.map(

@@ -110,6 +110,20 @@ class Trial(Candidate):
         allowed = 8 * self.path.solver.budget.tolerance + 100 * eps(whole.dtype)
         return (excess > allowed * whole) & ~self.above_lambda_max
 
+    @property
+    def stands_for_lambda(self) -> Array:
+        """Whether x, which may be that of a smaller λ than was asked for, will do for that too."""
+        misfit, penalties = self.roots
+        lam = jnp.where(self.lam < jnp.inf, self.lam, self.weights)
+        # The minimum does not fall as λ grows, so this bounds the excess over it.
+        added = jnp.sum(
+            ((lam - self.weights) * penalties)
+            * ((lam + self.weights) * penalties / self.size)
+            / self.size
+        )
+        whole = (misfit / self.size) ** 2 + jnp.sum((self.weights * penalties / self.size) ** 2)
+        return (added <= 5 * self.path.solver.budget.tolerance * whole) | self.above_lambda_max
+
     def moved(self, factor: float) -> "Trial":
         lam = self.lam * factor
         return self.path.trial(lam, self.path.solved(lam, self.solved))
@@ -129,8 +143,7 @@ class Trial(Candidate):
         if not self.dense:
             probes, changes = self.probes
             return dot(probes, changes) / len(probes), jnp.sum(abs2(changes)) / len(probes)
-        splits = self._terms.splits
-        share = self._hessian[0][len(self._terms.squares) if splits and not splits[0].place else 0]
+        share = self._hessian[0][self._terms.misfit]
         parts = 1 + jnp.iscomplexobj(self.z)
         return jnp.trace(share) / parts, jnp.sum(share * share.T) / parts
 
