@@ -89,7 +89,12 @@ def as_form(
         )
         if dtype == (dtype := dtype_of(form, dtype)):
             break
-    return cast(form, dtype)
+    return cast(jax.tree.map(_as_array, form), dtype)
+
+
+def _as_array(leaf: Any) -> Any:
+    """A term may hold plain Python numbers."""
+    return leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
 
 
 def dtype_of(form: Form, dtype: Any) -> Any:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._compat import loops
+from jaxreg._core.autodiff import change
 from jaxreg._core.lapack import pinv
 from jaxreg._core.linalg import SAFETY, abs2, divide, eps, magnitude, matmul, norm, signs
 from jaxreg._operators import kinds
@@ -89,5 +90,8 @@ def centred(problem: Problem, z: Array | None) -> Problem:
         return problem
     fit, likelihood, moved = problem.fit(z), problem.likelihood, problem.restore(z)
     if likelihood._of_residual:
-        return replace(problem, b=problem.b - fit, x0=moved)
+        # If only rounding error is left, a rule would take that for data.
+        rest = problem.b - fit
+        nothing = norm(rest) <= 2 * eps(rest.dtype) * norm(problem.b)
+        return replace(problem, b=jnp.where(nothing, change(rest), rest), x0=moved)
     return replace(problem, x0=moved, form=Form(problem.penalties, likelihood._shifted(fit)))

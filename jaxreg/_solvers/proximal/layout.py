@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core.linalg import abs2, magnitude, real_dtype
+from jaxreg._compat import loops
+from jaxreg._core.linalg import abs2, magnitude, mean
 from jaxreg._operators import kinds, structure
 from jaxreg._operators.base import Operator, Shape
 from jaxreg._operators.operands import is_complex
@@ -50,7 +51,7 @@ class Layout(NamedTuple):
     @property
     def has_gaps(self) -> bool:
         """Whether the misfit ignores or weights some of what its operator gives."""
-        return not isinstance(self.terms[0].function, Misfit)
+        return self.boundary is not None and not isinstance(self.terms[0].function, Misfit)
 
     @classmethod
     def of(cls, problem: Problem, transform: bool) -> "Layout":
@@ -63,6 +64,12 @@ class Layout(NamedTuple):
                 [kinds.Diagonal(columns)] * len(operators),
             )
         terms = [Term(A, Misfit(problem.likelihood, problem.b))]
+        # A datum that is far more precise than the rest acts as a constraint, and is split off as
+        # one. That would cost a linear problem its one step, and ADMM its fewer.
+        uneven = problem.model.deviations is not None and not transform and not problem.is_linear
+        if uneven or not (problem.likelihood._is_squares or transform):
+            mild, heavy = tempered(A)
+            terms = terms if heavy is None else [Term(mild, RowScaled(terms[0].function, heavy))]
         terms += [
             _balanced(*pair, problem) for pair in zip(operators, problem.penalties, strict=True)
         ]
@@ -89,6 +96,31 @@ def _unevenness(sizes: Array) -> Array:
     """By how much each size is out of line: 1 for most, and for zeros."""
     usual = typical(sizes)
     return jnp.where(sizes > 0, sizes / jnp.clip(sizes, usual / _EVEN, usual * _EVEN), 1)
+
+
+def _bulk(sizes: Array) -> Array:
+    """The root mean square of those that are not zero, once the few far above it are clipped."""
+    sizes, unit = lax.stop_gradient(jnp.abs(sizes) / magnitude(sizes)), magnitude(sizes)
+
+    def again(levels: tuple[Array, Array]) -> tuple[Array, Array]:
+        level = levels[1]
+        return level, level * jnp.sqrt(mean(jnp.minimum(sizes / level, _EVEN) ** 2, sizes > 0))
+
+    one = jnp.ones_like(unit)
+    level = loops.while_loop(lambda v: (v[1] < 0.9 * v[0]) & (v[1] > 0), again, (2 * one, one))[1]
+    return jnp.where(level > 0, level * unit, 1)
+
+
+def tempered(A: Operator) -> tuple[Operator, Array | None]:
+    """A = diag(heavy) mild, where `heavy` is 1 but for rows far larger than the rest."""
+    if isinstance(A, kinds.Dense):
+        rows = _norms(A.matrix, 1)
+        heavy = jnp.maximum(rows / (_EVEN * _bulk(rows)), 1)
+        return kinds.Dense(A.matrix / heavy[:, None]), heavy
+    if isinstance(A, kinds.Scaled) or (w := _peeled(A)[1]) is None:
+        return A, None
+    heavy = lax.stop_gradient(jnp.maximum(jnp.abs(w) / (_EVEN * _bulk(w)), 1)).reshape(A.out_shape)
+    return kinds.Product(kinds.Diagonal(1 / heavy), A), heavy
 
 
 def _column_scales(problem: Problem) -> Array | None:
@@ -213,9 +245,7 @@ def _diagonalized(plain: Layout, problem: Problem) -> Layout | None:
 
     scale: Array | float = 1.0
     if weights is not None:
-        unit = magnitude(weights)
-        scale = lax.stop_gradient(unit * jnp.sqrt(jnp.mean((weights / unit) ** 2)))
-        scale = jnp.where(scale > 0, scale, 1).astype(real_dtype(problem.b.dtype))
+        scale = _bulk(weights)
         fit = RowScaled(fit, weights / scale)
     terms = [Term(A, fit if window == _whole(grid) else Restricted(fit, window), scale)]
     for L, function, scale in others:

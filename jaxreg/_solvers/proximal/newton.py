@@ -69,7 +69,7 @@ def newton(
     splits, like, tiny, tolerance = terms.splits, start.x, eps(start.x.dtype), budget.tolerance
     fixed = hessian_terms(terms._replace(splits=[]), [], [], [])
     gram, count = storage.matrix(fixed, like), like.size**0.5
-    aim = jnp.maximum(1e-3 * tolerance, jnp.minimum(tiny**0.6, tolerance))
+    aim = jnp.maximum(1e-3 * tolerance, jnp.minimum(tiny**0.8, tolerance))
     aim = aim if storage.factorizes else 2 * tolerance
 
     inner = (1e-3, 50) if storage.factorizes else (0.03, 200)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core.autodiff import derivative
+from jaxreg._core.autodiff import change, derivative
 from jaxreg._core.lapack import svd
 from jaxreg._core.linalg import abs2, adjoint, dot, eps, matmul, norm, signs, tolerance
 from jaxreg._core.solution import Solution, Status, as_listed
@@ -66,7 +66,7 @@ class Trial(Candidate):
             level = jnp.mean(z) * jnp.ones_like(z)
             allowed = self.path.solver.budget.tolerance * self.path.units.x * z.size**0.5
             flat = self.above_lambda_max & is_unseen(problem, level) & (norm(z - level) <= allowed)
-            z = baseline + jnp.where(flat, level, z)
+            z = baseline + jnp.where(flat, lax.stop_gradient(level) + change(z), z)
         x = problem.restore(z)
         if problem.bounds is None:
             return x
@@ -104,11 +104,11 @@ class Trial(Candidate):
         if not sharp:
             return jnp.bool_(False)
         misfit, penalties = self.roots
-        values = (self.weights * penalties / self.size) ** 2
-        excess = sum(values[j - 1] - ideal[j] for j in sharp)
-        whole = (misfit / self.size) ** 2 + jnp.sum(values) + eps(self.size.dtype)
+        lam = jnp.where(self.lam < jnp.inf, self.lam, 0)  # a constraint is held as well as can be
+        excess = sum((lam[j - 1] * penalties[j - 1] / self.size) ** 2 - ideal[j] for j in sharp)
+        whole = (misfit / self.size) ** 2 + jnp.sum((self.weights * penalties / self.size) ** 2)
         allowed = 8 * self.path.solver.budget.tolerance + 100 * eps(whole.dtype)
-        return (excess > allowed * whole) & ~self.above_lambda_max
+        return excess > allowed * (whole + eps(whole.dtype))
 
     @property
     def stands_for_lambda(self) -> Array:
@@ -214,8 +214,8 @@ class Trial(Candidate):
         seeds = jnp.arange(count, dtype=jnp.int32) + 100
         if count > 1:
             return jax.vmap(probed)(seeds)
-        probe, change = probed(seeds[0])
-        return probe[None], change[None]
+        probe, moved = probed(seeds[0])
+        return probe[None], moved[None]
 
     def _fitted(self, x: Array) -> Array:
         return self.problem.fit(self._unknowns(x))

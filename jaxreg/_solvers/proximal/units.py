@@ -14,8 +14,8 @@ from jaxreg._operators.partials import Partials
 from jaxreg._operators.structure import rms_column_norm
 from jaxreg._problem.problem import Problem
 from jaxreg._solvers.proximal.baseline import baseline, centred
-from jaxreg._solvers.proximal.functions import Misfit, Shifted, Within
-from jaxreg._solvers.proximal.layout import ISOMETRIES, Layout
+from jaxreg._solvers.proximal.functions import Misfit, RowScaled, Shifted, Within
+from jaxreg._solvers.proximal.layout import ISOMETRIES, Layout, tempered
 from jaxreg._solvers.proximal.terms import Map, Split, Splitting, SumOfSquares
 
 
@@ -47,6 +47,11 @@ class Units(NamedTuple):
         level, dtype = baseline(problem), problem.model.dtype
         rest, one = centred(problem, level), jnp.ones((), real_dtype(dtype))
         terms, b = Layout.of(rest, transform=False).terms, unexplained(rest)
+        # The sizes are those of the usual data, and not of a few that are far more precise.
+        A, misfit, _ = terms[0]
+        A, heavy = (A, misfit.w) if isinstance(misfit, RowScaled) else tempered(A)
+        data = problem.winsorized
+        b, data = (b, data) if heavy is None else (b / heavy, data / heavy)
 
         def gain(K: Operator) -> Array:
             if isinstance(K, (*ISOMETRIES, Partials, kinds.Gradient)):
@@ -54,7 +59,7 @@ class Units(NamedTuple):
             value = rms_column_norm(K, dtype)
             return jnp.where(value > 0, value, 1)
 
-        A, gains = terms[0].operator, [gain(term.operator) * term.scale for term in terms]
+        gains = [gain(A), *(gain(term.operator) * term.scale for term in terms[1:])]
         a, unit = gains[0], magnitude(b)
         descent = A.adjoint(b / unit) / a  # one step of steepest descent shows the size of x
         step = norm(descent) * divide(norm(descent), norm(A.apply(descent) / a)) ** 2
@@ -62,8 +67,8 @@ class Units(NamedTuple):
         if isinstance(box := terms[-1].function, Within):
             x = jnp.maximum(x, norm(jnp.clip(0, box.lower, box.upper)))
         # Data that the baseline explains leave only rounding error, which is no size to go by.
-        least = eps(dtype) ** 0.75 * magnitude(problem.winsorized) / a
-        x = jnp.where(x > 0, jnp.maximum(x / count, least), magnitude(problem.winsorized) / a)
+        least = eps(dtype) ** 0.75 * magnitude(data) / a
+        x = jnp.where(x > 0, jnp.maximum(x / count, least), magnitude(data) / a)
         spread = jnp.where(
             jnp.any(descent != 0), divide(norm(descent - jnp.mean(descent)), norm(descent)), 1
         )
