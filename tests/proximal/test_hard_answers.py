@@ -194,6 +194,55 @@ def test_a_line_against_unix_times():
         assert found.status == Status.PRECISION_LIMIT or relative(step * found.x[1], 1.7) < 0.05
 
 
+@pytest.mark.parametrize("slope", [30, 300])
+def test_steps_on_a_steep_ramp(slope):
+    A = blur(120, 3)
+    solve = jax.jit(lambda b, lam: jaxreg.solve(A, b, lam, penalty=TV, sigma=np.ones(120)))
+    for seed, lam in enumerate([0.1, 0.3, 1.0] * 2):
+        b = A @ (plateaus(120) + np.linspace(0, slope, 120)) + 0.05 * noise(120, seed)
+        objective = lambda x: cp.sum_squares(A @ x - b) + lam**2 * cp.norm1(cp.diff(x))  # noqa: B023, E731
+        found = solve(b, lam)
+        assert found.status == Status.OK and relative(found.x, minimizer(objective, 120)[0]) < 3e-3
+
+
+def test_one_datum_far_more_precise_than_the_rest():
+    A, c = blur(80, 2), noise(80, 1)
+
+    @jax.jit
+    def value_and_gradient(b, sigma):
+        def loss(b):
+            found = jaxreg.solve(A, b, 3.0, penalty=TV, sigma=sigma)
+            return found.x @ c, found
+
+        return jax.grad(loss, has_aux=True)(b)
+
+    for ratio in 1e-3, 1e-5:
+        sigma = np.where(np.arange(80) == 30, 0.05 * ratio, 0.05)
+        W, b = A / sigma[:, None], A @ plateaus(80) + sigma * noise(80)
+        objective = lambda x: cp.sum_squares(W @ x - b / sigma) + 9 * cp.norm1(cp.diff(x))  # noqa: B023, E731
+        best = minimizer(objective, 80)[0]
+        labels = np.r_[0, np.cumsum(abs(np.diff(best)) > 1e-5)]
+        levels = np.eye(labels[-1] + 1)[labels]
+        gradient, found = value_and_gradient(b, sigma)
+        assert found.status == Status.OK and relative(found.x - 1.6, best - 1.6) < 0.01
+        assert relative(gradient, (levels @ np.linalg.pinv(W @ levels)).T @ c / sigma) < 0.02
+
+
+def test_second_differences_above_lambda_max_give_the_line_and_its_gradient():
+    t, bends = np.linspace(-1, 1, 30), penalties.L1(operators.difference(30, 2))
+
+    @jax.jit
+    def rise(b, lam):
+        found = jaxreg.solve(np.eye(30), b, lam, penalty=bends)
+        return found.x[-1] - found.x[0], found.status
+
+    for b in 0 * t, noise(30):
+        gradient, status = jax.grad(rise, has_aux=True)(np.float32(b), 10.0)
+        assert status == Status.OK and relative(gradient, 2 * t / (t @ t)) < 0.01
+    # No line in float32 is straight enough for this weight.
+    assert rise(np.float32(noise(30) + 3 * t), 1e4)[1] == Status.PRECISION_LIMIT
+
+
 def soft(v, t):
     return jnp.sign(v) * jnp.maximum(jnp.abs(v) - t, 0)
 

@@ -116,7 +116,9 @@ def newton(
         error = jnp.maximum(moved, length(*gaps)) / size
         rounded = decrement <= (10 * tiny) ** 2 * jnp.sum(storage.diagonal(H) * flat(x) ** 2)
         solved = decrement <= 0.1 * sum(map(jnp.multiply, changes, gaps))
-        solved |= (moved <= aim * size) | rounded
+        # A kink within the last place of x bars the way, until a smaller ρ widens it.
+        jammed = (s < 0.05) & (s * moved <= terms.rounding(x))
+        solved |= (moved <= aim * size) | rounded | jammed
 
         # A step that the damping has shortened says nothing of the distance to the minimizer.
         undamped = (shift * moved**2 <= 0.1 * decrement) | (moved <= 4 * terms.rounding(x))
@@ -135,6 +137,7 @@ def newton(
         for *term, r, gap, before in zip(splits, z, y, rho, gaps, last.gaps, strict=True):
             slow = (gap > 0.1 * before) & ((gap > 0.1 * aim * size) | ~optimal)
             most = _ceiling(term[0], new.x, term[1], term[2], force, tolerance)
+            most = jnp.where(jammed, 0, most)
             raised.append(
                 jnp.minimum(jnp.where(slow, _GROWTH * r, r), jnp.maximum(most, r / _GROWTH))
             )
