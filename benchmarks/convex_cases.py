@@ -340,12 +340,14 @@ def judged(case, x, best):
     # What the dtype can resolve: the minimizer must survive two rounding errors in each entry.
     ulp = np.finfo(kind.dtype).eps * np.abs(best + offset)
     nudged = best + ulp * np.random.default_rng(0).choice([-1, 1], best.size)
-    floor = max(least, 1e-9 * best.size)
+    # Where many x fit the data at no penalty, the misfit of the least noise stands in for 0.
+    interpolates = least < 1e-9 * best.size
+    floor = 1e-5 * best.size if interpolates else least
     variation = max(np.linalg.norm(best - best.mean()), 1e-2 * best.size**0.5)
     resolvable = objective(nudged)[0] - least <= 0.1 * ALLOWED * floor
     resolvable &= np.linalg.norm(ulp) <= 0.1 * ALLOWED * variation
 
-    determined = excess > 1e-5 * min(floor, fit + best.size)
+    determined = excess > 1e-5 * min(floor, fit + best.size) and not interpolates
     error = max(np.linalg.norm(ours - best) - 2 * np.linalg.norm(ulp), 0) / variation
     return Verdict(excess / floor, error, bool(determined), bool(resolvable))
 
