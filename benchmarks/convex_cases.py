@@ -348,7 +348,10 @@ def judged(case, x, best):
     resolvable &= np.linalg.norm(ulp) <= 0.1 * ALLOWED * variation
 
     determined = excess > 1e-5 * min(floor, fit + best.size) and not interpolates
-    error = max(np.linalg.norm(ours - best) - 2 * np.linalg.norm(ulp), 0) / variation
+    apart = ours - best
+    if "duplicate" in case.notes and kind.penalty in ("L1", "Custom"):
+        apart[:2] = apart[:2].mean()  # twins may share their sum in any way
+    error = max(np.linalg.norm(apart) - 2 * np.linalg.norm(ulp), 0) / variation
     return Verdict(excess / floor, error, bool(determined), bool(resolvable))
 
 
