@@ -38,10 +38,10 @@ class _Window(NamedTuple):
     moved: Array
 
 
-def _adapted(split: Split, rho: Array, dz: Array, dy: Array, most: Array) -> Array:
+def _adapted(split: Split, rho: Array, dz: Array, dy: Array, least: Array, most: Array) -> Array:
     """The curvature that g has shown over the window, within twice the last ρ."""
     secant = jnp.where(dz > 0, divide(dy, dz), jnp.where(dy > 0, jnp.inf, rho))
-    rho = jnp.clip(jnp.minimum(secant, most), rho / 2, 2 * rho)
+    rho = jnp.clip(jnp.clip(secant, least, most), rho / 2, 2 * rho)
     return jnp.clip(rho, split.initial * 1e-6, split.initial * 1e6)
 
 
@@ -102,7 +102,9 @@ def admm(
         # Each step adds ρ times the rounding error of K x to y, which must not drown it.
         most = [0.03 * tolerance * divide(length(v), tiny * length(x)) for v in y]
         most = [jnp.where(m > 0, m, jnp.inf) for m in most]
-        rho = list(map(_adapted, splits, old.rho, dz, dy, most))
+        # Nor may y / ρ drown z in v, as it would where g is linear and the secant is zero.
+        least = [10 * tiny * length(v) / (tolerance * terms.variation(x, tolerance)) for v in y]
+        rho = list(map(_adapted, splits, old.rho, dz, dy, least, most))
         return _Window(new._replace(rho=rho, converged=met), done + count, moved)
 
     def go_on(last: _Window) -> Array:

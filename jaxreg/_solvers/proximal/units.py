@@ -31,7 +31,7 @@ class Units(NamedTuple):
     Attributes:
         baseline: the part of z that is taken out, if any. The rest is for what remains.
         x: the size of an entry of x.
-        spread: the share of that which varies.
+        spread: the share of that which no constant x explains.
         gains: the size of a column of each operator.
         curvatures: for the misfit and each penalty, a c such that it is like c ‖·‖².
     """
@@ -69,8 +69,10 @@ class Units(NamedTuple):
         # Data that the baseline explains leave only rounding error, which is no size to go by.
         least = eps(dtype) ** 0.75 * magnitude(data) / a
         x = jnp.where(x > 0, jnp.maximum(x / count, least), magnitude(data) / a)
+        flat = A.apply(jnp.ones_like(descent) / a)
+        varying = b / unit - flat * divide(jnp.sum(flat.conj() * (b / unit)), norm(flat) ** 2)
         spread = jnp.where(
-            jnp.any(descent != 0), divide(norm(descent - jnp.mean(descent)), norm(descent)), 1
+            jnp.any(descent != 0), divide(norm(A.adjoint(varying) / a), norm(descent)), 1
         )
 
         each = zip(problem.penalties, problem.operators, gains[1:], strict=False)
