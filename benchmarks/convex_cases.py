@@ -292,6 +292,10 @@ def _stated(case, v):
 def minimizer(case, numbers=None):
     """CVXPY's u, or None if it fails."""
     u, problem, _ = _stated(case, numbers or case.numbers)
+    return _solved(problem, u)
+
+
+def _solved(problem, u):
     for accuracy in 1e-12, 1e-9:
         with contextlib.suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
             problem.solve("CLARABEL", tol_gap_rel=accuracy, tol_gap_abs=accuracy, tol_feas=accuracy)
@@ -348,10 +352,14 @@ def judged(case, x, best):
     resolvable &= np.linalg.norm(ulp) <= 0.1 * ALLOWED * variation
 
     determined = excess > 1e-5 * min(floor, fit + best.size) and not interpolates
-    apart = ours - best
-    if "duplicate" in case.notes and kind.penalty in ("L1", "Custom"):
-        apart[:2] = apart[:2].mean()  # twins may share their sum in any way
-    error = max(np.linalg.norm(apart) - 2 * np.linalg.norm(ulp), 0) / variation
+    distance = np.linalg.norm(ours - best)
+    if determined and distance > ALLOWED * variation:
+        # There may be many minimizers. A pull this weak finds the one that is nearest.
+        pull = 1e-7 * min(floor, fit + best.size) / distance**2 * cp.sum_squares(u - ours)
+        pulled = cp.Problem(cp.Minimize(problem.objective.expr + pull), problem.constraints)
+        if (nearest := _solved(pulled, u)) is not None:
+            distance = min(distance, np.linalg.norm(ours - nearest))
+    error = max(distance - 2 * np.linalg.norm(ulp), 0) / variation
     return Verdict(excess / floor, error, bool(determined), bool(resolvable))
 
 
