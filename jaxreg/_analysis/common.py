@@ -14,6 +14,7 @@ from jaxreg._core import linalg
 from jaxreg._core.autodiff import has_tangent
 from jaxreg._core.pytree import is_traced
 from jaxreg._core.solution import Status, count_statuses, summary
+from jaxreg._core.types import ArrayInput
 from jaxreg._solve.arguments import NO_DATA, Keywords, prepare
 from jaxreg._solve.call import Call
 from jaxreg._solve.forms import is_tikhonov, listed_penalties
@@ -33,7 +34,7 @@ def checked(
     name: str,
     A: Any,
     b: Any,
-    param: Any,
+    param: Rule | ArrayInput,
     keywords: dict[str, Any],
     without: tuple[str, ...],
     rule: Rule | None = None,

@@ -20,6 +20,7 @@ from jaxreg._analysis.common import (
 from jaxreg._core.checks import is_real_number
 from jaxreg._core.linalg import real_dtype, voided
 from jaxreg._core.pytree import is_traced, pytree, static
+from jaxreg._core.types import ArrayInput, OperatorInput
 from jaxreg._problem.path import Choice, Path, SummedPath
 from jaxreg._problem.problem import Problem
 from jaxreg._rules.base import EquationRule
@@ -108,7 +109,9 @@ class ErrorSplit:
         return describe(self, "param", "total")
 
 
-def _checked(name: str, A: Any, b: Any, rule: Rule, keywords: dict[str, Any]) -> Call:
+def _checked(
+    name: str, A: OperatorInput, b: ArrayInput, rule: Rule, keywords: dict[str, Any]
+) -> Call:
     call = checked(name, A, b, rule, keywords, OF_SOLUTION, any_form=True)
     if call.form is not None and len(call.form.penalties) > 1:
         raise ValueError(
@@ -118,7 +121,7 @@ def _checked(name: str, A: Any, b: Any, rule: Rule, keywords: dict[str, Any]) ->
     return call
 
 
-def _params(params: Any, call: Call) -> Any:
+def _params(params: ArrayInput, call: Call) -> Any:
     """The user's own points, checked."""
     if params is None:
         return None
@@ -179,7 +182,9 @@ def _l_curve(task: Task, params: Array | None) -> LCurvePoints:
     return l_curve_of(outcome.path, outcome.choice, params)
 
 
-def l_curve(A: Any, b: Any, *, params: Any = None, **solve_keywords: Any) -> LCurvePoints:
+def l_curve(
+    A: OperatorInput, b: ArrayInput, *, params: Any = None, **solve_keywords: Any
+) -> LCurvePoints:
     """The curve (‖A x − b‖, ‖L (x − x0)‖) over the parameter of any method, and its corner.
 
     Args:
@@ -231,7 +236,7 @@ def require_rule(rule: Rule, name: str) -> None:
 
 
 def rule_curve(
-    A: Any, b: Any, rule: Rule = AUTO, *, params: Any = None, **solve_keywords: Any
+    A: OperatorInput, b: ArrayInput, rule: Rule = AUTO, *, params: Any = None, **solve_keywords: Any
 ) -> RuleCurve:
     """The function that `rule` minimizes, and its choice. A flat curve makes a doubtful choice.
 
@@ -285,7 +290,12 @@ def _error_split(task: Task, params: Array | None) -> ErrorSplit:
 
 
 def error_split(
-    A: Any, b: Any, x_true: Any, *, params: Any = None, **solve_keywords: Any
+    A: OperatorInput,
+    b: ArrayInput,
+    x_true: ArrayInput,
+    *,
+    params: Any = None,
+    **solve_keywords: Any,
 ) -> ErrorSplit:
     """Kitagawa's (1988) split of the error into a part due to regularization and one due to noise.
 

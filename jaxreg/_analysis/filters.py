@@ -22,6 +22,7 @@ from jaxreg._core.arrays import as_array
 from jaxreg._core.linalg import divide, eps, norm, real_dtype
 from jaxreg._core.pytree import is_traced, pytree
 from jaxreg._core.solution import warn_about
+from jaxreg._core.types import ArrayInput, OperatorInput
 from jaxreg._problem.path import Path
 from jaxreg._solve.arguments import NO_DATA
 from jaxreg._solve.call import Call
@@ -55,7 +56,9 @@ class FilterFactors:
         return describe(self, "param", "factors", "status")
 
 
-def _checked(name: str, A: Any, b: Any, param: Any, keywords: dict[str, Any]) -> Call:
+def _checked(
+    name: str, A: OperatorInput, b: ArrayInput, param: Rule | ArrayInput, keywords: dict[str, Any]
+) -> Call:
     """b may be None where the solution is linear in it."""
     if b is None and not isinstance(param, Rule):
         call = checked(name, A, NO_DATA, param, keywords, OF_SOLUTION)
@@ -101,7 +104,9 @@ def _filter_factors(task: Task) -> FilterFactors:
     return FilterFactors(gamma, factors, path.in_user_units(p), status)
 
 
-def filter_factors(A: Any, b: Any, param: Any = AUTO, **solve_keywords: Any) -> FilterFactors:
+def filter_factors(
+    A: OperatorInput, b: ArrayInput, param: Rule | ArrayInput = AUTO, **solve_keywords: Any
+) -> FilterFactors:
     """The factors in x = Σ fᵢ (uᵢᴴ b / γᵢ) vᵢ, for any method and a number or a rule.
 
     After k steps of `LSQR`, fᵢ = 1 − Πⱼ (1 − γᵢ² / θⱼ²), with the Ritz values θⱼ. Where one has
@@ -134,7 +139,9 @@ def _warned(result: Array, status: Array) -> Array:
     return result
 
 
-def effective_rank(A: Any, b: Any, param: Any = AUTO, **solve_keywords: Any) -> Array:
+def effective_rank(
+    A: OperatorInput, b: ArrayInput, param: Rule | ArrayInput = AUTO, **solve_keywords: Any
+) -> Array:
     """Σ fᵢ, the number of modes that the solution keeps. The arguments are `filter_factors`'s.
 
     For a fixed filter, and for methods that mix the modes, it is `Solution.dof`, and is
@@ -182,7 +189,12 @@ def _resolution(task: Task, of: Array | None) -> tuple[Array, Array]:
 
 @standard
 def resolution(
-    A: Any, b: Any, param: Any = AUTO, *, of: Any = None, **solve_keywords: Any
+    A: OperatorInput,
+    b: ArrayInput,
+    param: Rule | ArrayInput = AUTO,
+    *,
+    of: Any = None,
+    **solve_keywords: Any,
 ) -> Array:
     """The `(n, n)` matrix R with x − x0 = R (x_true − x0) + noise; V diag(f) Vᴴ in standard form.
 

@@ -10,6 +10,7 @@ from jaxreg._analysis.common import checked, constant, describe, is_concrete, vo
 from jaxreg._compat.compile import compiled
 from jaxreg._core import linalg
 from jaxreg._core.pytree import pytree, updated
+from jaxreg._core.types import ArrayInput, OperatorInput
 from jaxreg._problem.problem import Problem
 from jaxreg._solve.call import Call
 from jaxreg._solve.run import Task, decide
@@ -99,7 +100,7 @@ def _noise_model(call: Call) -> NoiseModel:
     return updated(model, {"residuals": jnp.where(seen, call.data.b - model.residuals, 0)})
 
 
-def noise_model(A: Any, b: Any, **solve_keywords: Any) -> NoiseModel:
+def noise_model(A: OperatorInput, b: ArrayInput, **solve_keywords: Any) -> NoiseModel:
     """The noise that `sigma="auto"` finds: its size, its correlation, its growth and its outliers.
 
     Args:

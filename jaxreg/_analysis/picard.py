@@ -11,6 +11,7 @@ from jaxreg._analysis.common import OF_DATA, checked, describe, diagnose, each_p
 from jaxreg._compat.compile import compiled
 from jaxreg._core.linalg import abs2, divide, eps, sqrt
 from jaxreg._core.pytree import pytree
+from jaxreg._core.types import ArrayInput, OperatorInput
 from jaxreg._problem.path import SummedPath
 from jaxreg._rules.models import average_models
 from jaxreg._search.table import Criterion, Minimum, lowest_index, minimize
@@ -182,7 +183,7 @@ def _picard(task: Task) -> Picard:
     return picard_of(path, noise_of(path))
 
 
-def picard(A: Any, b: Any, **solve_keywords: Any) -> Picard:
+def picard(A: OperatorInput, b: ArrayInput, **solve_keywords: Any) -> Picard:
     """The coefficients |uᵢᴴ b|, and whether they decay as fast as γᵢ until they meet the noise.
 
     That is the discrete Picard condition (Hansen 1992, §5). Where it fails, the equation has no
@@ -213,7 +214,7 @@ def _noise_level(call: Call) -> NoiseLevel:
     )
 
 
-def noise_level(A: Any, b: Any, **solve_keywords: Any) -> NoiseLevel:
+def noise_level(A: OperatorInput, b: ArrayInput, **solve_keywords: Any) -> NoiseLevel:
     """The size of the noise, from the plateau at which the coefficients |uᵢᴴ b| level off.
 
     It is the estimate that `rules.Discrepancy()` and `rules.UPRE()` use, and is differentiable.

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import erf, ndtri
+from jax.typing import DTypeLike
 
 from jaxreg._core.linalg import divide, real_dtype
 from jaxreg._core.pytree import pytree
@@ -62,7 +63,7 @@ def _huber(key: Array, normal: Array, delta: Array, t: Array) -> Array:
     return jnp.sign(normal) * jnp.where(choice * (middle + tails) < middle, inner, outer)
 
 
-def draw(penalty: Penalty, key: Array, t: Array, shape: Shape, dtype: Any) -> Array:
+def draw(penalty: Penalty, key: Array, t: Array, shape: Shape, dtype: DTypeLike) -> Array:
     """A z of this shape, with the density exp(−R(z) / t)."""
     first, second = jax.random.split(key)
     normal = jax.random.normal(first, shape, dtype)
@@ -85,7 +86,9 @@ def _is_weighted(penalty: Penalty) -> bool:
     return isinstance(penalty, Weighted) and penalty.weights is not None
 
 
-def centred(penalty: Penalty, key: Array, variance: Array, shape: Shape, dtype: Any) -> Centred:
+def centred(
+    penalty: Penalty, key: Array, variance: Array, shape: Shape, dtype: DTypeLike
+) -> Centred:
     """The penalty on an x of this shape, centred on a draw. `variance` is the noise's over λ²."""
     L = penalty._operator(shape)
     if isinstance(L, Gradient) and penalty._by_entry and not _is_weighted(penalty):

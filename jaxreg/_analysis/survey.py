@@ -29,6 +29,7 @@ from jaxreg._analysis.picard import NoiseLevel, Picard, noise_of, picard_of
 from jaxreg._compat.compile import compiled
 from jaxreg._core.linalg import divide, eps, norm, voided
 from jaxreg._core.solution import RegularizationWarning, Solution
+from jaxreg._core.types import ArrayInput, OperatorInput
 from jaxreg._problem.path import Path
 from jaxreg._problem.problem import Problem
 from jaxreg._rules.base import EquationRule
@@ -95,7 +96,7 @@ class Survey(NamedTuple):
     sweep: Solution | None = None
 
 
-def posed(A: Any, b: Any, keywords: dict[str, Any], rule: Rule = AUTO) -> Call:
+def posed(A: OperatorInput, b: ArrayInput, keywords: dict[str, Any], rule: Rule = AUTO) -> Call:
     """The arguments of a report, checked."""
     call = checked("report", A, b, rule, keywords, (), any_form=True)
     if call.axes is not None:
@@ -118,7 +119,7 @@ def usual_rules(call: Call) -> list[Rule]:
     return [AUTO, Whiteness() if call.method._proximal else Discrepancy()]
 
 
-def survey(A: Any, b: Any, rules: list[Rule], keywords: dict[str, Any]) -> Survey:
+def survey(A: OperatorInput, b: ArrayInput, rules: list[Rule], keywords: dict[str, Any]) -> Survey:
     """The diagnosis of one problem, and each rule's curve and solution, on the host."""
     for rule in rules:
         require_rule(rule, "each of rules")

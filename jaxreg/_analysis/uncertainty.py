@@ -20,6 +20,7 @@ from jaxreg._core.checks import as_count, per_problem, require
 from jaxreg._core.linalg import divide, magnitude, real_dtype
 from jaxreg._core.pytree import is_traced, pytree, static
 from jaxreg._core.solution import Solution, Status, as_listed, first_status, warn, warn_about
+from jaxreg._core.types import ArrayInput
 from jaxreg._problem.model import Model
 from jaxreg._problem.problem import Problem
 from jaxreg._problem.scale import robust_deviation
@@ -68,7 +69,13 @@ class Band:
 
 
 def _checked(
-    name: str, A: Any, b: Any, param: Any, level: Any, noise_norm: Any, keywords: dict[str, Any]
+    name: str,
+    A: Any,
+    b: Any,
+    param: Any,
+    level: ArrayInput,
+    noise_norm: Any,
+    keywords: dict[str, Any],
 ) -> tuple[Call, Array]:
     """The call, whose `rule` carries the noise norm, and the level."""
     require(level, "level", lambda level: (level > 0) & (level < 1), "between 0 and 1, as 0.95 is")

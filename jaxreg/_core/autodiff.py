@@ -230,3 +230,16 @@ def _root_by_gradient_jvp(condition: Scalar, lean: Lean, primals: Trees, tangent
     root = root_by_gradient(condition, lean, *primals)
     slope, *gradient = _lean_gradient(condition, lean, (root, *primals[1:]))
     return root, _inner(gradient, tangents[1:], root) * -_inverse(slope)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def without_derivative(error: type[Exception], message: str, tree: T) -> T:
+    """`tree`, which raises this error in place of a derivative that would be silently wrong."""
+    return tree
+
+
+@functools.partial(without_derivative.defjvp, symbolic_zeros=True)
+def _refuse(error: type[Exception], message: str, primals: Any, tangents: Any) -> Any:
+    if any(map(has_tangent, jax.tree.leaves(tangents))):
+        raise error(message)
+    return primals[0], tangents[0]

@@ -1,5 +1,6 @@
 """The front door for images."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,13 +15,16 @@ from jaxreg._core.checks import as_count
 from jaxreg._core.linalg import eps
 from jaxreg._core.pytree import is_traced
 from jaxreg._core.solution import Solution
+from jaxreg._core.types import ArrayInput
 from jaxreg._deconvolve.frame import Frame, FramedOracle
 from jaxreg._deconvolve.rule import ImageAuto
 from jaxreg._operators.base import Operator, Shape
 from jaxreg._operators.boundary import BOUNDARIES, reach
+from jaxreg._rules.base import Rule
 from jaxreg._solve.arguments import Keywords
 from jaxreg._solve.inputs import require_finite
 from jaxreg._solve.solve import AUTO, solve
+from jaxreg._terms.base import Penalty
 from jaxreg.operators import convolution, gradient
 from jaxreg.rules import Auto, Oracle
 
@@ -38,7 +42,7 @@ def _channel_axis(axis: Any, shape: Shape) -> int | None:
     return axis % len(shape)
 
 
-def _checked(psf: Any, shape: Shape, axis: int | None) -> Array:
+def _checked(psf: ArrayInput, shape: Shape, axis: int | None) -> Array:
     """The PSF, for one channel of this `shape`."""
     psf = as_array(psf, "psf")
     if axis is not None and psf.ndim == len(shape) + 1 and psf.shape[axis] == 1:
@@ -71,7 +75,7 @@ def _trimmed(psf: Array) -> Array:
     return to_device(values[tuple(kept)])
 
 
-def _has_shape(penalty: Any) -> bool:
+def _has_shape(penalty: Penalty | Sequence[Penalty]) -> bool:
     """Whether it holds an operator or an array, which may have been made for the untrimmed x."""
     leaves = jax.tree.leaves(penalty, is_leaf=lambda node: isinstance(node, Operator))
     return any(getattr(leaf, "shape", ()) for leaf in leaves)
@@ -88,7 +92,7 @@ def _in_columns(value: Any, shape: Shape, axis: int | None) -> Any:
 def deconvolve(
     image: Any,
     psf: Any,
-    param: Any = AUTO,
+    param: Rule | ArrayInput = AUTO,
     *,
     boundary: str = "unknown",
     channel_axis: int | None = None,

@@ -1,5 +1,6 @@
 """What the user says of the image, carried over to an x that has a margin around it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from jax import Array
 
 from jaxreg._core.arrays import as_array
 from jaxreg._core.pytree import is_traced, pytree, static, updated
+from jaxreg._core.types import OperatorInput
 from jaxreg._operators import kinds
 from jaxreg._operators.base import Operator, Shape
 from jaxreg._rules.explicit import Oracle
@@ -40,10 +42,10 @@ class Frame(NamedTuple):
         widths = [*self.margins, *[(0, 0)] * (array.ndim - len(self.shape))]
         return (jnp if is_traced(array) else np).pad(array, widths, mode)
 
-    def widened(self, penalty: Any) -> Any:
+    def widened(self, penalty: Penalty | Sequence[Penalty]) -> Any:
         """The operators and arrays in `penalty` that were made for the image, made for x."""
 
-        def one(L: Any) -> Any:
+        def one(L: OperatorInput) -> Any:
             if isinstance(L, Penalty):
                 if L.L is None:  # then what it holds for each entry is like the image
                     return L._rearranged(lambda values: self.padded(values, "penalty"))

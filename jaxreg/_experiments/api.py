@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 from jaxreg._compat.settings import standard
 from jaxreg._core.pytree import is_traced
 from jaxreg._core.solution import Status
+from jaxreg._core.types import ArrayInput, OperatorInput
 from jaxreg._experiments.experiment import as_experiment, warn_of_failures
 from jaxreg._experiments.study import Comparison, Study
 from jaxreg._solve.solve import AUTO
@@ -25,11 +26,11 @@ _SAME_MODEL = {"param", "method", "x0", "bounds"}
 @standard
 def monte_carlo(
     key: Array,
-    A: Any,
-    x_true: Any,
+    A: OperatorInput,
+    x_true: ArrayInput,
     noise_level: Any,
     draws: int,
-    param: Any = AUTO,
+    param: Rule | ArrayInput = AUTO,
     *,
     noise: Any = None,
     accept: Iterable[Status] = (),
@@ -86,8 +87,8 @@ def monte_carlo(
 @standard
 def compare(
     key: Array,
-    A: Any,
-    x_true: Any,
+    A: OperatorInput,
+    x_true: ArrayInput,
     noise_level: Any,
     draws: int,
     cases: Iterable[Any] | Mapping[str, Any],

@@ -15,9 +15,11 @@ from jaxreg._core.checks import as_count
 from jaxreg._core.pytree import is_traced
 from jaxreg._core.sharding import REPLICATED, on_each_device, replicate, to_host
 from jaxreg._core.solution import Status, remedies, warn
+from jaxreg._core.types import ArrayInput, OperatorInput
 from jaxreg._experiments.batches import Schedule, run, schedule
 from jaxreg._experiments.noise import Draws, as_draws
 from jaxreg._experiments.study import Study
+from jaxreg._rules.base import Rule
 from jaxreg._solve.arguments import Keywords, prepare
 from jaxreg._solve.call import Call
 from jaxreg._solve.inputs import Decomposition, operator_of, require_finite
@@ -39,7 +41,7 @@ class Experiment:
     mesh: Mesh | None
     progress: bool | None
 
-    def call(self, param: Any, keywords: dict[str, Any]) -> Call:
+    def call(self, param: Rule | ArrayInput, keywords: dict[str, Any]) -> Call:
         """One case, checked as `solve` checks it, on the noise-free data."""
         call = prepare(self.A, self.data.b, param, Keywords.of("an experiment", keywords))
         call.require_finite()
@@ -83,8 +85,8 @@ def _first_stage(method: Any, model: Any, mesh: Mesh | None) -> Any:
 
 def as_experiment(
     key: Any,
-    A: Any,
-    x_true: Any,
+    A: OperatorInput,
+    x_true: ArrayInput,
     noise_level: Any,
     draws: Any,
     noise: Any,
@@ -115,7 +117,7 @@ def as_experiment(
     return Experiment(A, x_true, data, draws, _accepted(accept), batch_size, mesh, progress)
 
 
-def _truth(x_true: Any, A: Operator) -> Array:
+def _truth(x_true: ArrayInput, A: Operator) -> Array:
     x_true = as_array(x_true, "x_true")
     if x_true.shape not in (A.in_shape, (A.shape[1],)):
         raise ValueError(

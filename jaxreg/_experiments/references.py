@@ -12,6 +12,7 @@ import numpy as np
 from scipy import ndimage, optimize, sparse
 
 from jaxreg import methods, operators, penalties, rules
+from jaxreg._core.types import ArrayInput
 from jaxreg._solve.solve import decompose
 
 Array = np.ndarray
@@ -41,13 +42,13 @@ class Case(NamedTuple):
     way: Literal["jit", "vmap", "plainly"] = "jit"
 
 
-def _blur(xp: Any, m: int, n: int, width: Any) -> Any:
+def _blur(xp: Any, m: int, n: int, width: ArrayInput) -> Any:
     """The rows are scaled unevenly, so that no singular values tie."""
     s = xp.linspace(0, n - 1, m)[:, None]
     return xp.exp(-(((s - xp.arange(0.0, n)[None]) / width) ** 2)) * (0.3 + 0.1 * s / n)
 
 
-def _psf(xp: Any, width: Any) -> Any:
+def _psf(xp: Any, width: ArrayInput) -> Any:
     line = xp.exp(-((xp.arange(-2.0, 3) * 2 / width) ** 2))
     return xp.outer(line, line) / 3
 
@@ -63,7 +64,7 @@ def _low_rank() -> tuple[Any, Any]:
 
 
 def _product() -> tuple[Any, Any]:
-    def factors(xp: Any, width: Any) -> list[Any]:
+    def factors(xp: Any, width: ArrayInput) -> list[Any]:
         return [_blur(xp, m, n, width) for m, n in zip((13, 14), _MAP, strict=True)]
 
     return lambda w: operators.kron(*factors(jnp, w)), lambda w: np.kron(*factors(np, w))
@@ -74,7 +75,7 @@ def _convolution(boundary: str, mode: str) -> tuple[Any, Any]:
         pixels = np.eye(_IMAGE[0] * _IMAGE[1]).reshape(-1, *_IMAGE)
         return ndimage.convolve(pixels, _psf(np, width)[None], mode=mode).reshape(len(pixels), -1).T
 
-    def operator(width: Any) -> Any:
+    def operator(width: ArrayInput) -> Any:
         return operators.convolution(_psf(jnp, width), _IMAGE, boundary, symmetric=True)
 
     return operator, matrix

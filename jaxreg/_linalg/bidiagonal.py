@@ -19,6 +19,7 @@ from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import as_array
 from jaxreg._core.linalg import all_finite, eps
 from jaxreg._core.pytree import is_traced, pytree
+from jaxreg._core.types import ArrayInput, OperatorInput
 from jaxreg._linalg import krylov_basis
 from jaxreg._linalg.bidiagonal_derivative import BidiagonalFactors, attach
 from jaxreg._operators.base import Operator
@@ -70,7 +71,7 @@ class Bidiagonalization:
 
 
 @standard
-def bidiagonalize(A: Any, b: Any, steps: int) -> Bidiagonalization:
+def bidiagonalize(A: OperatorInput, b: ArrayInput, steps: int) -> Bidiagonalization:
     """Reduce A to lower bidiagonal form by `steps` steps of the Golub–Kahan process, from b.
 
         β₀u₀ = b,    αⱼvⱼ = Aᴴuⱼ − βⱼvⱼ₋₁,    βⱼ₊₁uⱼ₊₁ = Avⱼ − αⱼuⱼ

@@ -1,7 +1,5 @@
 """The dot-product test."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +10,7 @@ from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import result_type
 from jaxreg._core.linalg import divide, eps, norm
 from jaxreg._core.pytree import is_traced
+from jaxreg._core.types import OperatorInput
 from jaxreg._operators.base import Operator
 from jaxreg._operators.convert import as_operator
 from jaxreg._operators.function import random_array
@@ -29,7 +28,7 @@ def _mismatch(A: Operator, xs: Array, ys: Array) -> Array:
     return jnp.max(jax.lax.map(lambda pair: one(*pair), (xs, ys)))
 
 
-def check_adjoint(A: Any, *, rtol: float | None = None, seed: int = 0) -> Array:
+def check_adjoint(A: OperatorInput, *, rtol: float | None = None, seed: int = 0) -> Array:
     """Test ⟨y, A x⟩ = ⟨Aᴴ y, x⟩ on three pairs of random normal vectors.
 
     Args:

@@ -2,7 +2,6 @@
 
 import dataclasses
 from types import ModuleType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from scipy.fft import next_fast_len
 from jaxreg._core.arrays import as_array, result_type
 from jaxreg._core.linalg import abs2, magnitude, voided
 from jaxreg._core.pytree import is_traced, pytree, static
+from jaxreg._core.types import ArrayInput
 from jaxreg._operators import convolution_routes as routes
 from jaxreg._operators.base import Operator, Shape
 from jaxreg._operators.boundary import BOUNDARIES, TRANSFORMS, reach, resized, wrap
@@ -228,7 +228,7 @@ def reexamined(A: Operator) -> Operator:
 
 
 def convolution(
-    psf: Any, shape: int | Shape, boundary: str = "zero", *, symmetric: bool | None = None
+    psf: ArrayInput, shape: int | Shape, boundary: str = "zero", *, symmetric: bool | None = None
 ) -> Operator:
     """Blur by a point-spread function, as `scipy.ndimage.convolve` does.
 

@@ -338,7 +338,7 @@ def from_function(
     in_shape: int | Shape,
     *,
     adjoint: Callable[[Array], Array] | None = None,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
 ) -> Operator:
     """The operator x ↦ fn(x), for a linear function written in JAX.
 

@@ -16,6 +16,7 @@ from jaxreg._core.arrays import as_array, result_type, to_device
 from jaxreg._core.checks import as_count, require
 from jaxreg._core.linalg import divide, real_dtype, voided
 from jaxreg._core.pytree import is_traced, pytree, static
+from jaxreg._core.types import ArrayInput
 from jaxreg._operators.base import Operator, Shape
 from jaxreg._operators.convolution_routes import transform
 from jaxreg._operators.opaque import declared_linear
@@ -122,7 +123,7 @@ def warn_if_radians(angles: np.ndarray, stacklevel: int) -> None:
         )
 
 
-def _degrees(angles: Any) -> Array:
+def _degrees(angles: ArrayInput) -> Array:
     if not is_traced(angles) and np.ndim(angles) == 0 and np.asarray(angles).dtype.kind in "iu":
         angles = np.linspace(0, 180, as_count(angles, "angles"), endpoint=False)
     degrees = as_array(angles, "angles")
@@ -150,7 +151,7 @@ def _length(value: Any, name: str, dtype: DTypeLike, least: float, wanted: str) 
 
 def radon(
     shape: Shape,
-    angles: Any,
+    angles: ArrayInput,
     detectors: int,
     *,
     spacing: Any = 1,

@@ -16,6 +16,7 @@ from jaxreg._core.labels import require_aligned, require_aligned_unknowns
 from jaxreg._core.linalg import real_dtype
 from jaxreg._core.pytree import is_traced
 from jaxreg._core.solution import Solution
+from jaxreg._core.types import ArrayInput
 from jaxreg._operators.base import Operator, Shape
 from jaxreg._operators.operands import is_complex
 from jaxreg._problem.model import Model
@@ -181,7 +182,7 @@ def _param(
     return Partly(rule, given, free), Partly(rule_axes, axis, free)  # type: ignore[arg-type]
 
 
-def as_budget(tolerance: Any, max_steps: Any, model: Model) -> Budget:
+def as_budget(tolerance: ArrayInput | None, max_steps: int | None, model: Model) -> Budget:
     """`solve`'s two keywords, checked, or their defaults."""
     require(tolerance, "tolerance", lambda share: (share > 0) & (share < 1), "between 0 and 1")
     tolerance = TOLERANCE if tolerance is None else tolerance
@@ -210,7 +211,9 @@ def _noise(keywords: Keywords, A: Operator, columns: int | None, hidden: Any) ->
 
 
 @standard
-def prepare(A: Any, b: Any, param: Any, keywords: Keywords, rule: Rule | None = None) -> Call:
+def prepare(
+    A: Any, b: Any, param: Rule | ArrayInput, keywords: Keywords, rule: Rule | None = None
+) -> Call:
     """Check and convert the arguments of `solve`."""
     method, x0, bounds = keywords.method, keywords.x0, keywords.bounds
     if method is not None and not isinstance(method, Method):

@@ -11,6 +11,7 @@ from jaxreg._core.arrays import as_array
 from jaxreg._core.linalg import eps
 from jaxreg._core.pytree import is_traced
 from jaxreg._core.sharding import to_host
+from jaxreg._core.types import ArrayInput
 from jaxreg._operators.base import Operator
 from jaxreg._problem.whitening import correlation
 
@@ -33,7 +34,7 @@ def _like_b(array: Any, A: Operator, columns: int | None) -> Any:
         return array if array.shape == shape else array.reshape(shape)
 
 
-def as_mask(mask: Any, A: Operator, columns: int | None) -> Any:
+def as_mask(mask: ArrayInput, A: Operator, columns: int | None) -> Any:
     """Booleans like b."""
     if mask is None:
         return None

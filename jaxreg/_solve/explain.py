@@ -6,6 +6,8 @@ from typing import Any
 import jax
 
 from jaxreg._compat.settings import standard
+from jaxreg._core.types import ArrayInput, OperatorInput
+from jaxreg._rules.base import Rule
 from jaxreg._solve.arguments import Keywords, prepare
 from jaxreg._solve.plan import Plan
 from jaxreg._solve.solve import AUTO
@@ -22,7 +24,9 @@ def _in_words(size: float) -> str:
 
 
 @standard
-def explain(A: Any, b: Any, param: Any = AUTO, **solve_keywords: Any) -> str:
+def explain(
+    A: OperatorInput, b: ArrayInput, param: Rule | ArrayInput = AUTO, **solve_keywords: Any
+) -> str:
     """The route that `solve` takes for these arguments, why, and its memory. Nothing is solved.
 
     Example:

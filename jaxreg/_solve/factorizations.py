@@ -8,6 +8,7 @@ from jax import Array
 from jaxreg._compat.compile import compiled
 from jaxreg._core.arrays import as_array
 from jaxreg._core.pytree import pytree
+from jaxreg._core.types import ArrayInput, OperatorInput
 from jaxreg._problem.model import Model
 from jaxreg._problem.problem import Problem
 from jaxreg._problem.standard_form import Reduced, dense_inverse
@@ -80,7 +81,12 @@ def _back(form: StandardForm, y: Array) -> Array:
 
 
 def standard_form(
-    A: Any, b: Any, L: Any, *, x0: Any = None, max_dense: int | None = None
+    A: OperatorInput,
+    b: ArrayInput,
+    L: OperatorInput,
+    *,
+    x0: ArrayInput | None = None,
+    max_dense: int | None = None,
 ) -> StandardForm:
     """Transform min ‖A x − b‖² + λ² ‖L (x − x0)‖² so that its penalty is ‖y‖².
 

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxreg._core.arrays import result_type
 from jaxreg._core.pytree import is_traced
@@ -55,7 +56,7 @@ def is_tikhonov(penalties: list[Penalty], likelihood: Any) -> bool:
     return likelihood is None and len(penalties) == 1 and isinstance(penalties[0], Quadratic)
 
 
-def as_likelihood(likelihood: Any) -> Likelihood:
+def as_likelihood(likelihood: Likelihood) -> Likelihood:
     """The keyword, or its default."""
     if likelihood is None:
         return LeastSquares()
@@ -97,7 +98,7 @@ def _as_array(leaf: Any) -> Any:
     return leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
 
 
-def dtype_of(form: Form, dtype: Any) -> Any:
+def dtype_of(form: Form, dtype: DTypeLike) -> Any:
     """`dtype`, made complex if an L is."""
     complex_ = any(p.L is not None and p.L.dtype.kind == "c" for p in form.penalties)
     return result_type(dtype, np.complex64) if complex_ else dtype

@@ -8,14 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxreg._compat.compile import compiled
 from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import as_array, to_device
+from jaxreg._core.autodiff import without_derivative
 from jaxreg._core.checks import as_count
 from jaxreg._core.linalg import eps, real_dtype, voided
 from jaxreg._core.pytree import is_traced, pytree
 from jaxreg._core.sharding import count_not_finite, on_one_device, to_host
+from jaxreg._core.types import OperatorInput
 from jaxreg._operators.convolution import reexamined
 from jaxreg._operators.kinds import Dense, Identity
 from jaxreg._operators.operands import WEAKEST
@@ -25,7 +28,6 @@ from jaxreg._solve.deviations import is_covariance, is_regular
 from jaxreg._spectral.dense import DenseBasis
 from jaxreg._spectral.fourier import shared_boundary
 from jaxreg._spectral.kronecker import kronecker_factors
-from jaxreg._spectral.refusal import without_derivative
 from jaxreg._spectral.spectrum import Wrt
 from jaxreg._spectral.vectors import falling, singular_vectors
 from jaxreg._terms.base import checked_operator
@@ -128,7 +130,7 @@ def _vectors(name: str, model: Model) -> Array:
     return voided(vectors.reshape(-1, vectors.shape[-1]), basis.modes.finite & model.finite)
 
 
-def cast(tree: Any, dtype: Any) -> Any:
+def cast(tree: Any, dtype: DTypeLike) -> Any:
     """Give every float leaf the precision of `dtype`. Real leaves stay real."""
     real, complex_ = real_dtype(dtype), jnp.result_type(dtype, jnp.complex64)
 
@@ -147,7 +149,7 @@ def cast(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(convert, tree)
 
 
-def _penalty(L: Any, A: Operator) -> Operator | None:
+def _penalty(L: OperatorInput, A: Operator) -> Operator | None:
     L = None if L is None else reexamined(checked_operator(L, A.in_shape))
     return None if isinstance(L, Identity) else L
 
@@ -164,7 +166,7 @@ def _subspace(W: Any, A: Operator) -> Array | None:
     return W if W.shape[:-1] == (n,) else W.reshape(n, -1)
 
 
-def operator_of(A: Any) -> Operator:
+def operator_of(A: OperatorInput) -> Operator:
     """A itself, or the operator that it is a decomposition of."""
     return A._model.forward if isinstance(A, Decomposition) else reexamined(as_operator(A, "A"))
 
@@ -182,7 +184,7 @@ def _has_gaps(A: Operator, sigma: Any) -> bool:
 
 
 def as_model(
-    A: Any,
+    A: OperatorInput,
     precision: Any = None,
     L: Any = None,
     sigma: Any = None,

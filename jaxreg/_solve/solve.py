@@ -1,5 +1,6 @@
 """The front door: `solve`, `decompose` and `surrogate`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,6 +17,7 @@ from jaxreg._core.checks import as_count
 from jaxreg._core.pytree import is_traced
 from jaxreg._core.sharding import on_one_device, to_host
 from jaxreg._core.solution import Solution, Status, as_listed, warn_about
+from jaxreg._core.types import ArrayInput, OperatorInput
 from jaxreg._rules.base import Rule
 from jaxreg._rules.bayes import Auto
 from jaxreg._solve.arguments import NO_DATA, Keywords, prepare
@@ -25,27 +27,29 @@ from jaxreg._solve.inputs import Decomposition
 from jaxreg._solve.plan import Plan
 from jaxreg._solve.run import Task, evaluate, run
 from jaxreg._solvers.base import Method
+from jaxreg._terms.base import Penalty
+from jaxreg._terms.likelihoods import Likelihood
 
 AUTO = Auto()
 
 
 def solve(
-    A: Any,
-    b: Any,
-    param: Any = AUTO,
+    A: OperatorInput,
+    b: ArrayInput,
+    param: Rule | ArrayInput = AUTO,
     *,
     method: Method | None = None,
-    L: Any = None,
-    x0: Any = None,
+    L: OperatorInput | None = None,
+    x0: ArrayInput | None = None,
     sigma: Any = None,
-    mask: Any = None,
-    unpenalized: Any = None,
+    mask: ArrayInput | None = None,
+    unpenalized: OperatorInput | None = None,
     bounds: tuple[Any, Any] | None = None,
     max_dense: int | None = None,
-    tolerance: Any = None,
+    tolerance: ArrayInput | None = None,
     max_steps: int | None = None,
-    penalty: Any = None,
-    likelihood: Any = None,
+    penalty: Penalty | Sequence[Penalty] | None = None,
+    likelihood: Likelihood | None = None,
 ) -> Solution:
     """Minimize ‖Σ^(-1/2) (A x − b)‖² + λ² ‖L (x − x0)‖², or solve by a related method.
 
@@ -156,23 +160,23 @@ def solve_call(call: Call) -> Solution:
 
 
 def surrogate(
-    A: Any,
-    b: Any,
-    lam: Any,
+    A: OperatorInput,
+    b: ArrayInput,
+    lam: ArrayInput,
     rule: Rule = AUTO,
     *,
     method: Method | None = None,
-    L: Any = None,
-    x0: Any = None,
+    L: OperatorInput | None = None,
+    x0: ArrayInput | None = None,
     sigma: Any = None,
-    mask: Any = None,
-    unpenalized: Any = None,
+    mask: ArrayInput | None = None,
+    unpenalized: OperatorInput | None = None,
     bounds: tuple[Any, Any] | None = None,
     max_dense: int | None = None,
-    tolerance: Any = None,
+    tolerance: ArrayInput | None = None,
     max_steps: int | None = None,
-    penalty: Any = None,
-    likelihood: Any = None,
+    penalty: Penalty | Sequence[Penalty] | None = None,
+    likelihood: Likelihood | None = None,
 ) -> Array:
     """The function that `rule` minimizes, at the parameter `lam`. Differentiable in everything.
 
@@ -207,11 +211,11 @@ def _surrogate(call: Call) -> Array:
 
 def decompose(
     A: Any,
-    L: Any = None,
+    L: OperatorInput | None = None,
     *,
     sigma: Any = None,
-    mask: Any = None,
-    unpenalized: Any = None,
+    mask: ArrayInput | None = None,
+    unpenalized: OperatorInput | None = None,
     max_dense: int | None = None,
     rank: int | None = None,
 ) -> Decomposition:

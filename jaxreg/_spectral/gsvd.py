@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._compat import loops
+from jaxreg._core.autodiff import without_derivative
 from jaxreg._core.lapack import invert_triangular, qr, svd
 from jaxreg._core.linalg import abs2, adjoint, magnitude, matmul, norm, tolerance
 from jaxreg._core.pytree import pytree
-from jaxreg._spectral.refusal import without_derivative
 
 _SMALL_SINE = 0.5
 

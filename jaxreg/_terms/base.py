@@ -8,11 +8,13 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxreg._core.arrays import as_array
 from jaxreg._core.checks import is_real_number, per_problem
 from jaxreg._core.linalg import abs2, all_finite, magnitude, mean, real_dtype, signs, sqrt
 from jaxreg._core.pytree import is_traced, updated
+from jaxreg._core.types import OperatorInput
 from jaxreg._operators.base import Operator, Shape
 from jaxreg._operators.convert import as_operator
 from jaxreg._operators.kinds import Identity
@@ -58,7 +60,7 @@ class Convex(abc.ABC):
         return z
 
 
-def checked_operator(L: Any, shape: Shape) -> Operator:
+def checked_operator(L: OperatorInput, shape: Shape) -> Operator:
     """L as an operator on arrays of `shape`."""
     L, n = as_operator(L, "L"), math.prod(shape)
     if L.shape[1] != n:
@@ -83,7 +85,7 @@ class Penalty(Convex):
     _by_entry: ClassVar[bool] = False
     """Moreover zeros add nothing, and `_rearranged` moves all that it holds for each entry."""
 
-    def _bind(self, shape: Shape, dtype: Any) -> Self:
+    def _bind(self, shape: Shape, dtype: DTypeLike) -> Self:
         """The penalty, checked for an x of this shape and dtype. Its L is an operator or None."""
         return updated(self, {"L": None if self.L is None else checked_operator(self.L, shape)})
 
@@ -134,7 +136,7 @@ class Weighted(Penalty):
                 "train them, pass the exponential or the softplus of your parameters."
             )
 
-    def _bound_weights(self, shape: Shape, dtype: Any, like: str) -> Array | None:
+    def _bound_weights(self, shape: Shape, dtype: DTypeLike, like: str) -> Array | None:
         if self.weights is None:
             return None
         w = as_array(self.weights, "weights").astype(real_dtype(dtype))
@@ -173,7 +175,7 @@ def typical(sizes: Array) -> Array:
     return jnp.exp(mean(jnp.log(jnp.where(kept, sizes, 1)), kept))
 
 
-def as_threshold(delta: Any, dtype: Any) -> Any:
+def as_threshold(delta: Any, dtype: DTypeLike) -> Any:
     """Huber's δ as one number."""
     return per_problem(delta, "delta", real_dtype(dtype), None)
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxreg._compat import loops
 from jaxreg._core.autodiff import change
@@ -117,7 +118,7 @@ class Custom(Penalty):
     def _root(self, z: Array) -> Array:
         return sqrt(self.value(z))
 
-    def _bind(self, shape: Shape, dtype: Any) -> Any:
+    def _bind(self, shape: Shape, dtype: DTypeLike) -> Any:
         L = super()._bind(shape, dtype).L
         z = jax.ShapeDtypeStruct(shape if L is None else L.out_shape, dtype)
         t = jax.ShapeDtypeStruct((), real_dtype(dtype))

@@ -7,6 +7,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxreg._core.arrays import as_array
 from jaxreg._core.checks import require
@@ -59,7 +60,7 @@ class Entropy(Penalty):
             raise TypeError("prior is None. Give penalties.Entropy the x to expect without data.")
         require(self.prior, "prior", lambda prior: prior > 0, "positive")
 
-    def _bind(self, shape: Shape, dtype: Any) -> Self:
+    def _bind(self, shape: Shape, dtype: DTypeLike) -> Self:
         if is_complex(dtype):
             raise TypeError("Entropy needs a positive x, but the problem is complex. Use L1 or TV.")
         prior = as_array(self.prior, "prior").astype(real_dtype(dtype))

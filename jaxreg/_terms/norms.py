@@ -4,6 +4,7 @@ from dataclasses import field
 from typing import Any, Self
 
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxreg._core.checks import require
 from jaxreg._core.linalg import norm
@@ -64,7 +65,7 @@ class L1(Weighted):
     weights: Any = field(default=None, kw_only=True)
     _separable = _by_entry = True
 
-    def _bind(self, shape: Shape, dtype: Any) -> Self:
+    def _bind(self, shape: Shape, dtype: DTypeLike) -> Self:
         L = super()._bind(shape, dtype).L
         like = (shape, dtype, "x") if L is None else (L.out_shape, dtype, "L x")
         return updated(self, {"L": L, "weights": self._bound_weights(*like)})
@@ -98,7 +99,7 @@ class Huber(Penalty):
             )
         require(self.delta, "delta", lambda delta: delta > 0, "positive")
 
-    def _bind(self, shape: Shape, dtype: Any) -> Self:
+    def _bind(self, shape: Shape, dtype: DTypeLike) -> Self:
         return updated(super()._bind(shape, dtype), {"delta": as_threshold(self.delta, dtype)})
 
     def _root(self, z: Array) -> Array:

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxreg._core.pytree import pytree, static, updated
 from jaxreg._operators.base import Operator, Shape
@@ -55,7 +56,7 @@ class TV(Weighted):
                 raise TypeError(f"axes must be one or more integers, but is {self.axes!r}.")
             vars(self)["axes"] = tuple(axes.tolist())
 
-    def _bind(self, shape: Shape, dtype: Any) -> Self:
+    def _bind(self, shape: Shape, dtype: DTypeLike) -> Self:
         given = range(len(shape)) if self.axes is None else self.axes
         axes = sorted({axis % len(shape) for axis in given if -len(shape) <= axis < len(shape)})
         if len(axes) != len(given):

@@ -22,6 +22,7 @@ from jaxreg._core.lapack import pinv
 from jaxreg._core.linalg import all_finite, eps, matmul, norm
 from jaxreg._core.pytree import is_traced, pytree, select
 from jaxreg._core.solution import RegularizationWarning, Status
+from jaxreg._core.types import ArrayInput
 from jaxreg._tuning.descent import Point, lbfgs, optax_method
 
 # One short step may be an accident of a narrow valley.
@@ -127,7 +128,7 @@ def _traced(loss: Any, init: Any, args: tuple[Any, ...]) -> tuple[Partial, Any]:
     """
     data, structure = jax.tree.flatten((loss if isinstance(loss, Partial) else Partial(loss), args))
 
-    def checked(data: list[Any], params: Any) -> Array:
+    def checked(data: list[Any], params: ArrayInput) -> Array:
         loss, args = jax.tree.unflatten(structure, data)
         value = jnp.asarray(loss(params, *args))
         if value.shape or not jnp.issubdtype(value.dtype, jnp.floating):
@@ -181,7 +182,7 @@ def _tune(
     value_fn: Partial,
     start: list[Array],
     structure: Any,
-    tolerance: Any,
+    tolerance: ArrayInput,
     optimizer: Any,
     steps: int,
 ) -> Tuned:
@@ -193,7 +194,7 @@ def _tune(
 
 
 @jax.custom_jvp
-def _minimum(value_fn: Any, params: Any, value: Array) -> tuple[Any, Array]:
+def _minimum(value_fn: Any, params: ArrayInput, value: Array) -> tuple[Any, Array]:
     """A minimum already found, given its derivative in what `value_fn` closes over."""
     return params, value
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxreg import analysis
 from jaxreg._analysis.curves import ErrorSplit, LCurvePoints, RuleCurve
 from jaxreg._core.solution import Status
+from jaxreg._core.types import ArrayInput, OperatorInput
 from jaxreg.plot._style import (
     GREY,
     axes,
@@ -56,7 +57,7 @@ def param_axis(ax: "Axes", params: Any) -> str:
     return "count $k$"
 
 
-def _dots(params: Any) -> dict[str, Any]:
+def _dots(params: ArrayInput) -> dict[str, Any]:
     return {"marker": "." if is_count(params) else None}
 
 
@@ -93,7 +94,9 @@ def finish_l_curve(ax: "Axes", title: str, **legend: Any) -> "Axes":
     return finish(ax, "residual norm", "penalty norm", title, **legend)
 
 
-def l_curve(A: Any, b: Any = None, *, ax: "Axes | None" = None, **keywords: Any) -> "Axes":
+def l_curve(
+    A: OperatorInput, b: ArrayInput | None = None, *, ax: "Axes | None" = None, **keywords: Any
+) -> "Axes":
     """Draw the L-curve and mark its corner, or say that it has none.
 
     Args:
@@ -117,7 +120,12 @@ def l_curve(A: Any, b: Any = None, *, ax: "Axes | None" = None, **keywords: Any)
 
 
 def rule_curve(
-    A: Any, b: Any = None, rule: Any = None, *, ax: "Axes | None" = None, **keywords: Any
+    A: OperatorInput,
+    b: ArrayInput | None = None,
+    rule: Any = None,
+    *,
+    ax: "Axes | None" = None,
+    **keywords: Any,
 ) -> "Axes":
     """Draw the function that a rule looks at, and mark its choice.
 
@@ -150,7 +158,12 @@ def rule_curve(
 
 
 def error_split(
-    A: Any, b: Any = None, x_true: Any = None, *, ax: "Axes | None" = None, **keywords: Any
+    A: OperatorInput,
+    b: ArrayInput | None = None,
+    x_true: ArrayInput | None = None,
+    *,
+    ax: "Axes | None" = None,
+    **keywords: Any,
 ) -> "Axes":
     """Draw the error, its regularization and noise parts, and the best parameter.
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxreg._analysis.noise_model import departures, in_words
 from jaxreg._analysis.survey import Diagnosis, Survey, posed, survey, usual_rules
+from jaxreg._core.types import ArrayInput
 from jaxreg._solve.call import Call
 from jaxreg._solvers.base import name_of
 from jaxreg.plot._choices import draw_changes, draw_corner, draw_criteria
@@ -105,7 +106,7 @@ def _on_noise(call: Call, found: Survey, rule: str) -> str:
     return f"The residuals of {rule}: {size}"
 
 
-def _exact(x_true: Any, shape: tuple[int, ...]) -> np.ndarray | None:
+def _exact(x_true: ArrayInput, shape: tuple[int, ...]) -> np.ndarray | None:
     if x_true is None:
         return None
     exact = values(x_true, "x_true") + 0.0
@@ -140,8 +141,8 @@ def report(
     *,
     rules: Any = None,
     x_true: Any = None,
-    t: Any = None,
-    s: Any = None,
+    t: ArrayInput | None = None,
+    s: ArrayInput | None = None,
     **solve_keywords: Any,
 ) -> "Figure":
     """Draw a problem at a glance: whether it can be solved, and what each rule makes of it.

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxreg._core.solution import Solution
+from jaxreg._core.types import ArrayInput
 from jaxreg._experiments.study import Study
 from jaxreg.plot._grid import along, as_grid, colour_bar, draw_image, grey_scale
 from jaxreg.plot._style import (
@@ -74,8 +75,8 @@ def _band(result: Any) -> _Band | None:
 
 def solution(
     x: Any,
-    t: Any = None,
-    x_true: Any = None,
+    t: ArrayInput | None = None,
+    x_true: ArrayInput | None = None,
     ax: "Axes | None" = None,
     *,
     label: str | None = None,
@@ -130,11 +131,11 @@ def solution(
 def images(
     b: Any,
     x: Any,
-    x_true: Any = None,
+    x_true: ArrayInput | None = None,
     ax: "Sequence[Axes] | None" = None,
     *,
-    t: Any = None,
-    s: Any = None,
+    t: ArrayInput | None = None,
+    s: ArrayInput | None = None,
 ) -> "tuple[Axes, ...]":
     """Draw the data beside the restored image, and the exact one if it is given.
 

@@ -9,6 +9,8 @@ from jaxreg import analysis
 from jaxreg._analysis.filters import FilterFactors
 from jaxreg._analysis.picard import Picard
 from jaxreg._analysis.singular import SingularFunctions
+from jaxreg._core.types import ArrayInput, OperatorInput
+from jaxreg._rules.base import Rule
 from jaxreg.plot._style import (
     GREY,
     axes,
@@ -85,7 +87,13 @@ def verdict(found: Picard) -> str:
     return "Picard condition " + ("holds" if found.satisfied else "fails")
 
 
-def picard(A: Any, b: Any = None, *, ax: "Axes | None" = None, **solve_keywords: Any) -> "Axes":
+def picard(
+    A: OperatorInput,
+    b: ArrayInput | None = None,
+    *,
+    ax: "Axes | None" = None,
+    **solve_keywords: Any,
+) -> "Axes":
     """Draw γᵢ, |uᵢᴴ b| and their ratio, with the noise level and the verdict.
 
     A solvable problem has ratios that do not rise within the shaded modes. Most of the modes whose
@@ -107,9 +115,9 @@ def picard(A: Any, b: Any = None, *, ax: "Axes | None" = None, **solve_keywords:
 
 
 def filter_factors(
-    A: Any,
-    b: Any = None,
-    param: Any = None,
+    A: OperatorInput,
+    b: ArrayInput | None = None,
+    param: Rule | ArrayInput | None = None,
     *,
     ax: "Axes | None" = None,
     label: str | None = None,
@@ -166,7 +174,7 @@ def _tiles(ax: "Axes", vectors: Any, names: list[str], title: str) -> "Axes":
 
 
 def singular_functions(
-    A: Any,
+    A: OperatorInput,
     which: Any = None,
     *,
     side: str = "right",

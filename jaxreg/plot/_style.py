@@ -6,6 +6,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import jax
 import numpy as np
 
+from jaxreg._core.types import ArrayInput, OperatorInput
+from jaxreg._rules.base import Rule
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
@@ -79,7 +82,11 @@ def positive(array: Any) -> np.ndarray:
 
 
 def result_of(
-    kind: type[T], analyse: Callable[..., T], A: Any, args: tuple[Any, ...], keywords: dict
+    kind: type[T],
+    analyse: Callable[..., T],
+    A: OperatorInput,
+    args: tuple[Any, ...],
+    keywords: dict,
 ) -> T:
     """The analysis on the host: `A` itself if it is one already. A trailing None is a default."""
     if not isinstance(A, kind):
@@ -101,7 +108,7 @@ def single(number: Any) -> None:
         )
 
 
-def is_count(param: Any) -> bool:
+def is_count(param: Rule | ArrayInput) -> bool:
     return np.asarray(param).dtype.kind in "iu"
 
 

@@ -10,6 +10,7 @@ from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import as_array
 from jaxreg._core.checks import as_count
 from jaxreg._core.pytree import is_traced
+from jaxreg._core.types import ArrayInput
 from jaxreg._operators.kinds import Dense, Kron, Sparse
 from jaxreg._operators.operands import as_shape
 from jaxreg._operators.radon import warn_if_radians
@@ -32,7 +33,7 @@ _ELLIPSES = (
 
 
 @standard
-def blur(image: Any = None, *, sigma: Any = 1.5, band: int = 16) -> Problem:
+def blur(image: ArrayInput | None = None, *, sigma: Any = 1.5, band: int = 16) -> Problem:
     """Gaussian blur with a zero boundary, as in Hochstenbach and Reichel (2010).
 
     A = (2πσ²)⁻¹ T ⊗ T, where Tᵢⱼ = exp(−(i − j)² / (2σ²)) for |i − j| < `band`, and 0 elsewhere.
@@ -66,7 +67,7 @@ def blur(image: Any = None, *, sigma: Any = 1.5, band: int = 16) -> Problem:
     return Problem(A, x, A.apply(x))
 
 
-def _image(image: Any) -> Array:
+def _image(image: ArrayInput) -> Array:
     is_pair = isinstance(image, tuple) and len(image) == 2 and np.isscalar(image[0])
     if is_pair or np.isscalar(image):
         rows, columns = as_shape(image if is_pair else (image, image), "image")

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxreg._core.lapack import cholesky_solve, svd
 from jaxreg._core.linalg import SAFETY, abs2, adjoint, divide, eps, real_dtype
@@ -64,7 +65,7 @@ class Diagonalized(LinearStep):
 
     @classmethod
     def of(
-        cls, maps: list[Map], grid: Shape, boundary: str, dtype: Any, exact: bool
+        cls, maps: list[Map], grid: Shape, boundary: str, dtype: DTypeLike, exact: bool
     ) -> "Diagonalized":
         """Unless the transform is `exact`, the symbols only resemble the terms."""
         transform = Transform.of("FFT" if boundary == "periodic" else "DCT", grid, dtype)
@@ -138,7 +139,7 @@ class Diagonalized(LinearStep):
         return at
 
 
-def _level(K: Map, dtype: Any) -> Array:
+def _level(K: Map, dtype: DTypeLike) -> Array:
     """The mean of the diagonal of KᴴK."""
     return (structure.rms_column_norm(K.operator, dtype) / K.gain) ** 2
 
@@ -154,7 +155,7 @@ class Singular:
     index: int = static()
 
     @classmethod
-    def of(cls, maps: list[Map], index: int, dtype: Any) -> "Singular":
+    def of(cls, maps: list[Map], index: int, dtype: DTypeLike) -> "Singular":
         factors = kronecker_factors(maps[index].operator)
         found = [svd(jnp.nan_to_num(factor.to_dense(dtype)))[1:] for factor in factors]
         values = functools.reduce(jnp.multiply, jnp.ix_(*(sigma for sigma, _ in found)))
@@ -181,7 +182,7 @@ class Diagonals:
     diagonals: list[Array]
 
     @classmethod
-    def of(cls, maps: list[Map], grid: Shape, dtype: Any) -> "Diagonals":
+    def of(cls, maps: list[Map], grid: Shape, dtype: DTypeLike) -> "Diagonals":
         def shape(M: Operator) -> Any:
             return 1 if isinstance(M, Partials) else structure.diagonal(M, grid, dtype)
 
@@ -284,7 +285,7 @@ class Inexact(LinearStep):
         return at
 
 
-def linear_step(layout: Layout, terms: Splitting, dtype: Any) -> LinearStep:
+def linear_step(layout: Layout, terms: Splitting, dtype: DTypeLike) -> LinearStep:
     """The best that the structure allows."""
     maps, grid = terms.maps, layout.grid
     if layout.boundary is not None:
