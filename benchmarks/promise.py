@@ -13,8 +13,8 @@ from benchmarks import convex_cases, convex_gradients
 from benchmarks.harness import Table
 from jaxreg import Status, operators, penalties
 
-SEED = 2
-"""The solvers were tuned on the kinds of seed 0, and the tests take those of seed 1."""
+SEED = 3
+"""The solvers were tuned on kinds of the seeds below it. The tests take those of seed 1."""
 
 
 def _tallied(kinds, draws, count):

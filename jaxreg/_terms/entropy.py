@@ -85,7 +85,11 @@ class Entropy(Penalty):
     def _log_ratio(self, v: Array, t: Array) -> Array:
         """log(z / prior) at the proximal point z."""
         shift = jnp.log(self.prior) - jnp.log(t)
-        return _log_omega(v / t + shift) - shift
+        log = _log_omega(v / t + shift) - shift
+        # Near the prior that difference has no digits left. A Newton step on z + t log = v has.
+        near = jnp.clip(log, -1, 1)
+        excess = self.prior * jnp.expm1(near) + t * near - (v - self.prior)
+        return jnp.where(near == log, near - excess / (self.prior * jnp.exp(near) + t), log)
 
     def _prox(self, v: Array, t: Array) -> Array:
         log = self._log_ratio(v, t)

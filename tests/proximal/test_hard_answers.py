@@ -243,6 +243,22 @@ def test_second_differences_above_lambda_max_give_the_line_and_its_gradient():
     assert rise(np.float32(noise(30) + 3 * t), 1e4)[1] == Status.PRECISION_LIMIT
 
 
+@pytest.mark.filterwarnings("ignore::jaxreg.RegularizationWarning")
+def test_a_baseline_that_the_penalty_sees_buys_no_slack():
+    A, x = noise((60, 20)) / 20**0.5, np.random.default_rng(1).random(20)
+    keywords = {"penalty": L1, "likelihood": likelihoods.Huber(0.05), "method": methods.ADMM()}
+    solve, statuses = jax.jit(lambda b: jaxreg.solve(A, b, 0.03, **keywords)), []
+    for level in 0, 30, 300, 3000, 30000:
+        b = np.float64(np.float32(A @ (x + level) + 0.03 * noise(60, 2)))
+        rest = b - np.float64(np.float32(A)).sum(1) * level
+        objective = lambda u: cp.sum(cp.huber(A @ u - rest, 0.05)) + 9e-4 * cp.norm1(u + level)  # noqa: B023, E731
+        best, found = minimizer(objective, 20)[0], solve(b)
+        statuses.append(found.status)
+        assert found.status != Status.OK or relative(found.x - level - 0.5, best - 0.5) < 0.01
+    assert statuses[:3] == [Status.OK] * 3
+    assert not np.ptp(solved(np.eye(9), np.ones(9), 0.5, **keywords | {"likelihood": None})) > 1e-6
+
+
 def soft(v, t):
     return jnp.sign(v) * jnp.maximum(jnp.abs(v) - t, 0)
 

@@ -17,7 +17,7 @@ from jax import Array
 from jaxreg._compat import loops
 from jaxreg._core.linalg import divide, eps
 from jaxreg._solvers.base import Budget
-from jaxreg._solvers.proximal.check import optimality, survives_rounding
+from jaxreg._solvers.proximal.check import is_drowned, optimality, survives_rounding
 from jaxreg._solvers.proximal.linear import LinearStep
 from jaxreg._solvers.proximal.terms import Split, Splitting, State, length
 
@@ -92,7 +92,7 @@ def admm(
         else:
             # The iterates approach the limit like a power of the count, so what is left of the
             # way is about their speed times the count. A stall passes this, but not the check.
-            moved = jnp.maximum(length(x - old.x) - 4 * terms.rounding(x), 0)
+            moved = jnp.maximum(length(x - old.x) - 4 * tiny * length(x), 0)
             ahead = (jnp.maximum(done + count, _HORIZON) / count).astype(tolerance.dtype)
             # A drift that does not slow down has much further to go.
             rate = jnp.minimum(divide(moved, last.moved), 0.98)
@@ -128,5 +128,6 @@ def admm(
     def response(error: Array) -> Array:
         return linear.inverse(rho)(A.back(rho[terms.misfit] * error, end.x))
 
-    precise = survives_rounding(terms, end.x, A, response, tolerance) | ~end.converged
-    return end._replace(precise=precise & (budget.tolerance >= tiny))
+    precise = survives_rounding(terms, end.x, A, response, tolerance)
+    precise &= ~is_drowned(terms, end.x, tolerance)
+    return end._replace(precise=(precise | ~end.converged) & (budget.tolerance >= tiny))

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core.linalg import dot, eps, signs
-from jaxreg._solvers.proximal.terms import Map, Splitting, State, add, length
+from jaxreg._solvers.proximal.terms import LEAST, Map, Splitting, State, add, length
 
 _ULPS = 4
 """The rounding error of a product with K, in units of the last place of its argument."""
@@ -107,3 +107,16 @@ def survives_rounding(
     like = jnp.zeros(A.operator.out_shape, x.dtype)
     error = signs(like) * (terms.rounding(x) / x.size**0.5)
     return length(response(error)) <= 5 * tolerance * terms.variation(x, tolerance)
+
+
+def is_drowned(terms: Splitting, x: Array, tolerance: Array) -> Array:
+    """Whether a constant that stays in x leaves too few digits for what varies, if anything does.
+
+    A first-order method stalls some ten rounding errors from the minimizer.
+    """
+    if jnp.ndim(terms.force):
+        return jnp.bool_(False)
+    ulp, in_data = eps(x.dtype) * length(x), terms.least / LEAST * x.size**0.5
+    return (in_data > _ULPS * ulp) & (
+        ulp > tolerance * jnp.maximum(length(x - jnp.mean(x)), in_data)
+    )

@@ -137,7 +137,7 @@ def newton(
         for *term, r, gap, before in zip(splits, z, y, rho, gaps, last.gaps, strict=True):
             slow = (gap > 0.1 * before) & ((gap > 0.1 * aim * size) | ~optimal)
             most = _ceiling(term[0], new.x, term[1], term[2], force, tolerance)
-            most = jnp.where(jammed, 0, most)
+            most = most if term[0].function._smooth else jnp.where(jammed, 0, most)
             raised.append(
                 jnp.minimum(jnp.where(slow, _GROWTH * r, r), jnp.maximum(most, r / _GROWTH))
             )

@@ -14,6 +14,9 @@ from jaxreg._core.pytree import pytree, static
 from jaxreg._operators.base import Operator
 from jaxreg._terms.base import Convex
 
+LEAST = 1e-2
+"""The share of the variation that the data suggest below which that of x does not matter."""
+
 
 @pytree
 class Map:

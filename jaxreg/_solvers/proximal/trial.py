@@ -96,19 +96,22 @@ class Trial(Candidate):
     def spoiled_by_rounding(self) -> Array:
         """Whether the objective of x, as the dtype holds it, is beyond the promise.
 
-        Under a huge weight, one rounding error in a plateau can cost more than the whole misfit.
+        Under a huge weight, one rounding error in a plateau can cost more than the whole misfit. On
+        a large baseline, so can one in a close fit. An exact fit at no penalty has nothing to lose.
         """
+        (misfit, penalties), tolerance = self.roots, self.path.solver.budget.tolerance
+        penalty = jnp.sum((self.weights * penalties / self.size) ** 2)
+        whole, x = (misfit / self.size) ** 2 + penalty, self.state.x
+        ulp, varies = self._terms.rounding(x), norm(x - jnp.mean(x))
+        spoiled = (ulp**2 > tolerance * whole) & (penalty > 0) & (varies > 16 * ulp)
+
         pairs = zip(self._terms.splits, self.state.z, strict=True)
         ideal = {split.place: split.value(z) for split, z in pairs}
         sharp = [j for j, R in enumerate(self.problem.penalties, 1) if not R._smooth]
-        if not sharp:
-            return jnp.bool_(False)
-        misfit, penalties = self.roots
         lam = jnp.where(self.lam < jnp.inf, self.lam, 0)  # a constraint is held as well as can be
         excess = sum((lam[j - 1] * penalties[j - 1] / self.size) ** 2 - ideal[j] for j in sharp)
-        whole = (misfit / self.size) ** 2 + jnp.sum((self.weights * penalties / self.size) ** 2)
-        allowed = 8 * self.path.solver.budget.tolerance + 100 * eps(whole.dtype)
-        return excess > allowed * (whole + eps(whole.dtype))
+        tiny = eps(whole.dtype)
+        return spoiled | (excess > (8 * tolerance + 100 * tiny) * (whole + tiny))
 
     @property
     def stands_for_lambda(self) -> Array:

@@ -16,7 +16,7 @@ from jaxreg._problem.problem import Problem
 from jaxreg._solvers.proximal.baseline import baseline, centred
 from jaxreg._solvers.proximal.functions import Misfit, RowScaled, Shifted, Within
 from jaxreg._solvers.proximal.layout import ISOMETRIES, Layout, tempered
-from jaxreg._solvers.proximal.terms import Map, Split, Splitting, SumOfSquares
+from jaxreg._solvers.proximal.terms import LEAST, Map, Split, Splitting, SumOfSquares
 
 
 def unexplained(problem: Problem) -> Array:
@@ -123,4 +123,4 @@ def posed(layout: Layout, units: Units, lam: Array, differentiated: bool = False
             initial = jnp.clip(2 * strengths[place] * (1 if place else 0.25), tiny**0.75, 1e3)
             splits.append(Split(K, function, unit, weight, initial, place, is_x and place > 0))
     taken = 0 if level is None else magnitude(level) * jnp.any(level != 0) / units.x
-    return Splitting(squares, splits, least=1e-2 * units.spread, baseline=taken)
+    return Splitting(squares, splits, least=LEAST * units.spread, baseline=taken)
