@@ -353,12 +353,13 @@ def judged(case, x, best):
 
     determined = excess > 1e-5 * min(floor, fit + best.size) and not interpolates
     distance = np.linalg.norm(ours - best)
-    if determined and distance > ALLOWED * variation:
-        # There may be many minimizers. A pull this weak finds the one that is nearest.
-        pull = 1e-7 * min(floor, fit + best.size) / distance**2 * cp.sum_squares(u - ours)
-        pulled = cp.Problem(cp.Minimize(problem.objective.expr + pull), problem.constraints)
-        if (nearest := _solved(pulled, u)) is not None:
-            distance = min(distance, np.linalg.norm(ours - nearest))
+    # There may be many minimizers. A weak pull finds nearer ones, if the objective stays as low.
+    scale, first = min(floor, fit + best.size), distance
+    for strength in (1e-6, 1e-5, 1e-4) if determined and distance > ALLOWED * variation else ():
+        pull = strength * scale / first**2 * cp.sum_squares(u - ours)
+        near = _solved(cp.Problem(problem.objective + cp.Minimize(pull), problem.constraints), u)
+        if near is not None and objective(near)[0] - least <= 1e-6 * scale:
+            distance = min(distance, np.linalg.norm(ours - near))
     error = max(distance - 2 * np.linalg.norm(ulp), 0) / variation
     return Verdict(excess / floor, error, bool(determined), bool(resolvable))
 
