@@ -259,6 +259,15 @@ def test_a_baseline_that_the_penalty_sees_buys_no_slack():
     assert not np.ptp(solved(np.eye(9), np.ones(9), 0.5, **keywords | {"likelihood": None})) > 1e-6
 
 
+def test_huge_weights_against_a_bound_do_not_hide_the_other_entries():
+    b, w = 0.4 + 0.3 * noise(180), 10 ** np.random.default_rng(1).uniform(-2, 2, 180)
+    w[::10], A = 1e5, operators.identity((180,))
+    keywords = {"penalty": penalties.L1(weights=w), "bounds": (0.05, 0.7), "method": methods.ADMM()}
+    for lam in 0.1, 0.35, 1.0:
+        right = np.clip(b - lam**2 * w / 2, 0.05, 0.7)
+        assert relative(solved(A, b, lam, **keywords) - 0.05, right - 0.05) < 0.01
+
+
 def soft(v, t):
     return jnp.sign(v) * jnp.maximum(jnp.abs(v) - t, 0)
 

@@ -16,7 +16,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core.linalg import dot, eps, signs
+from jaxreg._core.linalg import divide, dot, eps, signs
+from jaxreg._solvers.proximal.functions import Within
 from jaxreg._solvers.proximal.terms import LEAST, Map, Splitting, State, add, length
 
 _ULPS = 4
@@ -57,6 +58,17 @@ def _ratio(value: Array, rounding: Array, whole: Array) -> Array:
     return jnp.where(value <= rounding, 0, (value - rounding) / jnp.where(whole > 0, whole, 1e-30))
 
 
+def _unheld(terms: Splitting, forces: list[Array]) -> Array | int:
+    """How much the forces on each entry count.
+
+    A huge weight that presses an entry against its bound would otherwise hide all the others.
+    """
+    if jnp.ndim(terms.force) or not any(isinstance(s.function, Within) for s in terms.splits):
+        return 1
+    wall, usual = jnp.abs(forces[-1]), 3 * length(forces[terms.misfit]) / forces[-1].size ** 0.5
+    return jnp.where((wall > usual) & (usual > 0), divide(usual, wall), 1)
+
+
 def optimality(terms: Splitting, state: State, tolerance: Array) -> Optimality:
     """Those of the x that would be reported."""
     x, tiny = terms.primal(state), _ULPS * eps(state.x.dtype)
@@ -78,7 +90,13 @@ def optimality(terms: Splitting, state: State, tolerance: Array) -> Optimality:
         gap += split.gap(z, y, errors[-1])
         forces.append(split.K.back(y, x))
         # A smooth function turns an error in z into one in y, by its curvature.
-        noise += length(y) + split.function._smooth * jnp.minimum(rho, split.initial) * size
+        noise += split.function._smooth * jnp.minimum(rho, split.initial) * size
+
+    share = _unheld(terms, forces)
+    forces = [force * share for force in forces]
+    shares = [share if split.is_x else 1 for split in terms.splits]
+    noise += sum(length(y * w) for y, w in zip(state.y, shares, strict=True))
+    errors = [*map(jnp.multiply, errors, shares), *[_beyond(x - state.x, ulp) * share] * moved]
 
     total = add(*map(length, forces))
     if jnp.ndim(terms.force):  # a derivative may be zero, where constraints take all of the force
@@ -88,7 +106,7 @@ def optimality(terms: Splitting, state: State, tolerance: Array) -> Optimality:
     return Optimality(
         _ratio(gap, tiny * objective + (tiny * size) ** 2, objective),
         _ratio(length(add(*forces)), tiny * noise, total),
-        length(*errors, *[_beyond(x - state.x, ulp)] * moved) / (3 * terms.variation(x, tolerance)),
+        length(*errors) / (3 * terms.variation(x, tolerance)),
         total,
         _ratio(tiny * noise, zero, total),
     )
