@@ -296,6 +296,19 @@ def test_auto_is_close_to_the_best_lambda_on_the_classic_set():
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("rule", [rules.NCP(), rules.Whiteness()], ids=["NCP", "Whiteness"])
+def test_the_rounding_error_of_a_blown_up_solution_does_not_pass_for_white_noise(rule):
+    rng = np.random.default_rng(0)
+    U, V = np.linalg.qr(rng.normal(size=(2, 24, 24)))[0]
+    A = U * np.geomspace(1, 1e-12, 24) @ V.T
+    B, _ = add_noise(A @ V[:, :3].sum(1), 0.01, draws=200)
+    found = solver("Tikhonov")(A, B, rule)
+    ok, rounding = found.status == Status.OK, np.finfo(float).eps * np.linalg.norm(found.x, axis=1)
+    assert ok.mean() > 0.5
+    assert np.all((np.linalg.norm(found.x @ A.T - B, axis=1) > 5 * rounding)[ok])
+
+
+@pytest.mark.long
 def test_whiteness_looks_along_both_axes_of_an_image():
     psf, image = np.outer([1, 2, 1], [1, 3, 1]) / 20, np.add.outer(np.arange(6), np.arange(8) % 3)
     A = jaxreg.operators.convolution(psf, image.shape, "periodic")

@@ -12,9 +12,10 @@ from jax import Array
 
 from jaxreg._core.arrays import as_array
 from jaxreg._core.closure import hoist
-from jaxreg._core.linalg import abs2, divide, eps, magnitude, sqrt
+from jaxreg._core.linalg import abs2, divide, eps, magnitude, norm, sqrt
 from jaxreg._core.pytree import pytree, static, updated
 from jaxreg._core.solution import Solution
+from jaxreg._operators.structure import rms_column_norm
 from jaxreg._problem.statistics import Statistics
 from jaxreg._rules.base import Effort, MinimizingRule, Needs, Rule
 
@@ -77,8 +78,11 @@ class _OnResiduals(_OnSolutions):
                 f"{self._FEWEST_DATA} for a periodogram. Use another rule."
             )
         residual = at.residual * (1 / at.size)
-        # Rounding error is white too, so a residual that small must not win.
-        fitted = jnp.sum(abs2(residual)) < (100 * eps(residual.dtype)) ** 2 * at.data_energy
+        # Rounding error is white too, so a residual that small must not win. That of A x
+        # exceeds that of b once x has blown up.
+        terms = rms_column_norm(at.problem.model.A, residual.dtype) * (norm(at.x) / at.size)
+        rounding = 100 * eps(residual.dtype) * jnp.maximum(sqrt(at.data_energy), terms)
+        fitted = jnp.sum(abs2(residual)) < rounding**2
         return jnp.where(fitted, residual.size, self._colour(residual))
 
     def _effort(self, dense: bool) -> Effort:
