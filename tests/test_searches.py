@@ -1,5 +1,6 @@
 """The three searches and the guard, on functions whose answers are known in closed form."""
 
+import functools
 from types import SimpleNamespace
 
 import jax
@@ -122,14 +123,14 @@ def test_a_count_stays_within_its_goal(falls, goal, count, short):
 # The warm-started search.
 
 
-def walk(fn, d=1, halvings=2, patience=1, above_max=None, failed=None, move=None):
+def walk(fn, d=1, halvings=2, patience=1, above_max=None, failed=None, move=None, jagged=False):
     """The search on fn(log λ), and where its last solve was."""
 
     def visit(t, last, _):
         flags = (NO if flag is None else flag(t) for flag in (above_max, failed))
         return warm.Visit(t, fn(t), *flags, move and move(last, t))
 
-    return warm.minimize(visit, jnp.zeros(d), d, halvings, patience, np.dtype(float))
+    return warm.minimize(visit, jnp.zeros(d), d, halvings, patience, np.dtype(float), jagged)
 
 
 def test_the_vertex_of_a_parabola_is_exact():
@@ -154,6 +155,16 @@ def test_patience_crosses_a_hill(patience, dip):
 
     last = jax.jit(lambda: walk(fn, patience=patience))()[1]
     assert last[0] / warm.STRIDE == pytest.approx(dip)
+
+
+def test_on_a_jagged_function_the_last_stride_is_patient_too():
+    def fn(t):  # a dip half a stride from the trend's minimum, and a deeper one a stride further
+        k = jnp.round(2 * t[0] / warm.STRIDE)
+        return (k + 8) ** 2 - 3 * (k == -7) - 20 * (k == -5)
+
+    for jagged, dip in (False, -7), (True, -5):
+        found = jax.jit(functools.partial(walk, fn, halvings=1, patience=2, jagged=jagged))()[0]
+        assert found.centre[0] == pytest.approx(dip * warm.STRIDE / 2)
 
 
 def test_the_search_comes_down_from_above_lambda_max_or_says_that_it_is_there():

@@ -175,7 +175,7 @@ class Effort(NamedTuple):
     """How a criterion is searched where each value costs a solve.
 
     Attributes:
-        halvings: of the stride, and `patience`, as in `warm.minimize`.
+        halvings: of the stride, with `patience` and `jagged` as in `warm.minimize`.
         together: several λ keep their proportion, since the rule has no say in it.
         looseness: the factor on the solver's tolerance, if the rule reads only the fit.
         guarded: the search stops short of a solution that blows up.
@@ -188,6 +188,7 @@ class Effort(NamedTuple):
     looseness: int = 1
     guarded: bool = False
     negative: bool = False
+    jagged: bool = False
 
 
 class MinimizingRule(Rule):
@@ -206,7 +207,7 @@ class MinimizingRule(Rule):
         """A criterion that counts modes or kinks is too rough to be searched finely."""
         if Needs.SOLUTIONS in self._reads:
             return Effort(3, 2)
-        return Effort(1, 1 + dense, looseness=30)
+        return Effort(1, 1 + dense, looseness=30, jagged=dense)
 
     def _tabulated(self, path: Path) -> Criterion:
         """The criterion as a function of p. A rule may know a better form on a spectrum."""

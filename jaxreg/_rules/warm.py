@@ -137,7 +137,9 @@ def _minimize(solver: WarmSolver[S], param: Rule, rule: MinimizingRule) -> Choic
         return warm.Visit(solved, value, at.above_lambda_max, ~solver.converged(solved), move)
 
     start, d, dtype = solver.cold(axes.origin), axes.directions.shape[1], axes.origin.dtype
-    best, solved = warm.minimize(visit, start, d, effort.halvings, effort.patience, dtype)
+    best, solved = warm.minimize(
+        visit, start, d, effort.halvings, effort.patience, dtype, effort.jagged
+    )
     # A smooth penalty never leaves exactly nothing, but towards the largest λ all is flat.
     flat = (solved.lam * 8 > solver.highest) | ~axes.directions.any(axis=1)
     best = best._replace(interior=best.interior & ~jnp.all(flat))

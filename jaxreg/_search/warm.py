@@ -144,7 +144,7 @@ class _Walk(NamedTuple, Generic[S]):
         return jnp.any(same, 1), jnp.sum(jnp.where(same, self.values[None], 0), 1)
 
 
-def _poll(d: int, patience: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _poll(d: int, patience: int, jagged: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The offsets to try from the centre, in order; which of them only at the first stride; and
     which only near the start."""
     arms = stencil(d)
@@ -154,7 +154,7 @@ def _poll(d: int, patience: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     leaps = np.kron(_LEAPS[: 2 * (d > 1)], np.eye(d)).T
     offsets = np.concatenate([arms[:1], np.outer(ray + early, np.ones(d)), leaps, arms[1:]])
     index = np.arange(len(offsets))
-    coarse_only = (index > 2) & (index <= len(ray + early) + len(leaps))
+    coarse_only = (index > (len(ray) if jagged else 2)) & (index <= len(ray + early) + len(leaps))
     early_only = (index > len(ray)) & (index <= len(ray + early))
     return offsets.astype(np.int32), coarse_only, early_only
 
@@ -166,16 +166,23 @@ def minimize(
     halvings: int,
     patience: int,
     dtype: np.dtype,
+    jagged: bool = False,
 ) -> tuple[LatticeMinimum, S]:
     """The minimum over d logarithms, from the origin and within `reach`, and the solution there.
 
     visit(t, state, last) solves at log λ = t. `last` marks the one solve that is kept. At the
-    first stride the search looks `patience` steps past its best point, to cross small hills.
+    first stride the search looks `patience` steps past its best point, to cross small hills,
+    and if the function is `jagged`, at the finer strides too.
     """
     arms, widest, huge = stencil(d), 2**halvings, jnp.finfo(dtype).max
-    offsets, coarse_only, early_only = _poll(d, patience)
+    offsets, coarse_only, early_only = _poll(d, patience, jagged)
     edge, downwards = reach(dtype) * widest, np.all(offsets < 0, 1)
-    room = 2 * reach(dtype) + 4 * halvings + 2 * patience + _EARLY_PATIENCE
+    room = (
+        2 * reach(dtype)
+        + 4 * halvings * (patience if jagged else 1)
+        + 2 * patience
+        + _EARLY_PATIENCE
+    )
     room *= len(arms) // 2 + d * (d > 1)
 
     def unvisited(walk: _Walk[S], stride: Array) -> Array:
