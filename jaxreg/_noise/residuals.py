@@ -21,6 +21,7 @@ from jax.typing import DTypeLike
 
 from jaxreg._compat import loops
 from jaxreg._compat.platforms import segment_sum
+from jaxreg._compat.varying import alike
 from jaxreg._core.linalg import abs2, divide, eps, magnitude, matmul, mean, norm, scattered
 from jaxreg._core.pytree import select
 from jaxreg._linalg.cg import conjugate_gradients
@@ -190,6 +191,7 @@ def by_residuals(
     """The noise in b + offset, of which only b is to be fitted, and the predicted data."""
     real, probe, white = b.real.dtype, _probe(b), Noise.white(seen, b.real.dtype)
     A, L = _normalized(A, b.dtype), _normalized(L or Identity(A.in_shape), b.dtype)
+    A, L, b = alike((A, L, b))
 
     def step(last: _Round) -> _Round:
         noise, W, kept = last.noise, last.noise.whitening(), last.noise.kept
