@@ -134,10 +134,11 @@ def newton(
         damping = jnp.clip(damping * jnp.where(s > 0.5, 0.1, jnp.where(s < 0.05, 10, 1)), 1e-6, 1)
         # A larger ρ makes the multipliers converge faster, and each kink harder to find.
         force, raised = found.forces / count, []
-        for *term, r, gap, before in zip(splits, z, y, rho, gaps, last.gaps, strict=True):
+        for split, *pair, r, gap, before in zip(splits, z, y, rho, gaps, last.gaps, strict=True):
             slow = (gap > 0.1 * before) & ((gap > 0.1 * aim * size) | ~optimal)
-            most = _ceiling(term[0], new.x, term[1], term[2], force, tolerance)
-            most = most if term[0].function._smooth else jnp.where(jammed, 0, most)
+            most = _ceiling(split, new.x, pair[0], pair[1], force, tolerance)
+            if not split.function._smooth:
+                most = jnp.where(jammed, jnp.minimum(most, split.initial), most)
             raised.append(
                 jnp.minimum(jnp.where(slow, _GROWTH * r, r), jnp.maximum(most, r / _GROWTH))
             )
