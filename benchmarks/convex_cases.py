@@ -339,7 +339,8 @@ def judged(case, x, best):
     def in_u(x):
         return (np.float64(x).ravel() - case.level) / case.unit
 
-    ours, (least, fit) = in_u(x), objective(best)
+    finite = np.all(np.isfinite(x))
+    ours, (least, fit) = in_u(x) if finite else best, objective(best)
     excess = objective(ours)[0] - least
     # What the dtype can resolve: the minimizer must survive two rounding errors in each entry.
     ulp = np.finfo(kind.dtype).eps * np.abs(best + offset)
@@ -350,6 +351,9 @@ def judged(case, x, best):
     variation = max(np.linalg.norm(best - best.mean()), 1e-2 * best.size**0.5)
     resolvable = objective(nudged)[0] - least <= 0.1 * ALLOWED * floor
     resolvable &= np.linalg.norm(ulp) <= 0.1 * ALLOWED * variation
+
+    if not finite:
+        return Verdict(np.inf, np.inf, True, bool(resolvable))
 
     determined = excess > 1e-5 * min(floor, fit + best.size) and not interpolates
     distance = np.linalg.norm(ours - best)

@@ -13,7 +13,7 @@ from benchmarks import convex_cases, convex_gradients
 from benchmarks.harness import Table
 from jaxreg import Status, operators, penalties
 
-SEED = 4
+SEED = 5
 """The solvers were tuned on kinds of the seeds below it. The tests take those of seed 1."""
 
 
