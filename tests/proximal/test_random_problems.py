@@ -47,6 +47,6 @@ def test_the_judge_can_fail():
 def test_a_weight_map_trains_as_it_does_through_unrolled_fista():
     rng, grid = np.random.default_rng(0), np.indices((20, 20))
     clean = np.float32([np.hypot(*(grid - rng.uniform(8, 12, (2, 1, 1)))) < 6 for _ in range(4)])
-    with jax.enable_x64(False):
+    with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):  # for optax
         ours, theirs = (promise.trained(f, clean, 25)[0] for f in (promise.implicit, promise.fista))
     assert ours[-1] < ours[0] / 2 and ours[-1] <= 1.02 * theirs[-1]
