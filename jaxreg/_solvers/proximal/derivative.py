@@ -62,6 +62,10 @@ def _polished(solver: Solver, terms: Splitting, state: State) -> State:
     """
     if solver.step is None or not terms.splits:
         return state
+    if solver.storage is not None:  # Newton's method finds them all
+        steps = jnp.where(state.converged, NEWTON_STEPS, 0)
+        exact = replace(solver, step=None).within(1, steps).solve(terms, state)
+        return select(exact.converged, state._replace(x=exact.x, z=exact.z, y=exact.y), state)
     steps = jnp.where(
         state.converged, jnp.minimum(solver.budget.max_steps, 30 * state.steps + 500), 0
     )
