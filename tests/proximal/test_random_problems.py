@@ -35,6 +35,14 @@ def test_no_gradient_is_finite_and_wrong(half):
     assert found["compared"] >= 40 and not found["nan"]
 
 
+def test_the_gradient_of_a_long_signal_whose_kinks_admm_misplaces_in_float32():
+    kind = convex_cases.Kind(
+        "identity", (3000,), "weighted TV", "Huber", False, True, "default", "float32"
+    )
+    found = promise.count_gradients(kind, [5032005])  # on a baseline of 1,900
+    assert found["compared"] == 4 and not found["wrong"] and not found["nan"]
+
+
 def test_the_judge_can_fail():
     kind = convex_cases.Kind("identity", (48,), "TV", "squares", False, False, "Newton", "float64")
     case = convex_cases.draw(kind, 0)
