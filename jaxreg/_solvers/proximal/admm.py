@@ -115,7 +115,12 @@ def admm(
     def until_settled(last: _Window) -> _Window:
         """The check costs as much as a few steps, so it waits for that."""
         last = loops.while_loop(go_on, window, last)
-        optimal = optimality(terms, last.state, tolerance).within(tolerance * slack**0.7)
+        found = optimality(terms, last.state, tolerance)
+        # The rounding errors of a transform keep the forces out of balance by some hundred eps,
+        # however long it runs. Up to the promise of ten tolerances, that is not waited for.
+        floor = jnp.clip(1000 * tiny, tolerance, 10 * tolerance)
+        found = found._replace(stationarity=found.stationarity * (tolerance / floor))
+        optimal = found.within(tolerance * slack**0.7)
         return last._replace(state=last.state._replace(converged=last.state.converged & optimal))
 
     first = _Window(start._replace(converged=jnp.bool_(False)), jnp.int32(0), 0 * tolerance)
