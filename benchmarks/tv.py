@@ -134,15 +134,15 @@ def speed():
     def gap(x):
         return objective(x, psf, b) / least - 1
 
-    tolerance = next(
-        t for t in (1e-3, 7e-4, 5e-4, 3e-4, 2e-4, 1e-4) if gap(solve(A, b, LAM, t).x) <= GAP
-    )
+    loosest_first = 3e-3, 2e-3, 1.5e-3, 1e-3, 7e-4, 5e-4, 3e-4, 2e-4, 1e-4
+    tolerance = next(t for t in loosest_first if gap(solve(A, b, LAM, t).x) <= GAP)
     auto, alone = jaxreg.rules.Auto(), jax.jit(lambda *args: solve(*args).x)
     times = best_times(
         {
             "floor": floor(psf, b),
             "solve": lambda: solve(A, b, LAM, tolerance),
             "x alone": lambda: alone(A, b, LAM, tolerance),
+            "default": lambda: solve(A, b, LAM, 1e-3),
             "gradient": lambda: gradient(A, b, LAM, x),
             "Auto": lambda: solve(A, b, auto),
         },
@@ -154,6 +154,7 @@ def speed():
     rows = [
         (f"jaxreg, `tolerance={tolerance:g}`, all fields", times["solve"], found.steps),
         ("the same, x alone", times["x alone"], found.steps),
+        ("at the default tolerance, all fields", times["default"], solve(A, b, LAM, 1e-3).steps),
         ("value and gradient in the PSF and b", times["gradient"], ""),
         ("with `Auto`", times["Auto"], solve(A, b, auto).steps),
         ("value and gradient through `Auto`", times["both"], ""),
