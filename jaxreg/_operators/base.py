@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxreg._compat.layouts import in_any_layout
 from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import as_array, result_type
 from jaxreg._core.pytree import pytree
@@ -103,8 +104,7 @@ class Operator(Structure):
         m, n = self.shape
         product, shape = (self.adjoint, self.out_shape) if m < n else (self.apply, self.in_shape)
         images = jax.vmap(product)(jnp.eye(min(m, n), dtype=dtype).reshape(-1, *shape))
-        # Or else XLA would hand LAPACK's column-major layout back to an FFT, which then fails.
-        images = jax.lax.optimization_barrier(images.ravel()).reshape(min(m, n), -1)
+        images = in_any_layout(images).reshape(min(m, n), -1)
         return images.conj() if m < n else images.T
 
     @property

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._compat import loops
+from jaxreg._compat.layouts import in_any_layout
 from jaxreg._core.lapack import cholesky, cholesky_of_lower, cholesky_solve, invert_triangular
 from jaxreg._core.linalg import eps, matmul
 from jaxreg._core.pytree import pytree, static
@@ -81,7 +82,7 @@ class Full(Storage):
 
     def matrix(self, terms: list[HessianTerm], like: Array) -> Array:
         identity = jnp.eye(flat(like).size, dtype=like.real.dtype)
-        return jax.vmap(lambda e: flat(product(terms, shaped(e, like))))(identity)
+        return in_any_layout(jax.vmap(lambda e: flat(product(terms, shaped(e, like))))(identity))
 
     def diagonal(self, H: Array) -> Array:
         return jnp.diagonal(H)
@@ -182,7 +183,7 @@ def in_own_basis(terms: list[HessianTerm], like: Array) -> tuple[list[Array], Ar
     that forming it lost. Only that one carries derivatives.
     """
     C = Full().factor(lax.stop_gradient(Full().matrix(terms, like)))
-    basis = invert_triangular(C, lower=True)
+    basis = in_any_layout(invert_triangular(C, lower=True))
 
     def gram(K: Map, W: Linear) -> Array:
         images = jax.vmap(lambda row: K(shaped(row, like)))(basis)
