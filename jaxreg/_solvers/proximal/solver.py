@@ -19,6 +19,9 @@ _MILD = 10
 _HEAD_START = 500
 """The steps that ADMM gets before Newton's method takes over. They cost about as much as it."""
 
+_LAST_STEPS = 50
+"""Those that Newton's method gets if ADMM has converged."""
+
 
 @pytree
 class Solver:
@@ -49,12 +52,13 @@ class Solver:
         first = admm(
             terms, self.step, start, Budget(tolerance, jnp.minimum(most, _HEAD_START)), None, slack
         )
-        left = jnp.where(
-            first.converged, 0, jnp.minimum(most - (first.steps - start.steps), NEWTON_STEPS)
-        )
+        # ADMM can pass the check while it still drifts along a nearly flat floor. Newton's method
+        # reaches the end of that, so only a search that is content with less goes without it.
+        left = jnp.minimum(most - (first.steps - start.steps), NEWTON_STEPS)
+        left = jnp.where(first.converged, jnp.minimum(left, _LAST_STEPS) * (slack == 1), left)
         # Newton's ρ grows far beyond any that ADMM could go on with.
         second = newton(terms, self.storage, first, Budget(tolerance, left))._replace(rho=first.rho)
-        return select(first.converged, first, second)
+        return select(first.converged & ~(second.converged & second.precise), first, second)
 
     def within(self, factor: float, steps: Array) -> "Solver":
         """With this multiple of the tolerance, and these steps."""
