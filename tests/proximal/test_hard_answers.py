@@ -303,3 +303,12 @@ def test_bad_weights_and_methods_are_refused():
         jaxreg.solve(A, b, 1.0, penalty=TV, method=methods.Newton(), max_dense=0)
     traced = jax.jit(lambda w: jaxreg.solve(A, b, 1.0, penalty=penalties.L1(weights=w)).status)
     assert traced(-b) == Status.NOT_FINITE
+
+
+@pytest.mark.optimized
+def test_a_long_psf_under_newtons_method():
+    """It is applied by the FFT, next to LAPACK."""
+    psf, x = np.exp(-(np.arange(-20, 21) ** 2) / 8), np.repeat([0.0, 1, 0.4, 2], 50)
+    A = operators.convolution(psf, x.shape, "periodic")
+    found = jaxreg.solve(A, A @ x, 0.01, penalty=penalties.TV())
+    assert found.status == Status.OK and relative(found.x, x) < 0.01
