@@ -192,7 +192,6 @@ def decibels(x, truth):
 
 
 def pictures(n=128):
-    """None of these was used in designing the rule."""
     from skimage import color, data, transform
 
     for name in "rocket", "clock", "cell", "immunohistochemistry", "microaneurysms", "checkerboard":
