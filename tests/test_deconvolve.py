@@ -118,7 +118,10 @@ def test_the_default_rule_is_near_the_best_whether_or_not_the_model_is_right(wro
         A = operators.convolution(psf, image.shape, "periodic")
         L, grid = operators.gradient(image.shape, "periodic"), np.geomspace(0.02, 0.5, 15)
         best = max(psnr(jaxreg.solve(A, image, lam, L=L).x, sharp) for lam in grid)
-        found = deconvolve(image, psf, boundary="periodic"), jaxreg.solve(A, image, L=L)
+        found = [
+            deconvolve(image, psf, rule, boundary="periodic")
+            for rule in (rules.Auto(), rules.GCV())
+        ]
         return [best - psnr(solution.x, sharp) for solution in found]
 
     ours, plain = np.mean([lost(seed) for seed in range(8)], axis=0)

@@ -274,35 +274,51 @@ def test_the_guard_leaves_data_that_meet_the_picard_condition_alone():
     assert verdict.safer == 0 and not verdict.contested
 
 
-@pytest.mark.parametrize("amplified", [True, False])
-def test_a_descent_stops_where_x_moved_least_if_it_then_blows_up(amplified):
-    def move(last, t):
-        return guard.Move(jnp.abs(t - last)[0] * jnp.cosh((t + last)[0] / 2 + 4), YES & amplified)
+@pytest.mark.parametrize(
+    ("strict", "minimum", "end", "grew"),
+    [
+        (False, -12, -3.12, True),
+        (True, -12, -3.12, True),
+        (True, -3.4, -3.12, True),
+        (False, -3.4, -3.4, False),
+    ],
+)
+def test_a_descent_stops_where_x_moved_least_once_the_risk_no_longer_falls_enough(
+    strict, minimum, end, grew
+):
+    def move(last, t):  # 1.47, 1.03, 1.10 and 1.72 around −2.43, −3.12, −3.81 and −4.51
+        return guard.Move(jnp.cosh((t + last)[0] / 2 + 3.37), YES & strict, NO, NO)
 
-    found, last = jax.jit(lambda: walk(lambda t: (t[0] + 12) ** 2, move=move))()
-    assert found.guarded == amplified and found.interior != amplified
-    assert abs(last[0] + 4) <= warm.STRIDE / 2 if amplified else last[0] == pytest.approx(-12)
+    found, last = jax.jit(lambda: walk(lambda t: (t[0] - minimum) ** 2, move=move))()
+    assert found.guarded == (end != minimum) and found.interior == (end == minimum)
+    assert found.grew == grew and last[0] == pytest.approx(end, abs=0.01)
+
+
+def test_a_descent_ends_without_alarm_where_the_fit_has_stalled():
+    def move(last, t):
+        return guard.Move(jnp.array(np.inf), NO, NO, t[0] < -5)
+
+    found, last = jax.jit(lambda: walk(lambda t: t[0], move=move))()
+    assert found.guarded and not found.grew and abs(last[0] + 5) < warm.STRIDE
 
 
 @pytest.mark.parametrize(
-    ("seen", "smooth", "amplified"), [(1e-3, False, True), (1, False, False), (1e-3, True, False)]
+    ("rough_share", "kurtosis", "gain", "expected"),
+    [
+        (1, 1, 1.001, (8, False, False, False)),
+        (1, 9, 1.001, (8, True, False, False)),
+        (0.01, 9, 3, (np.inf, False, True, False)),
+        (0.01, 1, 1.001, (np.inf, False, False, True)),
+    ],
 )
-def test_a_move_is_amplified_if_the_fit_barely_shows_it_and_the_residual_is_noise(
-    seen, smooth, amplified
-):
-    forward = SimpleNamespace(in_shape=(4,), _is_scan=False)
+def test_a_move_counts_once_the_residual_is_noise(rough_share, kurtosis, gain, expected):
+    forward = SimpleNamespace(in_shape=(4,))
     problem = SimpleNamespace(model=SimpleNamespace(forward=forward), penalties=[])
-    problem.noise_norm = lambda: None
-    z, wiggle = jnp.ones(4), jnp.array([1.0, -1, 1, -1])
-
-    def solution(size):
-        at = SimpleNamespace(problem=problem, z=z + size * wiggle, fit=z + size * seen * wiggle)
-        at.residual, at.roughness, at.misfit = wiggle, 0.01 if smooth else 2.0, 4.0
-        return at
-
-    found = guard.move(solution(0), solution(1))
-    assert found.amplified == amplified
-    assert found.relative_change == (np.inf if smooth else pytest.approx(0.5**0.5))
+    shared = {"problem": problem, "x_size": 3.0, "dof": jnp.array(20.0), "rows": 40.0, "colour": 2}
+    shared |= {"rough_share": jnp.array(rough_share), "kurtosis": kurtosis, "unused": lambda _: 0.5}
+    before = SimpleNamespace(z=jnp.zeros(4), misfit=jnp.array(4.0 * gain), **shared)
+    after = SimpleNamespace(z=jnp.full(4, 3.0), misfit=jnp.array(4.0), **shared)
+    assert tuple(v.item() for v in guard.move(before, after)) == expected
 
 
 def test_a_solution_has_blown_up_if_a_far_smaller_one_fits_nearly_as_well():

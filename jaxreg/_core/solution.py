@@ -29,7 +29,7 @@ class Status(enum.IntEnum):
         NOT_CONVERGED: the step budget ran out; `x` is the last iterate.
         SINGULAR: the null spaces of A and L meet; `x` is the solution of least norm.
         NOT_FINITE: the input holds NaN or infinity, or a PSF has lost its symmetry; `x` is NaN.
-        SUSPECT: the data contradict the noise that `Auto` assumed; `x` is the safer candidate.
+        SUSPECT: the data contradict what `Auto` assumed; `x` is the safer choice, or blown up.
     """
 
     OK = 0
@@ -139,10 +139,12 @@ _REMEDIES = {
     "an L that penalizes what A cannot see, or drop columns from `unpenalized`.",
     Status.NOT_FINITE: "the result is not finite. Check any function that you passed, and rescale "
     "input that overflows {dtype}.",
-    Status.SUSPECT: "the data contradict the white noise that Auto assumed, so x is the safer of "
-    'its candidates. Mask bad data, check A, and pass sigma or sigma="auto" if you have not: '
-    "jaxreg.plot.report(A, b) shows the residuals. If the columns of A are features in different "
-    "units, standardize them or use rules.GCV().",
+    Status.SUSPECT: "the data contradict the model or the white noise that Auto assumed, so x may "
+    "be amplified noise, or only the safer of its candidates. If x cannot be negative, pass "
+    'bounds=(0, None). Mask bad data, check A, and pass sigma or sigma="auto" if you have not: '
+    "jaxreg.plot.report(A, b) shows the residuals. If smoothing has returned the data, pass sigma "
+    "or a λ. If the columns of A are features in different units, standardize them or use "
+    "rules.GCV().",
 }
 
 

@@ -17,7 +17,6 @@ from jaxreg._core.pytree import is_traced
 from jaxreg._core.solution import Solution
 from jaxreg._core.types import ArrayInput
 from jaxreg._deconvolve.frame import Frame, FramedOracle
-from jaxreg._deconvolve.rule import ImageAuto
 from jaxreg._operators.base import Operator, Shape
 from jaxreg._operators.boundary import BOUNDARIES, reach
 from jaxreg._rules.base import Rule
@@ -26,7 +25,7 @@ from jaxreg._solve.inputs import require_finite
 from jaxreg._solve.solve import AUTO, solve
 from jaxreg._terms.base import Penalty
 from jaxreg.operators import convolution, gradient
-from jaxreg.rules import Auto, Oracle
+from jaxreg.rules import Oracle
 
 _CHEAP_RADIUS = 16
 
@@ -107,8 +106,7 @@ def deconvolve(
             of the same value.
         psf: an array with those axes, of any size, centred at `size // 2`. It is not normalized:
             divide it by its sum for an x as bright as the image.
-        param: λ or a rule. `Auto` here allows for a PSF that is slightly wrong: it raises its λ
-            towards that of `Whiteness`, by at most the least autocorrelation that any λ leaves.
+        param: λ or a rule. The default allows for a PSF that is slightly wrong.
         boundary: "unknown" also solves for the margin that is blurred into the frame. "reflect",
             "periodic" and "zero" assume how x continues, as in `operators.convolution`.
         channel_axis: the axis of colours. Each is a problem of its own, with its own λ.
@@ -149,9 +147,7 @@ def deconvolve(
         keywords["bounds"] = [frame.padded(like_b(end), "bounds", mode) for end, mode in loosest]
     if keywords["L"] is None and keywords["penalty"] is None:
         keywords["L"] = gradient(frame.whole, "periodic" if boundary == "periodic" else "reflect")
-    if type(param) is Auto:
-        param = ImageAuto()
-    elif type(param) is Oracle:
+    if type(param) is Oracle:
         param = FramedOracle(like_b(param.x_true), frame)
 
     A = convolution(psf, frame.whole, "valid" if unknown else boundary)

@@ -37,7 +37,7 @@ class Radon(Operator):
     in_shape: Shape = static()
     detectors: int = static()
 
-    _is_scan = _has_even_columns = True
+    _has_even_columns = True
     _preferred_transform = "FFT"
 
     @property

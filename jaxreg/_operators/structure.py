@@ -80,11 +80,6 @@ class Structure:
         own = 1e-9 * sum(math.prod(np.shape(a)) for a in arrays) + 4e-9 * sum(self.shape)
         return own + sum(A._product_seconds for A in operands)
 
-    @property
-    def _is_scan(self) -> bool:
-        """Whether any part of it is a tomographic projector."""
-        return any(A._is_scan for A in _contents(self)[0])
-
     def _nonnegative_rows(self) -> Array:
         """Where a row is known to have no negative entry. It broadcasts to `out_shape`."""
         if not (self._keeps_signs or self._stores_entries):

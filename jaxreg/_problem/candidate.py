@@ -6,8 +6,9 @@ from functools import cached_property
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._core.linalg import abs2, divide, norm
+from jaxreg._core.linalg import abs2, divide
 from jaxreg._core.solution import Solution
+from jaxreg._problem.residuals import autocorrelation, roughness
 from jaxreg._problem.statistics import Statistics
 
 
@@ -18,10 +19,12 @@ class Candidate(Statistics):
         weights: each λ, as far as the solver can apply it.
         dense: the traces are exact, rather than estimated from probes.
         size: that of the misfit's root for one datum.
+        x_size: that of an entry of x. Neither depends on λ.
     """
 
     dense: bool
     weights: Array
+    x_size: Array
 
     @property
     @abstractmethod
@@ -61,7 +64,7 @@ class Candidate(Statistics):
     def as_solution(self) -> Solution:
         return self.solution(self.size)
 
-    @property
+    @cached_property
     def residual(self) -> Array:
         return self.problem.likelihood._scores(self.fit, self.problem.b)
 
@@ -101,16 +104,27 @@ class Candidate(Statistics):
     def estimated_noise(self) -> Array:
         return self.inflated(1)
 
-    @property
+    @cached_property
     def energy(self) -> Array:
         """‖`residual`‖², which for least squares is the misfit."""
         return jnp.sum(abs2(self.residual / self.size))
 
-    @property
-    def roughness(self) -> Array:
-        """The norm that white noise would have, for the differences that the residual has."""
-        residual = self.residual
-        return norm(residual - jnp.roll(residual, 1, -1) * (residual.shape[-1] > 1)) / 2**0.5
+    @cached_property
+    def rough_share(self) -> Array:
+        """1 less the correlation of neighbouring residuals: 1 for white noise, and 0 if smooth."""
+        return divide(roughness(self.residual / self.size) ** 2, self.energy)
+
+    @cached_property
+    def colour(self) -> Array:
+        """Σ of the residual's squared autocorrelations, with lag 0, over that of white noise."""
+        return (1 + autocorrelation(self.residual.ravel() / self.size)) / 2
+
+    @cached_property
+    def kurtosis(self) -> Array:
+        """That of the residual over that of Gaussian noise, and at least 1."""
+        shares = abs2(self.residual / self.size) * divide(1, self.energy)
+        gaussian = 2 if jnp.iscomplexobj(self.residual) else 3
+        return jnp.maximum(self.rows * jnp.sum(shares**2) / gaussian, 1)
 
     def unused(self, dof: Array) -> Array:
         """The share of the data, outliers aside, that is left over by a fit with `dof`."""

@@ -8,7 +8,7 @@ from jax import Array, eval_shape, lax
 
 from jaxreg._compat.settings import standard
 from jaxreg._compat.varying import alike
-from jaxreg._core.linalg import all_finite, scattered
+from jaxreg._core.linalg import all_finite, dot, magnitude, norm, scattered, signs
 from jaxreg._core.pytree import pytree, static
 from jaxreg._operators.base import Operator
 from jaxreg._operators.complement import Complement
@@ -18,6 +18,9 @@ from jaxreg._spectral.basis import Basis
 from jaxreg._spectral.factorize import MAX_DENSE, factorize, needed_entries, require_affordable
 from jaxreg._spectral.spectrum import Wrt
 from jaxreg._spectral.truncated import TruncatedBasis, truncated_basis
+
+_ALIGNED = 0.99
+"""The cosine between z and A Aᴴ z for singular values that spread by 7%."""
 
 
 @pytree
@@ -124,6 +127,19 @@ class Model:
         if isinstance(A, Dense):
             return jnp.all(A.matrix == 0, axis=1)
         return A.apply(scattered(jnp.zeros(A.in_shape, self.dtype), 1)) == 0
+
+    @property
+    def only_samples(self) -> Array:
+        """Whether A Aᴴ is a multiple of the identity, so that to regularize is only to smooth.
+
+        It is tried on a vector, and so does not depend on how A is given.
+        """
+        A = lax.stop_gradient(self._visible)
+        z = signs(jnp.zeros(A.out_shape, self.dtype))
+        z = jnp.where(self.blank, 0, z) if self.gaps else z
+        back = A.adjoint(z)
+        image = jnp.where(z == 0, 0, A.apply(back / magnitude(back)))
+        return jnp.abs(dot(z, image)) > _ALIGNED * norm(z) * norm(image)
 
     @property
     def spare(self) -> Array | None:

@@ -23,6 +23,7 @@ from jaxreg._core.checks import per_problem
 from jaxreg._core.linalg import eps
 from jaxreg._core.pytree import pytree, static, updated
 from jaxreg._core.solution import Solution, Status, first_status
+from jaxreg._problem.model import Model
 from jaxreg._problem.path import Choice, Path, SummedPath, as_good_as_infinite
 from jaxreg._problem.problem import Problem
 from jaxreg._problem.statistics import (
@@ -144,9 +145,13 @@ class Rule(ABC):
 
         return lambda p: lax.map(at, p) if p.ndim and Needs.SOLUTIONS in self._reads else at(p)
 
-    def _stands_for(self, spectrum: bool, linear: bool) -> str | None:
-        """For `explain`, if it depends on the solver. `linear` is for a dense linear problem."""
+    def _stands_for(self, model: Model, spectrum: bool) -> str | None:
+        """For `explain`, if that depends on the problem and on whether it has a `spectrum`."""
         return None
+
+    def _suspects(self, problem: Problem, solution: Solution) -> Array | bool:
+        """Whether the solution at the rule's own choice shows that it has gone wrong."""
+        return False
 
     def _no_surrogate(self) -> TypeError:
         return TypeError(
@@ -207,7 +212,8 @@ class MinimizingRule(Rule):
         """A criterion that counts modes or kinks is too rough to be searched finely."""
         if Needs.SOLUTIONS in self._reads:
             return Effort(3, 2)
-        return Effort(1, 1 + dense, looseness=30, jagged=dense)
+        # An exact count of kinks needs them all in place.
+        return Effort(1, 2, jagged=True) if dense else Effort(1, 1, looseness=30)
 
     def _tabulated(self, path: Path) -> Criterion:
         """The criterion as a function of p. A rule may know a better form on a spectrum."""
@@ -341,6 +347,9 @@ class Partly(Rule):
 
     def _condition(self, path: Path, p: Array) -> Array:
         return self.rule._condition(path, p)
+
+    def _suspects(self, problem: Problem, solution: Solution) -> Array | bool:
+        return self.rule._suspects(problem, solution)
 
 
 def with_data(path: SummedPath, present: Array) -> SummedPath:

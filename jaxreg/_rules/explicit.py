@@ -16,6 +16,7 @@ from jaxreg._core.linalg import abs2, divide, eps, magnitude, norm, sqrt
 from jaxreg._core.pytree import pytree, static, updated
 from jaxreg._core.solution import Solution
 from jaxreg._operators.structure import rms_column_norm
+from jaxreg._problem.residuals import autocorrelation
 from jaxreg._problem.statistics import Statistics
 from jaxreg._rules.base import Effort, MinimizingRule, Needs, Rule
 
@@ -130,8 +131,7 @@ class Whiteness(_OnResiduals):
     """
 
     def _colour(self, residual: Array) -> Array:
-        power = abs2(jnp.fft.fftn(residual))  # the transform of r ⋆ r, so Parseval gives its norm
-        return jnp.mean((power * divide(1, jnp.mean(power)) - 1) ** 2)
+        return autocorrelation(residual)
 
 
 @pytree

@@ -51,11 +51,13 @@ class Average(NamedTuple):
         cutoff: the γ at which the signal sinks below the noise.
         variance: s², the noise variance of one datum.
         doubt: the posterior deviation of log s.
+        tikhonov: the reference filter is Tikhonov's own, rather than a sharper one.
     """
 
     cutoff: Array
     variance: Array
     doubt: Array
+    tikhonov: Array | None = None
 
     @property
     def floorless(self) -> Array:
@@ -64,7 +66,8 @@ class Average(NamedTuple):
 
     def odds(self, gamma: Array) -> Array:
         """The odds of the reference filter, (γ / cutoff)⁴."""
-        return jnp.minimum(gamma * (1 / self.cutoff), 1 / eps(gamma.dtype)) ** 4
+        odds = jnp.minimum(gamma * (1 / self.cutoff), 1 / eps(gamma.dtype)) ** 2
+        return odds * (odds if self.tikhonov is None else jnp.where(self.tikhonov, 1, odds))
 
 
 def _sparse_softmax(scores: Array) -> Array:

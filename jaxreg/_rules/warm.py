@@ -19,7 +19,6 @@ from jaxreg._core.solution import Status, first_status
 from jaxreg._problem.candidate import Candidate
 from jaxreg._problem.path import Choice
 from jaxreg._rules.base import Effort, EquationRule, MinimizingRule, Needs, Partly, Rule
-from jaxreg._rules.explicit import Whiteness
 from jaxreg._rules.risk import GCV
 from jaxreg._search import guard, warm
 
@@ -115,7 +114,8 @@ def _rule(param: Rule) -> Rule:
 
 def _effort(solver: WarmSolver[S], rule: MinimizingRule) -> Effort:
     effort = rule._effort(solver.dense)
-    return _SMOOTH if solver.dense and solver.linear and not effort.together else effort
+    smooth = solver.dense and solver.linear and not effort.together
+    return _SMOOTH._replace(guarded=effort.guarded) if smooth else effort
 
 
 def _criterion(rule: MinimizingRule, effort: Effort, at: Candidate, t: Array) -> Array:
@@ -143,9 +143,9 @@ def _minimize(solver: WarmSolver[S], param: Rule, rule: MinimizingRule) -> Choic
     # A smooth penalty never leaves exactly nothing, but towards the largest λ all is flat.
     flat = (solved.lam * 8 > solver.highest) | ~axes.directions.any(axis=1)
     best = best._replace(interior=best.interior & ~jnp.all(flat))
-    suspect, at = jnp.bool_(False), solver.statistics(solved.lam, solved)
-    if effort.guarded and at.problem.b.size >= Whiteness._FEWEST_DATA:
-        suspect = best.guarded & guard.is_coloured(Whiteness()._criterion(at), at.rows)
+    suspect = effort.guarded and best.grew & guard.is_coloured(
+        solver.statistics(solved.lam, solved)
+    )
     status = first_status(
         (best.failed, Status.NOT_CONVERGED),
         (suspect, Status.SUSPECT),

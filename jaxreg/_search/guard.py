@@ -9,6 +9,7 @@ The guard looks for that growth in whatever a route can show it:
 
 - `examine`, in a spectrum, where −λ d‖x‖²/dλ is known for a table of λ;
 - `move` and `Watch`, from one solution to the next, as a warm-started search descends;
+- `has_blown_up`, in the solution that is returned;
 - `blow_ups`, among finished solutions, for a report.
 """
 
@@ -20,10 +21,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._compat.sums import total
-from jaxreg._core.linalg import divide, eps, norm
+from jaxreg._core.linalg import divide, eps, norm, sqrt
+from jaxreg._core.solution import Solution
 from jaxreg._problem.candidate import Candidate
+from jaxreg._problem.problem import Problem
 from jaxreg._search.table import lowest_index
 from jaxreg._spectral.spectrum import Measure, Spectrum, shares
+
+_FEWEST_DOF = 8
+"""With fewer modes than this, any of the signs below can come about by chance."""
 
 # In a spectrum. The constants were tuned on the classic problems and on half of the broad set in
 # `benchmarks/rule_problems.py`.
@@ -133,77 +139,140 @@ def examine(
     )
 
 
-# From one solution to the next.
+# From one solution to the next. The constants were tuned with those of `_rules/robust.py`.
 
-_GROWTH = 1.5
-"""An amplified move is a blow-up if it is this many times the least move so far."""
+_ALLOWED = 1.4, 0.9
+"""The most that the risk may be of the least so far: as a rule, and where the guard is strict."""
+
+_NOT_WHITE = 1.65
+"""It is strict if the residual's kurtosis times its excess colour is more than this."""
+
+_SMOOTH, _ROUGH = 0.15, 0.3
+"""A residual with a rough share below the first is signal that is still to be fitted, or never can
+be. Up to the second it may be, so the guard is not strict."""
+
+_FITTING = 2.5
+"""A move that lowers the misfit by more than this factor is fitting signal."""
+
+_STALLED = 0.005
+"""If a move gains less than this share of such a residual's energy, it never can."""
 
 
 class Move(NamedTuple):
     """From the solution at one λ to that at a smaller one.
 
     Attributes:
-        relative_change: that of x, or infinity while signal is still being fitted.
-        amplified: the change is large, and yet the data barely see it.
+        risk: the growth of ‖x‖² times the residual's norm, in the spirit of `_risk`, up to a
+            factor. It is infinite while the residual is smooth.
+        strict: the residual is noise, but not white, so that no criterion can be trusted.
+        excused: signal is being fitted, so that the risk may rise.
+        stalled: the fit has come to an end far above the noise. A smaller λ only costs more.
     """
 
-    relative_change: Array
-    amplified: Array
+    risk: Array
+    strict: Array
+    excused: Array
+    stalled: Array
 
 
 def move(before: Candidate, after: Candidate) -> Move:
-    """Signal is still being fitted while the residual is far smoother or larger than noise, or
-    falls faster than fitting noise would make it."""
+    """Norms of x are in its own unit, so that their product cannot overflow."""
     problem = after.problem
     # A penalty on a transform of x may leave a constant free, which then says nothing of its size.
     shape = problem.model.forward.in_shape
     level = any(each._operator(shape) is not None for each in problem.penalties)
+    old, new = before.z / after.x_size, after.z / after.x_size
+    risk = norm(new - old) * norm(new - level * jnp.mean(new)) * sqrt(after.misfit)
 
-    def relative(old: Array, new: Array) -> Array:
-        return divide(norm(new - old), norm(new - level * jnp.mean(new)))
-
-    moved, noisy = relative(before.z, after.z), norm(after.residual) < 4 * after.roughness
-    noisy &= 2 * after.misfit > before.misfit
-    if (noise := problem.noise_norm()) is not None:
-        noisy &= after.roots[0] < 1.5 * noise
-    amplified = (moved > 0.1) & (moved > 5 * relative(before.fit, after.fit))
-    if problem.model.forward._is_scan:
-        # Such a move also fills in missing angles. The danger is a flat criterion, which comes
-        # when the fit has used up most of the data.
-        amplified &= 2 * after.dof > after.rows
-        amplified &= jnp.any(after.roots[1] ** 2 > 1.1 * before.roots[1] ** 2)
-    return Move(jnp.where(noisy, moved, jnp.inf), noisy & amplified)
+    # A fit colours white noise by about 1 / (1 − dof / m), and chance by a few times 1 / √m.
+    excess = after.colour * after.unused(after.dof) * jnp.exp(-4 / jnp.sqrt(after.rows))
+    strict = (jnp.maximum(excess, 1) * after.kurtosis > _NOT_WHITE) & (after.rough_share > _ROUGH)
+    smooth, excused = after.rough_share < _SMOOTH, before.misfit > _FITTING * after.misfit
+    stalled = smooth & (before.misfit < (1 + _STALLED) * after.misfit) & (after.dof > _FEWEST_DOF)
+    return Move(jnp.where(smooth, jnp.inf, risk), strict, excused, stalled)
 
 
 class Watch(NamedTuple):
     """What the guard remembers of a descent.
 
     Attributes:
-        least: the least relative change of x for one stride so far.
+        least: the least risk for one stride so far.
         calmest: the point of the search at which that was.
-        tripped: x has begun to blow up, so that the search should end at `calmest`.
+        tripped: the search should end at `calmest`.
+        grew: it ends there because the risk has risen.
     """
 
     least: Array
     calmest: Array
     tripped: Array
+    grew: Array
 
-    def after(self, move: Move, descends: Array, strides: Array, midpoint: Array) -> "Watch":
-        """After a move of so many `strides`, which counts only if the search `descends` by it."""
-        change = jnp.where(descends, move.relative_change / strides, jnp.inf)
-        change = change.astype(self.least.dtype)
-        blows_up = descends & move.amplified & (change > _GROWTH * self.least)
-        calmer = change < self.least
+    def after(
+        self, move: Move, lower: Array, taken: Array, strides: Array, midpoint: Array
+    ) -> "Watch":
+        """After a move of so many `strides`, which counts only if it is to a `lower` λ.
+
+        Unless the guard is strict, the search must also have `taken` it.
+        """
+        risk = (move.risk / strides).astype(self.least.dtype)
+        counts = lower & (taken | (move.strict & (strides == 1))) & (risk < jnp.inf)
+        most = jnp.where(move.strict, _ALLOWED[1] * self.least, _ALLOWED[0] * self.least)
+        unsettles, stalled = counts & ~move.excused & (risk > most), lower & taken & move.stalled
+        calmer = counts & taken & ~unsettles & (risk < self.least)
         return Watch(
-            jnp.where(calmer, change, self.least),
-            jnp.where(calmer, midpoint, self.calmest),
-            self.tripped | blows_up,
+            jnp.where(calmer, risk, self.least),
+            jnp.where(calmer | stalled, midpoint, self.calmest),
+            self.tripped | unsettles | stalled,
+            self.grew | (unsettles & (risk > self.least)),
         )
 
 
-def is_coloured(autocorrelation: Array, rows: Array) -> Array:
-    """Whether a residual is too correlated for white noise, which has 1, and a rather large λ."""
-    return autocorrelation > 1.5 + 16 / jnp.sqrt(rows)
+def is_coloured(at: Candidate) -> Array:
+    """Whether a residual is too correlated for white noise and a rather large λ."""
+    return at.colour > 1.25 + 8 / jnp.sqrt(at.rows)
+
+
+# In the solution that is returned.
+
+_NEGATIVE = 0.5
+"""x is largely negative if its negative entries add up to this share of its positive ones."""
+
+_STRAY = 0.02
+"""Data or a kernel count as non-negative up to this share, which noise and rounding may add."""
+
+_SIGN_CHANGES, _MANY_CHANGES = 0.6, 32
+"""Amplified noise changes sign about once for each degree of freedom, and independent coefficients
+half as often. A signal that merely has both signs seldom reaches the second number."""
+
+_INTERPOLATES = 0.98
+
+
+def _negative_share(values: Array) -> Array:
+    positive, negative = (total(jnp.maximum(sign * values, 0)) for sign in (1, -1))
+    return jnp.where(positive > 0, divide(negative, positive), jnp.inf)
+
+
+def has_blown_up(problem: Problem, solution: Solution) -> Array:
+    """Whether x shows one of two signs, whatever route has led to it.
+
+    A smoother that was not told of the noise has returned its data. Or a non-negative kernel and
+    non-negative data have given an x that is largely negative, and oscillates.
+    """
+    model, found = problem.model, jnp.bool_(False)
+    if model.sigma is None and (model.L is not None or problem.form is not None):
+        many = problem.number >= _FEWEST_DOF
+        found = many & model.only_samples & (solution.dof > _INTERPOLATES * problem.number)
+    if jnp.iscomplexobj(problem.b) or problem.bounds is not None:
+        return found
+
+    # A few columns show the kernel's signs, however A is given.
+    x, A = solution.x.ravel(), model.A
+    spikes = lax.iota(np.int32, x.size) % -(-x.size // 3) == x.size // 6
+    kernel = A.apply(spikes.astype(x.dtype).reshape(A.in_shape))
+    nonnegative = (_negative_share(kernel) < _STRAY) & (_negative_share(problem.b) < _STRAY)
+    changes = total(((x[1:] < 0) != (x[:-1] < 0)).astype(x.dtype))
+    oscillates = changes > jnp.clip(_SIGN_CHANGES * solution.dof, _FEWEST_DOF, _MANY_CHANGES)
+    return found | (nonnegative & oscillates & (_negative_share(x) > _NEGATIVE))
 
 
 # Among finished solutions, one has blown up if a far smaller one explains the data nearly as well.

@@ -106,13 +106,15 @@ class LatticeMinimum(NamedTuple):
     Attributes:
         centre: the best point, in log λ.
         values: on the stencil around it, less that at the centre. Zero unless `interior`.
-        guarded: the solution began to blow up, and `centre` is where it moved least.
+        guarded: the guard ended the descent, and `centre` is where the solution moved least.
+        grew: it did so because the solution began to blow up.
     """
 
     centre: Array
     values: Array
     interior: Array
     guarded: Array
+    grew: Array
     failed: Array
 
 
@@ -200,7 +202,8 @@ def minimize(
         at_edge = jnp.all(jnp.abs(walk.centre) >= edge)
         interior = ~best.above_max & ~failed & ~at_edge & (best.value < huge) & ~guarded
         centre = walk.centre.astype(dtype) * spacing(halvings)
-        return LatticeMinimum(centre, jnp.where(interior, values, 0), interior, guarded, failed)
+        values = jnp.where(interior, values, 0)
+        return LatticeMinimum(centre, values, interior, guarded, walk.watch.grew, failed)
 
     def step(walk: _Walk[S]) -> _Walk[S]:
         centre, stride, best, watch = walk.centre, walk.stride, walk.best, walk.watch
@@ -219,8 +222,8 @@ def minimize(
         better = ((better & ~new.failed) | (walk.visits == 0)) & ~last
         if new.move is not None:
             strides = jnp.maximum(jnp.max(centre - point), 1) / widest
-            descends = better & lower & ~best.above_max
-            watch = watch.after(new.move, descends, strides, (point + centre) // 2)
+            down = lower & (stride == widest) & ~(best.above_max | new.failed | last)
+            watch = watch.after(new.move, down, better, strides, (point + centre) // 2)
             better &= ~watch.tripped
             centre = jnp.where(watch.tripped, watch.calmest, centre)
 
@@ -256,7 +259,7 @@ def minimize(
         stride=zero + widest,
         best=Visit(state, infinity, no, no),
         plateau=zero,
-        watch=Watch(infinity, origin, no),
+        watch=Watch(infinity, origin, no, no),
         moves=zero,
         over=no,
     )

@@ -55,11 +55,10 @@ class Plan:
     @property
     def rule(self) -> str | None:
         """What the rule stands for with this solver, if that can vary."""
-        call, solver = self.call, self.call.method
-        if not isinstance(call.data.param, Rule):
+        call, rule = self.call, self.call.data.param
+        if not isinstance(rule, Rule):
             return None
-        linear = call.data.bounds is None and (call.form is None or call.form.is_quadratic)
-        return call.data.param._stands_for(not solver._proximal, linear and solver._exact_traces)
+        return rule._stands_for(call.model, spectrum=not call.method._proximal)
 
     @property
     def first(self) -> Call:

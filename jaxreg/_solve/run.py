@@ -92,7 +92,8 @@ def decide(task: Task, prepared: Any = None) -> Outcome:
         (health.lost, Status.PRECISION_LIMIT),
         (health.singular, Status.SINGULAR),
         (jnp.logical_or(beyond, problem.imprecise), Status.PRECISION_LIMIT),
-        (True, choice.status),
+        (choice.status != Status.OK, choice.status),
+        (isinstance(param, Rule) and param._suspects(problem, solution), Status.SUSPECT),
     )
     if not isinstance(param, Rule) and not path.discrete:  # report λ as it was given
         given = jnp.where(choice.status == Status.OK, jnp.abs(param), solution.param)

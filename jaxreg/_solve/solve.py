@@ -18,8 +18,8 @@ from jaxreg._core.pytree import is_traced
 from jaxreg._core.sharding import on_one_device, to_host
 from jaxreg._core.solution import Solution, Status, as_listed, warn_about
 from jaxreg._core.types import ArrayInput, OperatorInput
+from jaxreg._rules.auto import Auto
 from jaxreg._rules.base import Rule
-from jaxreg._rules.bayes import Auto
 from jaxreg._solve.arguments import NO_DATA, Keywords, prepare
 from jaxreg._solve.call import Call
 from jaxreg._solve.fixed import run_fixed

@@ -91,11 +91,6 @@ class Method:
         return name_of(self)
 
     @property
-    def _exact_traces(self) -> bool:
-        """Whether a solver that is `_proximal` counts degrees of freedom without probes."""
-        return False
-
-    @property
     def _form(self) -> Form | None:
         """The form that its problem must have."""
         return None

@@ -175,6 +175,15 @@ def first_order(tree: T) -> T:
     return jax.tree.map(truncated, tree, is_leaf=lambda node: isinstance(node, Measure))
 
 
+def held_still(tree: T) -> T:
+    """`tree` as a constant, without the terms that its measures keep for derivatives."""
+
+    def plain(node: object) -> object:
+        return Measure(node.nodes, node.mass, node.outside) if isinstance(node, Measure) else node
+
+    return lax.stop_gradient(jax.tree.map(plain, tree, is_leaf=lambda n: isinstance(n, Measure)))
+
+
 class Wrt(enum.Enum):
     """What a path can be differentiated in. Each includes the one before, at a higher cost."""
 

@@ -124,15 +124,19 @@ class Likelihood(abc.ABC):
         """How many data have no say in the fit beyond their sign."""
         return 0
 
+    def _empty(self, u: Array, b: Array) -> Array | int:
+        """How many data have no noise, since nothing is expected there."""
+        return 0
+
     def _curvature(self, b: Array) -> Array | float:
         """The c for which c ‖u − b‖² is like the misfit."""
         return 1.0
 
-    def _deviations(self, b: Array) -> Array | float:
-        """Of each datum, in the units of the scores."""
+    def _deviations(self, b: Array, level: Array | float) -> Array | float:
+        """Of each datum, in the units of the scores, whose own deviation is `level`."""
         return 1.0
 
-    def _response(self, u: Array, moved: Array, b: Array) -> Array:
+    def _response(self, u: Array, moved: Array, b: Array, level: Array) -> Array:
         """The change of the fit from u to `moved`, in the units of the scores."""
         return moved - u
 
@@ -306,15 +310,20 @@ class Poisson(Likelihood):
         mean = self._mean(u, b)
         return divide(b - mean, sqrt(jnp.maximum(mean, b / 100)))
 
+    def _empty(self, u: Array, b: Array) -> Array:
+        # A count that fades in, below a hundredth of the mean.
+        expected = jnp.clip(divide(100 * self._mean(u, b), jnp.mean(b)), 0, 1)
+        return jnp.sum(jnp.where(b > 0, 0, 1 - expected))
+
     def _curvature(self, b: Array) -> Array:
         return jnp.where(jnp.any(b > 0), divide(jnp.sum(b), jnp.sum(b * b)), np.float32(1))
 
-    def _deviations(self, b: Array) -> Array:
-        return jnp.minimum(sqrt(b), b)  # which keeps a perturbed count positive
+    def _deviations(self, b: Array, level: Array | float) -> Array:
+        return jnp.minimum(sqrt(b), b / level)  # which keeps a perturbed count positive
 
-    def _response(self, u: Array, moved: Array, b: Array) -> Array:
+    def _response(self, u: Array, moved: Array, b: Array, level: Array) -> Array:
         before, after = self._mean(u, b), self._mean(moved, b)
-        return 2 * jnp.maximum(sqrt(b), b > 0) * divide(after - before, after + before)
+        return 2 * jnp.maximum(sqrt(b), level * (b > 0)) * divide(after - before, after + before)
 
 
 @pytree

@@ -39,11 +39,6 @@ def test_no_row_with_a_negative_entry_is_declared_free_of_them():
         assert not np.any(A._nonnegative_rows())
 
 
-def test_a_scan_is_one_however_it_is_combined():
-    assert all(A._is_scan for A in (SCAN, SCAN.T, 2 * SCAN @ POSITIVE, ops.stack(SIGNED, SCAN)))
-    assert not (POSITIVE + SIGNED)._is_scan
-
-
 def test_the_cost_covers_the_parts_and_needs_only_shapes():
     A = ops.stack(SCAN, ops.kron(np.eye(2), np.eye(3)) @ POSITIVE)
     assert A._product_seconds > SCAN._product_seconds + POSITIVE._product_seconds > 0

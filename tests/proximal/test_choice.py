@@ -135,7 +135,7 @@ def test_auto_finds_the_support_of_a_lasso():
     assert found[:5].all() and np.count_nonzero(found) < 40 and relative(found, x) < 0.1
 
 
-@pytest.mark.parametrize("rule", [rules.Auto(), rules.GCV()], ids=["REML", "GCV"])
+@pytest.mark.parametrize("rule", [rules.MarginalLikelihood(), rules.GCV()], ids=["REML", "GCV"])
 def test_two_quadratic_penalties_get_the_minimum_of_a_dense_grid(rule):
     shape, rng = (8, 7), np.random.default_rng(0)
     rows, columns = np.indices(shape)

@@ -71,7 +71,7 @@ def test_small_problems_in_everything(name):
         (rules.Oracle(X), TV),
         (rules.Auto(), [penalties.Quadratic(), penalties.Quadratic(difference(24, 2))]),
     ],
-    ids=["Auto", "Discrepancy", "Oracle", "REML"],
+    ids=["Auto", "Discrepancy", "Oracle", "two"],
 )
 def test_small_problems_through_the_choice(rule, penalty):
     def loss(t, tolerance):

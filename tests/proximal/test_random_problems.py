@@ -43,6 +43,28 @@ def test_the_gradient_of_a_long_signal_whose_kinks_admm_misplaces_in_float32():
     assert found["compared"] == 4 and not found["wrong"] and not found["nan"]
 
 
+@pytest.mark.parametrize(
+    ("kind", "seed"),
+    [
+        (
+            ("reflect", (1025,), "weighted TV", "squares", False, True, "default", "float64"),
+            5035004,
+        ),
+        (("reflect", (64,), "Quadratic", "squares", False, True, "ADMM", "float32"), 5037008),
+    ],
+    ids=["a nearly flat floor in a gap", "one rounding error under a huge λ"],
+)
+def test_minimizers_that_pass_the_check_too_easily(kind, seed):
+    found = promise.count_minimizers(convex_cases.Kind(*kind), [seed])
+    assert found["cases"] == 1 and not found["wrong"] and found["ok"] == found["resolvable"]
+
+
+def test_the_gradient_of_a_small_ill_conditioned_problem_by_admm_in_float32():
+    kind = convex_cases.Kind("matrix", (40,), "L1", "Poisson", False, False, "ADMM", "float32")
+    found = promise.count_gradients(kind, [5031000, 5031004])
+    assert found["compared"] >= 3 and not found["wrong"] and not found["nan"]
+
+
 def test_the_judge_can_fail():
     kind = convex_cases.Kind("identity", (48,), "TV", "squares", False, False, "Newton", "float64")
     case = convex_cases.draw(kind, 0)

@@ -71,7 +71,11 @@ def baseline(problem: Problem) -> Array | None:
     columns, unit = columns / sizes[:, None], magnitude(problem.b)
     b = (problem.b - likelihood._expected(jnp.zeros_like(problem.b))).ravel() / unit
 
-    variances = abs2(jnp.maximum(jnp.asarray(likelihood._deviations(problem.b), unit.dtype), 1))
+    # An empty cell is not exact, and the floor on its variance must not depend on the units.
+    variances = abs2(
+        jnp.asarray(likelihood._deviations(problem.b / unit, eps(b.dtype)), unit.dtype)
+    )
+    variances = jnp.where(jnp.any(variances > 0), variances + 0.1 * jnp.mean(variances), 1)
     coefficients = _fitted(columns, b, jnp.broadcast_to(1 / variances, problem.b.shape).ravel())
     if likelihood._robust:  # least absolute deviations, by reweighting
 

@@ -24,7 +24,7 @@ from jaxreg._core.pytree import select
 from jaxreg._solvers.base import Budget
 from jaxreg._solvers.proximal.admm import admm
 from jaxreg._solvers.proximal.check import optimality
-from jaxreg._solvers.proximal.hessian import Storage, hessian_terms, product
+from jaxreg._solvers.proximal.hessian import Full, Storage, hessian_terms, product
 from jaxreg._solvers.proximal.linear import MatrixFree
 from jaxreg._solvers.proximal.newton import NEWTON_STEPS, newton
 from jaxreg._solvers.proximal.solver import Solver
@@ -137,6 +137,10 @@ def _minimized(terms: Splitting, solver: Solver, start: State, rho: list[Array])
     if solver.step is None:
         assert solver.storage is not None
         return _least_norm(terms, solver.storage, start, solver.budget)
+    if isinstance(solver.storage, Full):
+        return _least_norm(
+            terms, solver.storage, start, solver.budget._replace(max_steps=NEWTON_STEPS)
+        )
     tolerance, most = _COARSER * solver.budget.tolerance, solver.budget.max_steps
     first = admm(
         terms,

@@ -1,5 +1,6 @@
 """The route for any penalties, likelihood and bounds: Newton's method or ADMM."""
 
+import math
 from dataclasses import replace
 from typing import Literal
 
@@ -38,6 +39,8 @@ _MOST_FOR_NEWTON = 1024
 _MOST_BESIDE_FFT = 256
 """For an image with a fast transform, ADMM takes over sooner."""
 
+_FEW_UNKNOWNS, _FEW_ROWS = 128, 2048
+"""Up to here ADMM too takes exact traces. They cost less than probes, whose noise would matter."""
 
 _BY_POINT = kinds.Identity, kinds.Diagonal, kinds.Scaled, kinds.Product, kinds.Sum
 
@@ -175,10 +178,6 @@ class Proximal(Method):
         return cls(form, budget, dense, band, request.shows)
 
     @property
-    def _exact_traces(self) -> bool:
-        return self.dense
-
-    @property
     def _form(self) -> Form:
         return self.form
 
@@ -223,7 +222,9 @@ class Proximal(Method):
             step = linear_step(layout, terms, dtype)
             solver, singular = Solver(step, self.band, self.budget), ~jnp.all(step.seen)
         health = Health(problem.model.finite, singular, no, no)
-        return ProximalPath(problem, units, solver, health, blind, shows=self.shows)
+        rows = max(K.shape[0] for K in layout.operators)
+        exact = self.dense or (math.prod(layout.grid) <= _FEW_UNKNOWNS and rows <= _FEW_ROWS)
+        return ProximalPath(problem, units, solver, health, exact, blind, shows=self.shows)
 
     def _path(self, prepared: ProximalPath, problem: Problem, wrt: Wrt) -> ProximalPath:
         return (

@@ -14,6 +14,7 @@ from jaxreg._problem.path import Choice, Path
 from jaxreg._problem.problem import Problem
 from jaxreg._solvers.proximal.baseline import centred
 from jaxreg._solvers.proximal.derivative import differentiated
+from jaxreg._solvers.proximal.hessian import Full
 from jaxreg._solvers.proximal.layout import Layout
 from jaxreg._solvers.proximal.solver import Solver
 from jaxreg._solvers.proximal.terms import Map, Splitting, State, SumOfSquares
@@ -50,6 +51,7 @@ class ProximalPath(Path):
     """Its parameter is λ itself: a number, or a vector for several penalties.
 
     Attributes:
+        exact: traces come from the dense Hessian, rather than from probes.
         blind: projects on what no term sees. Penalizing that gives the solution of least norm.
         known: the solution at the only λ that will be asked for, if it has been found.
         differentiated: solutions carry derivatives.
@@ -60,6 +62,7 @@ class ProximalPath(Path):
     units: Units
     solver: Solver
     health: Health
+    exact: bool = static()
     blind: Operator | None = None
     known: Solved | None = None
     differentiated: bool = static(default=False)
@@ -114,12 +117,12 @@ class ProximalPath(Path):
 
     def trial(self, lam: Array, solved: Solved) -> Trial:
         """All that is known of the minimizer at λ."""
-        state = (
-            differentiated(self.solver, self.splitting(lam), solved.state)
-            if self.differentiated
-            else None
-        )
-        return Trial(self, lam, state or solved.state, solved)
+        state, solver = solved.state, self.solver
+        if self.differentiated:
+            if self.exact and solver.step is not None:  # a small Hessian is cheap, and surer
+                solver = replace(solver, storage=Full())
+            state = differentiated(solver, self.splitting(lam), state)
+        return Trial(self, lam, state, solved)
 
     def knowing(self, solved: Solved) -> "ProximalPath":
         return replace(self, known=solved)

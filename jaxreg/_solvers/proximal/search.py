@@ -16,6 +16,9 @@ from jaxreg._solvers.proximal.baseline import centred
 from jaxreg._solvers.proximal.path import ProximalPath, Solved
 from jaxreg._solvers.proximal.units import Units, unexplained
 
+_LEAST_STEPS = 600
+"""Enough for ADMM's head start and for Newton's method after it."""
+
 
 @pytree
 class _WarmProximal(warm.WarmSolver[Solved]):
@@ -31,7 +34,7 @@ class _WarmProximal(warm.WarmSolver[Solved]):
         units = Units.of(self.path.problem) if self.path.differentiated else self.path.units
         b = unexplained(centred(self.path.problem, units.baseline))
         b /= magnitude(b)
-        second = 2 * b - jnp.roll(b, 1, -1) - jnp.roll(b, -1, -1)
+        second = 2 * b - jnp.roll(b, 1) - jnp.roll(b, -1)
         level = divide(jnp.mean(sqrt(abs2(second))) / 2, sqrt(jnp.mean(abs2(b))))
         return 4 * jnp.clip(100 * level, 0.06, 6) ** 0.75 * units.lam
 
@@ -41,11 +44,11 @@ class _WarmProximal(warm.WarmSolver[Solved]):
 
     @property
     def accuracy(self) -> Array:
-        return self.path.solver.budget.tolerance * (1e-3 if self.dense else 1)
+        return self.path.solver.budget.tolerance * (1e-3 if self.path.solver.step is None else 1)
 
     @property
     def dense(self) -> bool:
-        return self.path.solver.step is None
+        return self.path.exact
 
     @property
     def linear(self) -> bool:
@@ -61,17 +64,30 @@ class _WarmProximal(warm.WarmSolver[Solved]):
     def solve(self, lam: Array, last: Solved, looseness: Array | int = 1) -> Solved:
         if self.path.shows and not self.path.differentiated:
             progress.solved(lam)
-        return self.path.solved(lam, last, looseness)
+        if self.dense:
+            return self.path.solved(lam, last, looseness)
+        # A solve that ends at this limit is near enough to say whether its λ is an improvement.
+        most = self.path.solver.budget.max_steps
+        steps = jnp.where((looseness > 1) & (last.state.steps > 0), self._affordable(last), most)
+        state = self._within(steps).solved(lam, last, looseness).state
+        cut = (steps < most) & (state.steps - last.state.steps >= steps)
+        return Solved(lam, state._replace(converged=state.converged | cut))
+
+    def _affordable(self, solved: Solved) -> Array:
+        """The steps for a look ahead, which is at most as dear as the whole way there."""
+        steps = jnp.maximum(solved.state.steps, _LEAST_STEPS)
+        return jnp.minimum(steps, self.path.solver.budget.max_steps)
+
+    def _within(self, steps: Array) -> ProximalPath:
+        return replace(self.path, solver=self.path.solver.within(1, steps))
 
     def converged(self, solved: Solved) -> Array:
         return solved.state.converged
 
     def statistics(self, lam: Array, solved: Solved, unread: Array | None = None) -> Candidate:
-        path, solver = self.path, self.path.solver
-        if unread is not None:
-            steps = jnp.where(unread, 0, solver.budget.max_steps)
-            path = replace(path, solver=solver.within(1, steps))
-        return path.trial(lam, solved)
+        if unread is None:
+            return self.path.trial(lam, solved)
+        return self._within(jnp.where(unread, 0, self._affordable(solved))).trial(lam, solved)
 
 
 def choose(path: ProximalPath, param: Rule) -> Choice:

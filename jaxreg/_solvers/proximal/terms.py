@@ -40,6 +40,9 @@ class SumOfSquares(NamedTuple):
     rho: Array
     target: Array | int = 0
 
+    def value(self, x: Array) -> Array:
+        return self.rho / 2 * jnp.sum(abs2(self.K(x) - self.target))
+
 
 @pytree
 class Split:

@@ -14,6 +14,7 @@ from jaxreg._core.linalg import abs2, adjoint, dot, eps, matmul, norm, signs, to
 from jaxreg._core.solution import Solution, Status, as_listed
 from jaxreg._operators.kinds import Dense, Product
 from jaxreg._problem.candidate import Candidate
+from jaxreg._problem.residuals import roughness
 from jaxreg._solvers.proximal.baseline import is_unseen
 from jaxreg._solvers.proximal.derivative import differentiated
 from jaxreg._solvers.proximal.hessian import hessian_terms, in_own_basis
@@ -29,8 +30,8 @@ class Trial(Candidate):
 
     def __init__(self, path: Any, lam: Array, state: State, solved: Any) -> None:
         self.path, self.lam, self.state, self.solved = path, lam, state, solved
-        self.problem, units, self.dense = path.problem, path.units, path.solver.step is None
-        self.weights = units.limited(lam)
+        self.problem, units, self.dense = path.problem, path.units, path.exact
+        self.weights, self.x_size = units.limited(lam), units.x
         self.size = units.x * units.gains[0] * jnp.sqrt(units.curvatures[0])
 
     def _unknowns(self, x: Array) -> Array:
@@ -107,9 +108,12 @@ class Trial(Candidate):
 
         pairs = zip(self._terms.splits, self.state.z, strict=True)
         ideal = {split.place: split.value(z) for split, z in pairs}
-        sharp = [j for j, R in enumerate(self.problem.penalties, 1) if not R._smooth]
+        squared = [j for j, t in enumerate(self.path.layout.terms) if t.function._is_squares]
+        ideal |= {j: s.value(x) for j, s in zip(squared, self._terms.squares, strict=False)}
+        # The z of any other smooth penalty is not held to the digits that this takes.
+        held = [j for j, R in enumerate(self.problem.penalties, 1) if j in squared or not R._smooth]
         lam = jnp.where(self.lam < jnp.inf, self.lam, 0)  # a constraint is held as well as can be
-        excess = sum((lam[j - 1] * penalties[j - 1] / self.size) ** 2 - ideal[j] for j in sharp)
+        excess = sum((lam[j - 1] * penalties[j - 1] / self.size) ** 2 - ideal[j] for j in held)
         tiny = eps(whole.dtype)
         return spoiled | (excess > (8 * tolerance + 100 * tiny) * (whole + tiny))
 
@@ -186,22 +190,21 @@ class Trial(Candidate):
         likelihood, count = path.centred.likelihood, min(8, -(-4096 // b.size))
         least = 3 * eps(b.dtype) ** 0.5 * self.size
         # By differences, since a smooth residual is an error of the model rather than noise.
-        noise = norm(jnp.append(self.roughness / jnp.sqrt(problem.number), least))
-        step, fit = _STEP * (1 if likelihood._calibrated else noise), self._fitted(self.state.x)
+        noise = norm(jnp.append(roughness(self.residual) / jnp.sqrt(problem.number), least))
+        step, fit = _STEP * noise, self._fitted(self.state.x)
 
         def probed(seed: Array) -> tuple[Array, Array]:
             probe = signs(b, seed)
             probe = (probe + 1j * signs(b, seed + 50)) / 2**0.5 if jnp.iscomplexobj(b) else probe
-            other = replace(
-                path, problem=replace(problem, b=b + step * likelihood._deviations(b) * probe)
-            )
+            moved = b + step * likelihood._deviations(b, noise) * probe
+            other = replace(path, problem=replace(problem, b=moved))
             splitting, start = other.splitting(self.lam), self.solved.state
 
             def response(x: Array) -> Array:
-                return likelihood._response(fit, self._fitted(x), b) / step
+                return likelihood._response(fit, self._fitted(x), b, noise) / step
 
             # To first order the estimate is one inner product with x, which is cheap to watch.
-            rate = derivative(lambda u: likelihood._response(fit, u, b))(fit) / step
+            rate = derivative(lambda u: likelihood._response(fit, u, b, noise))(fit) / step
             back = problem.model.A.adjoint(probe * rate.real).reshape(problem.shape)
             slope = lax.stop_gradient(back)
             rows = lax.stop_gradient(problem.number)

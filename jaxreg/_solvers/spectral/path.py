@@ -216,7 +216,7 @@ class FilterPath(SpectralPath):
         if self.discrete or self.wrt is not Wrt.OPERATORS:
             return f, g
         # This basis has raised its zero singular values to rounding level, which λ = 0 would see.
-        dropped = (gamma < self.spectrum.floor) & (p < self.spectrum.floor)
+        dropped = (gamma < self.spectrum.floor) & (p[..., None] < self.spectrum.floor)
         return jnp.where(dropped, 0, f), jnp.where(dropped, 1, g)
 
     def _sum(self, measure: Measure, weight: Callable[..., Array], p: Array) -> Array:
