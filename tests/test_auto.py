@@ -216,3 +216,16 @@ def test_the_default_surrogate_is_least_at_the_choice_and_prefers_the_right_pena
     values = np.array([around(L) for L in orders])
     assert np.all(values.argmin(1) == 1) and values[:, 1].argmin() == 1
     assert around(7 * orders[1]) == pytest.approx(values[1], rel=1e-6)
+
+
+@long
+def test_the_ringing_of_a_psf_that_is_too_wide_is_not_fitted():
+    A, rng = blur(N, 2), np.random.default_rng(0)
+    solve = jax.jit(lambda b, p: jaxreg.solve(A, b, p, penalty=TV).x)
+    ratios = []
+    for _ in range(12):
+        x = np.repeat(rng.random(5), 20)
+        b = blur(N, 1.6) @ x + 0.003 * normal(rng, N)
+        best = min(relative(solve(b, lam), x) for lam in np.geomspace(0.02, 0.7, 8))
+        ratios.append(relative(solve(b, rules.Auto()), x) / best)
+    assert max(ratios) < 3

@@ -97,6 +97,17 @@ def test_data_that_need_no_regularization_are_ok():
     assert np.median(np.linalg.norm(np.asarray(found.x) @ A.T - B, axis=1)) < 1e-6
 
 
+@pytest.mark.parametrize("noise", [0.01, 0.3])
+def test_features_with_a_common_offset_are_not_cut_down_to_it_silently(noise):
+    rng = np.random.default_rng(0)
+    A, X = 5 + rng.random((100, 20)), normal(rng, (DRAWS, 20))
+    B = X @ A.T + noise * normal(rng, (DRAWS, 100))
+    found, plain = solve_rows(A, B), np.linalg.lstsq(A, B.T)[0].T
+    good = np.linalg.norm(found.x - X, axis=1) < 1.5 * np.linalg.norm(plain - X, axis=1)
+    assert np.all(good | (found.status == Status.SUSPECT))
+    assert np.mean(good & (found.status == Status.OK)) > 0.75
+
+
 def regressions(draws):
     """80 samples of 90 features, with noise a third of the signal."""
     rng = np.random.default_rng(0)

@@ -287,7 +287,7 @@ def test_a_descent_stops_where_x_moved_least_once_the_risk_no_longer_falls_enoug
     strict, minimum, end, grew
 ):
     def move(last, t):  # 1.47, 1.03, 1.10 and 1.72 around −2.43, −3.12, −3.81 and −4.51
-        return guard.Move(jnp.cosh((t + last)[0] / 2 + 3.37), YES & strict, NO, NO)
+        return guard.Move(jnp.cosh((t + last)[0] / 2 + 3.37), YES & strict, jnp.ones(()), NO)
 
     found, last = jax.jit(lambda: walk(lambda t: (t[0] - minimum) ** 2, move=move))()
     assert found.guarded == (end != minimum) and found.interior == (end == minimum)
@@ -296,7 +296,7 @@ def test_a_descent_stops_where_x_moved_least_once_the_risk_no_longer_falls_enoug
 
 def test_a_descent_ends_without_alarm_where_the_fit_has_stalled():
     def move(last, t):
-        return guard.Move(jnp.array(np.inf), NO, NO, t[0] < -5)
+        return guard.Move(jnp.array(np.inf), NO, jnp.ones(()), t[0] < -5)
 
     found, last = jax.jit(lambda: walk(lambda t: t[0], move=move))()
     assert found.guarded and not found.grew and abs(last[0] + 5) < warm.STRIDE
@@ -305,10 +305,10 @@ def test_a_descent_ends_without_alarm_where_the_fit_has_stalled():
 @pytest.mark.parametrize(
     ("rough_share", "kurtosis", "gain", "expected"),
     [
-        (1, 1, 1.001, (8, False, False, False)),
-        (1, 9, 1.001, (8, True, False, False)),
-        (0.01, 9, 3, (np.inf, False, True, False)),
-        (0.01, 1, 1.001, (np.inf, False, False, True)),
+        (1, 1, 1.001, (8, False, 1.001, False)),
+        (1, 9, 1.001, (8, True, 1.001, False)),
+        (0.01, 9, 3, (np.inf, False, 3, False)),
+        (0.01, 1, 1.001, (np.inf, False, 1.001, True)),
     ],
 )
 def test_a_move_counts_once_the_residual_is_noise(rough_share, kurtosis, gain, expected):

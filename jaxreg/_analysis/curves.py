@@ -66,8 +66,9 @@ class RuleCurve:
 
     Attributes:
         params: λ or the count, `(points,)`.
-        values: the rule's `surrogate` at each, or ‖A x − b‖ for `Discrepancy`. NaN for counts
-            beyond the last that means anything.
+        values: the rule's `surrogate` at each, ‖A x − b‖ for `Discrepancy`, or the estimated
+            squared error for `Auto` on a spectrum. NaN for counts beyond the last that means
+            anything.
         param: the rule's choice.
         value: the function there.
         target: the residual norm that `Discrepancy` aims at. None for other rules.

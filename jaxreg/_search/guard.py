@@ -49,6 +49,9 @@ _SAFER = 1.4
 _CONTRADICTION = 3.3
 """By this factor, it is evidence against white noise."""
 
+_WELL_POSED = 2
+"""A cut-off within this factor of the smallest γ keeps all modes, or nearly."""
+
 
 class Verdict(NamedTuple):
     """What the guard makes of a cut-off in γ. None of it has a derivative.
@@ -128,13 +131,15 @@ def examine(
     own_risk = total(jnp.where(steps == own, risk, 0))
 
     replaces, contradicts = least * _SAFER < own_risk, least * _CONTRADICTION < own_risk
-    if trusted is not None:
-        replaces = jnp.where(trusted > 0, contradicts, replaces)
+    # Spare rows may show a floor that every mode stands above, as in most regressions. ‖x‖ then
+    # grows after a dominant mode by right, so only strong evidence counts there too.
+    well_posed = (cutoff < _WELL_POSED * spectrum.smallest) & ~floorless
+    replaces = jnp.where(well_posed | (trusted is not None and trusted > 0), contradicts, replaces)
     # Without a noise floor to go by, what was cut off may as well have been a rough signal.
     doubtful = floorless | contradicts
     return Verdict(
         safer=jnp.where(replaces, jnp.exp(-_SPACING * best), 0),
-        contested=least < own_risk,
+        contested=jnp.where(well_posed, contradicts, least < own_risk),
         suspect=replaces & doubtful,
     )
 
@@ -151,8 +156,9 @@ _SMOOTH, _ROUGH = 0.15, 0.3
 """A residual with a rough share below the first is signal that is still to be fitted, or never can
 be. Up to the second it may be, so the guard is not strict."""
 
-_FITTING = 2.5
-"""A move that lowers the misfit by more than this factor is fitting signal."""
+_FITTING, _WHILE_FITTING = 3, 2
+"""A stride that lowers the misfit by more than the first factor may be fitting signal. The risk may
+then be the second times the least."""
 
 _STALLED = 0.005
 """If a move gains less than this share of such a residual's energy, it never can."""
@@ -165,13 +171,13 @@ class Move(NamedTuple):
         risk: the growth of ‖x‖² times the residual's norm, in the spirit of `_risk`, up to a
             factor. It is infinite while the residual is smooth.
         strict: the residual is noise, but not white, so that no criterion can be trusted.
-        excused: signal is being fitted, so that the risk may rise.
+        gain: the factor by which the misfit has fallen.
         stalled: the fit has come to an end far above the noise. A smaller λ only costs more.
     """
 
     risk: Array
     strict: Array
-    excused: Array
+    gain: Array
     stalled: Array
 
 
@@ -187,9 +193,9 @@ def move(before: Candidate, after: Candidate) -> Move:
     # A fit colours white noise by about 1 / (1 − dof / m), and chance by a few times 1 / √m.
     excess = after.colour * after.unused(after.dof) * jnp.exp(-4 / jnp.sqrt(after.rows))
     strict = (jnp.maximum(excess, 1) * after.kurtosis > _NOT_WHITE) & (after.rough_share > _ROUGH)
-    smooth, excused = after.rough_share < _SMOOTH, before.misfit > _FITTING * after.misfit
-    stalled = smooth & (before.misfit < (1 + _STALLED) * after.misfit) & (after.dof > _FEWEST_DOF)
-    return Move(jnp.where(smooth, jnp.inf, risk), strict, excused, stalled)
+    smooth, gain = after.rough_share < _SMOOTH, divide(before.misfit, after.misfit)
+    stalled = smooth & (gain < 1 + _STALLED) & (after.dof > _FEWEST_DOF)
+    return Move(jnp.where(smooth, jnp.inf, risk), strict, gain, stalled)
 
 
 class Watch(NamedTuple):
@@ -217,7 +223,9 @@ class Watch(NamedTuple):
         risk = (move.risk / strides).astype(self.least.dtype)
         counts = lower & (taken | (move.strict & (strides == 1))) & (risk < jnp.inf)
         most = jnp.where(move.strict, _ALLOWED[1] * self.least, _ALLOWED[0] * self.least)
-        unsettles, stalled = counts & ~move.excused & (risk > most), lower & taken & move.stalled
+        fitting = jnp.log(move.gain).astype(risk.dtype) / strides > math.log(_FITTING)
+        most = jnp.where(fitting, _WHILE_FITTING * self.least, most)
+        unsettles, stalled = counts & (risk > most), lower & taken & move.stalled
         calmer = counts & taken & ~unsettles & (risk < self.least)
         return Watch(
             jnp.where(calmer, risk, self.least),

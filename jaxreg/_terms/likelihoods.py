@@ -221,7 +221,8 @@ class Huber(Likelihood):
 class Poisson(Likelihood):
     """The deviance of counts b: 2 Σ μᵢ − bᵢ + bᵢ log(bᵢ / μᵢ), for the mean μ = A x + background.
 
-    x is non-negative unless `bounds` are given. Pass the counts themselves, not a multiple of them.
+    x is non-negative unless `bounds` are given. b may be a multiple of the counts, as a camera
+    gives, unless the rule is `Discrepancy` or `UPRE`.
 
     Args:
         background: the mean count without x: a number, or an array like b.
