@@ -12,7 +12,7 @@ import skimage
 
 import jaxreg
 from benchmarks.harness import Table
-from jaxreg import operators, penalties
+from jaxreg import penalties
 
 SIDE, WIDTH = 255, 27
 """Of every photograph, and of every PSF once padded, so that one program serves them all."""
@@ -70,12 +70,6 @@ def restored(photo, psf, param, penalty=None):
     return jaxreg.deconvolve(photo, psf, param, penalty=penalty).x
 
 
-@jax.jit
-def by_solve(photo, psf):
-    A = operators.convolution(psf, (SIDE + WIDTH - 1,) * 2, "valid")
-    return jaxreg.solve(A, photo, L=operators.gradient(A.in_shape)).x[A.window]
-
-
 def best(score, start):
     """The peak of score(λ), from a parabola through the best three of a climb by factors of 1.5."""
     at = functools.cache(lambda k: score(np.float32(start * 1.5**k)))
@@ -88,19 +82,18 @@ def best(score, start):
 
 def scores(photo, psf, sharp):
     photo, psf = np.float32(photo), np.float32(psf)
-    found = photo, restored(photo, psf, jaxreg.rules.Auto()), by_solve(photo, psf)
+    found = photo, restored(photo, psf, jaxreg.rules.Auto())
     peak = best(lambda lam: psnr(restored(photo, psf, lam), sharp), 0.04)
     return [*(psnr(x, sharp) for x in found), peak]
 
 
 def row(name, cases):
-    given, ours, plain, peak = np.array([scores(*case) for case in cases]).T
-    chosen = (f"{v.mean():.2f} ({np.max(peak - v):.1f})" for v in (ours, plain))
+    given, ours, peak = np.array([scores(*case) for case in cases]).T
     return [
         name,
         len(given),
         f"{given.mean():.2f}",
-        *chosen,
+        f"{ours.mean():.2f} ({np.max(peak - ours):.1f})",
         f"{peak.mean():.2f}",
         sum(ours < given),
     ]
@@ -124,5 +117,5 @@ def run():
     if folder := os.environ.get("JAXREG_DATA"):
         rows.insert(0, row("measured camera shake", measured(folder)))
         yield with_tv()
-    header = ["Photographs", "Count", "Input", "`deconvolve`", "`solve`'s `Auto`", "Best λ"]
+    header = ["Photographs", "Count", "Input", "`deconvolve`", "Best λ"]
     yield Table("photographs", [*header, "Worse than input"], rows)
