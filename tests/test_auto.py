@@ -10,7 +10,7 @@ import scipy.ndimage
 import scipy.optimize
 import scipy.signal
 from skimage import data, transform
-from support import central_difference, difference, influence, normal, relative
+from support import add_noise, central_difference, classic, difference, influence, normal, relative
 
 import jaxreg
 from benchmarks import mismatch, mismatch_cases
@@ -229,3 +229,13 @@ def test_the_ringing_of_a_psf_that_is_too_wide_is_not_fitted():
         best = min(relative(solve(b, lam), x) for lam in np.geomspace(0.02, 0.7, 8))
         ratios.append(relative(solve(b, rules.Auto()), x) / best)
     assert max(ratios) < 3
+
+
+@long
+def test_the_guard_lets_a_severe_problem_take_its_first_few_steps():
+    A, x = classic("shaw", N)
+    B = add_noise(A @ x, 0.01, draws=8)[0]
+    found = jaxreg.solve(A, B.T, penalty=TV)
+    # With four steps the error stays near 0.5, and x hardly moves until the fifth comes.
+    assert np.median([relative(column, x) for column in found.x.T]) < 0.35
+    assert not np.any(found.status)

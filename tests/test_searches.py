@@ -287,7 +287,7 @@ def test_a_descent_stops_where_x_moved_least_once_the_risk_no_longer_falls_enoug
     strict, minimum, end, grew
 ):
     def move(last, t):  # 1.47, 1.03, 1.10 and 1.72 around −2.43, −3.12, −3.81 and −4.51
-        return guard.Move(jnp.cosh((t + last)[0] / 2 + 3.37), YES & strict, jnp.ones(()), NO)
+        return guard.Move(jnp.cosh((t + last)[0] / 2 + 3.37), YES & strict, jnp.ones(()), NO, NO)
 
     found, last = jax.jit(lambda: walk(lambda t: (t[0] - minimum) ** 2, move=move))()
     assert found.guarded == (end != minimum) and found.interior == (end == minimum)
@@ -296,7 +296,7 @@ def test_a_descent_stops_where_x_moved_least_once_the_risk_no_longer_falls_enoug
 
 def test_a_descent_ends_without_alarm_where_the_fit_has_stalled():
     def move(last, t):
-        return guard.Move(jnp.array(np.inf), NO, jnp.ones(()), t[0] < -5)
+        return guard.Move(jnp.array(np.inf), NO, jnp.ones(()), t[0] < -5, NO)
 
     found, last = jax.jit(lambda: walk(lambda t: t[0], move=move))()
     assert found.guarded and not found.grew and abs(last[0] + 5) < warm.STRIDE
@@ -318,7 +318,7 @@ def test_a_move_counts_once_the_residual_is_noise(rough_share, kurtosis, gain, e
     shared |= {"rough_share": jnp.array(rough_share), "kurtosis": kurtosis, "unused": lambda _: 0.5}
     before = SimpleNamespace(z=jnp.zeros(4), misfit=jnp.array(4.0 * gain), **shared)
     after = SimpleNamespace(z=jnp.full(4, 3.0), misfit=jnp.array(4.0), **shared)
-    assert tuple(v.item() for v in guard.move(before, after)) == expected
+    assert tuple(v.item() for v in guard.move(before, after)) == (*expected, False)
 
 
 def test_a_solution_has_blown_up_if_a_far_smaller_one_fits_nearly_as_well():

@@ -149,8 +149,9 @@ def examine(
 _ALLOWED = 1.4, 0.9
 """The most that the risk may be of the least so far: as a rule, and where the guard is strict."""
 
-_NOT_WHITE = 1.65
-"""It is strict if the residual's kurtosis times its excess colour is more than this."""
+_NOT_WHITE, _PEAKED = 1.65, 1.5
+"""It is strict if the residual's kurtosis times its excess colour is more than the first. So it is
+if the kurtosis was more than the second before the move, which may have fitted the peaks."""
 
 _SMOOTH, _ROUGH = 0.15, 0.3
 """A residual with a rough share below the first is signal that is still to be fitted, or never can
@@ -173,12 +174,14 @@ class Move(NamedTuple):
         strict: the residual is noise, but not white, so that no criterion can be trusted.
         gain: the factor by which the misfit has fallen.
         stalled: the fit has come to an end far above the noise. A smaller λ only costs more.
+        early: x has so few modes that each new one makes it jump. The watch starts afresh.
     """
 
     risk: Array
     strict: Array
     gain: Array
     stalled: Array
+    early: Array
 
 
 def move(before: Candidate, after: Candidate) -> Move:
@@ -192,10 +195,12 @@ def move(before: Candidate, after: Candidate) -> Move:
 
     # A fit colours white noise by about 1 / (1 − dof / m), and chance by a few times 1 / √m.
     excess = after.colour * after.unused(after.dof) * jnp.exp(-4 / jnp.sqrt(after.rows))
-    strict = (jnp.maximum(excess, 1) * after.kurtosis > _NOT_WHITE) & (after.rough_share > _ROUGH)
+    strict = (jnp.maximum(excess, 1) * after.kurtosis > _NOT_WHITE) | (before.kurtosis > _PEAKED)
+    strict &= after.rough_share > _ROUGH
     smooth, gain = after.rough_share < _SMOOTH, divide(before.misfit, after.misfit)
-    stalled = smooth & (gain < 1 + _STALLED) & (after.dof > _FEWEST_DOF)
-    return Move(jnp.where(smooth, jnp.inf, risk), strict, gain, stalled)
+    early = after.dof < _FEWEST_DOF + 0.5
+    stalled = smooth & (gain < 1 + _STALLED) & ~early
+    return Move(jnp.where(smooth, jnp.inf, risk), strict, gain, stalled, early)
 
 
 class Watch(NamedTuple):
@@ -225,8 +230,8 @@ class Watch(NamedTuple):
         most = jnp.where(move.strict, _ALLOWED[1] * self.least, _ALLOWED[0] * self.least)
         fitting = jnp.log(move.gain).astype(risk.dtype) / strides > math.log(_FITTING)
         most = jnp.where(fitting, _WHILE_FITTING * self.least, most)
-        unsettles, stalled = counts & (risk > most), lower & taken & move.stalled
-        calmer = counts & taken & ~unsettles & (risk < self.least)
+        unsettles, stalled = counts & ~move.early & (risk > most), lower & taken & move.stalled
+        calmer = counts & taken & ~unsettles & ((risk < self.least) | move.early)
         return Watch(
             jnp.where(calmer, risk, self.least),
             jnp.where(calmer | stalled, midpoint, self.calmest),

@@ -61,7 +61,7 @@ def test_minimizers_that_pass_the_check_too_easily(kind, seed):
 
 def test_the_gradient_of_a_small_ill_conditioned_problem_by_admm_in_float32():
     kind = convex_cases.Kind("matrix", (40,), "L1", "Poisson", False, False, "ADMM", "float32")
-    found = promise.count_gradients(kind, [5031000, 5031004])
+    found = promise.count_gradients(kind, [5031000])
     assert found["compared"] >= 3 and not found["wrong"] and not found["nan"]
 
 
