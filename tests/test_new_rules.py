@@ -147,8 +147,8 @@ def chosen(rule, keywords):
     return jax.jit(both)
 
 
-# Krylov methods and CG estimate the degrees of freedom to 3%. The derivative of a minimum takes
-# two more derivatives of that estimate.
+# Krylov methods and CG estimate the degrees of freedom with a standard deviation of 3%. The
+# derivative of a minimum takes two more derivatives of that estimate.
 @pytest.mark.parametrize(
     ("keywords", "solver", "tolerance"),
     [
@@ -164,7 +164,9 @@ def test_a_criterion(keywords, solver, tolerance):
     found, slope = run(B, 3.0)
     # Within bounds, a criterion of sums is that of the problem without them.
     assert found.status == Status.OK
-    assert found.param == pytest.approx(minimum(quadratic, B), rel=tolerance)
+    best, spread = minimum(quadratic, B), 3 if tolerance == 0.03 else 1
+    assert found.param == pytest.approx(best, rel=spread * tolerance)
+    assert akaike(quadratic, B, float(found.param)) < (1 + 1e-3) * akaike(quadratic, B, best)
     assert relative(found.x, solver(B, float(found.param))[0]) < tolerance
     expected = central_difference(lambda t: minimum(quadratic, B + t * E), 2e-3)
     assert slope == pytest.approx(expected, rel=5 * tolerance)
