@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import time
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 
 import jaxreg
 from benchmarks import mismatch_cases as cases
-from benchmarks.harness import Table, best_times
+from benchmarks.harness import Table
 from jaxreg import Status, operators, penalties, problems, rules
 
 SEED = 100
@@ -79,6 +80,12 @@ def table(found):
     return Table("mismatch", header, list(map(row, order)))
 
 
+def _timed(fn, *args):
+    """The result, and the processor seconds."""
+    start = time.process_time()
+    return jax.block_until_ready(fn(*args)), time.process_time() - start
+
+
 def search_cost():
     """A scan of 128² from 30 views, with data from a grid three times as fine."""
     fine, angles = problems.tomography(384, 1).x, cases.ANGLES
@@ -87,9 +94,9 @@ def search_cost():
     solve = jax.jit(lambda b, p: jaxreg.solve(A, b, p, penalty=penalties.TV(), bounds=(0, None)))
     for level in 0.001, 0.01:
         noisy = problems.add_noise(jax.random.key(0), b, level)
-        lam = solve(noisy, rules.Auto()).param
-        calls = {p: functools.partial(solve, noisy, q) for p, q in enumerate([rules.Auto(), lam])}
-        search, one = best_times(calls, repeats=1).values()
+        jax.block_until_ready([solve(0 * noisy, param) for param in (rules.Auto(), np.float32(1))])
+        found, search = _timed(solve, noisy, rules.Auto())
+        one = _timed(solve, noisy, np.float32(found.param))[1]
         rows.append([f"{level:.1%}", f"{search:.1f}", f"{one:.2f}", f"{search / one:.1f}"])
     return Table("mismatch-cost", ["Noise", "`Auto` (s)", "Its λ, given (s)", "Solves"], rows)
 

@@ -30,6 +30,10 @@ from jaxreg._problem.residuals import autocorrelation, roughness
 
 _MARGIN, _COLOUR_POWER, _DOF_COST = 13, 1.1, 2.1
 
+_ENOUGH, _PLAIN_MARGIN = (40, 60), 6
+"""Between these numbers of data, the residual's shape begins to count. With fewer it is mostly
+chance, and the criterion is GCV with this margin."""
+
 _KURTOSIS_POWER = 0.15
 """An error that is concentrated in few data is easier to fit than its mean variance suggests."""
 
@@ -81,6 +85,9 @@ def robust_gcv(at: Candidate) -> Array:
     noise = local + fittable * (whole - local)
     risk = at.misfit + noise * (jnp.exp(margin / noisy) / at.unused(fitted * at.rows) ** 2 - 1)
     risk *= jnp.exp(fittable * _colour_factor(at, fitted))
+    plain = jnp.exp(_PLAIN_MARGIN * sqrt(dof) / at.rows) / at.unused(dof) ** 2
+    enough = _ramp(at.rows, _ENOUGH)
+    risk = enough * risk + (1 - enough) * (at.misfit + at.energy * (plain - 1))
     if problem.model.sigma is None or not problem.knows_noise:
         return risk
     known = at.misfit + (2 * dof + margin) / at.size / at.size
