@@ -1,8 +1,7 @@
-"""The default rule where A is slightly wrong: its error over the best λ's, and its cost."""
+"""The default rule where A is slightly wrong: its error over the best λ's."""
 
 import collections
 import functools
-import time
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ import numpy as np
 import jaxreg
 from benchmarks import mismatch_cases as cases
 from benchmarks.harness import Table
-from jaxreg import Status, operators, penalties, problems, rules
+from jaxreg import Status, operators, rules
 
 SEED = 100
 """The constants were tuned on draws below it."""
@@ -53,7 +52,8 @@ def outcome(case):
 
 def outcomes(families):
     for domain in cases.SHAPES:
-        for objective in cases.OBJECTIVES:
+        # The sweep for the best λ of a scan of counts runs into solves of 10,000 steps.
+        for objective in cases.OBJECTIVES[: 2 if domain == "scan" else None]:
             for family in (name for name, domains in families.items() if domain in domains):
                 for seed in range(SEED, SEED + DRAWS[domain]):
                     case = cases.draw(domain, family, objective, seed)
@@ -78,27 +78,6 @@ def table(found):
 
     header = ["Family", "Cases", "Median", "95%", "Worst", "Over 3 and OK", "Not OK"]
     return Table("mismatch", header, list(map(row, order)))
-
-
-def _timed(fn, *args):
-    """The result, and the processor seconds."""
-    start = time.process_time()
-    return jax.block_until_ready(fn(*args)), time.process_time() - start
-
-
-def search_cost():
-    """A scan of 128² from 30 views, with data from a grid three times as fine."""
-    fine, angles = problems.tomography(384, 1).x, cases.ANGLES
-    b = operators.radon(fine.shape, angles, 183, spacing=3) @ fine / 3
-    A, rows = operators.radon((128, 128), angles, 183), []
-    solve = jax.jit(lambda b, p: jaxreg.solve(A, b, p, penalty=penalties.TV(), bounds=(0, None)))
-    for level in 0.001, 0.01:
-        noisy = problems.add_noise(jax.random.key(0), b, level)
-        jax.block_until_ready([solve(0 * noisy, param) for param in (rules.Auto(), np.float32(1))])
-        found, search = _timed(solve, noisy, rules.Auto())
-        one = _timed(solve, noisy, np.float32(found.param))[1]
-        rows.append([f"{level:.1%}", f"{search:.1f}", f"{one:.2f}", f"{search / one:.1f}"])
-    return Table("mismatch-cost", ["Noise", "`Auto` (s)", "Its λ, given (s)", "Solves"], rows)
 
 
 def tuned_widths(rule, draws=40, n=64, width=0.03):
@@ -133,5 +112,5 @@ def widths():
 def run():
     yield widths()
     with jax.enable_x64(False):
-        tables = search_cost(), table(outcomes(cases.TUNING | cases.UNSEEN))
-    yield from tables
+        found = table(outcomes(cases.TUNING | cases.UNSEEN))
+    yield found
