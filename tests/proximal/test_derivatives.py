@@ -69,9 +69,12 @@ def test_small_problems_in_everything(name):
         (rules.Auto(), penalties.Huber(0.05, D)),
         (rules.Discrepancy(), TV),
         (rules.Oracle(X), TV),
-        (rules.Auto(), [penalties.Quadratic(), penalties.Quadratic(difference(24, 2))]),
+        (
+            rules.MarginalLikelihood(),
+            [penalties.Quadratic(), penalties.Quadratic(difference(24, 2))],
+        ),
     ],
-    ids=["Auto", "Discrepancy", "Oracle", "two"],
+    ids=["Auto", "Discrepancy", "Oracle", "REML"],
 )
 def test_small_problems_through_the_choice(rule, penalty):
     def loss(t, tolerance):
