@@ -155,7 +155,7 @@ if the kurtosis was more than the second before the move, which may have fitted 
 
 _SMOOTH, _ROUGH = 0.15, 0.3
 """A residual with a rough share below the first is signal that is still to be fitted, or never can
-be. Up to the second it may be, so the guard is not strict."""
+be. Up to the second it may be, as on a scan of limited angle, so the guard only watches."""
 
 _FITTING, _WHILE_FITTING = 3, 2
 """A stride that lowers the misfit by more than the first factor may be fitting signal. The risk may
@@ -174,7 +174,8 @@ class Move(NamedTuple):
         strict: the residual is noise, but not white, so that no criterion can be trusted.
         gain: the factor by which the misfit has fallen.
         stalled: the fit has come to an end far above the noise. A smaller λ only costs more.
-        early: x has so few modes that each new one makes it jump. The watch starts afresh.
+        early: x may jump by right, since it has few modes or the residual is still rather smooth.
+            The watch starts afresh.
     """
 
     risk: Array
@@ -200,6 +201,7 @@ def move(before: Candidate, after: Candidate) -> Move:
     smooth, gain = after.rough_share < _SMOOTH, divide(before.misfit, after.misfit)
     early = after.dof < _FEWEST_DOF + 0.5
     stalled = smooth & (gain < 1 + _STALLED) & ~early
+    early |= after.rough_share <= _ROUGH
     return Move(jnp.where(smooth, jnp.inf, risk), strict, gain, stalled, early)
 
 
