@@ -1,12 +1,14 @@
-"""`jax.jit` for entry points: on any kind of mesh, and with a short wait for a small problem.
+"""`jax.jit` for entry points: on any kind of mesh, and with a short wait for a first call.
 
-A small problem on a CPU is compiled without the optimizer, which would take far longer than the
-solve. XLA's options for it come and go, and each is used only where it exists. They can go when XLA
-runs a program before it has optimized it.
+On a CPU, compiling takes longer than most first solves. So a call on concrete values starts in
+`tiers`, and a small problem is never optimized. XLA's options for that come and go, and each is
+used only where it exists. They can go when XLA runs a program before it has optimized it.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+import gc
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -14,7 +16,9 @@ import jax.numpy as jnp
 from jax.sharding import use_abstract_mesh
 
 from jaxreg._compat.cache import Kept, is_staging
+from jaxreg._compat.jaxprs import CHANGED
 from jaxreg._compat.settings import standard
+from jaxreg._compat.tiers import Options, Tiered
 from jaxreg._compat.varying import alike
 from jaxreg._core.autodiff import of_leaves, varied
 from jaxreg._core.pytree import is_traced
@@ -26,11 +30,12 @@ _QUICK: dict[str, Any] = {
     "xla_backend_optimization_level": 0,  # no optimization in LLVM
     "xla_cpu_use_fusion_emitters": False,  # the older code generator, up to jaxlib 0.11.0
     "xla_cpu_use_new_xtile_lowering": False,  # the same, later
+    "xla_cpu_parallel_codegen_split_count": 1,  # one module, in place of dozens
 }
 
 
 @functools.cache
-def quick_options() -> dict[str, int | bool]:
+def quick_options() -> Options:
     """Those of the options that this XLA knows. One that it does not would fail them all."""
 
     def is_known(name: str) -> bool:
@@ -49,9 +54,62 @@ def _on_cpu(leaves: list[Any]) -> bool:
     return all(device.platform == "cpu" for device in devices or jax.devices())
 
 
+def _is_plain(leaves: list[Any]) -> bool:
+    """Whether such a call runs on the default CPU alone, and JAX is not being debugged."""
+    arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
+    at_home = all(array.devices() == {jax.local_devices()[0]} for array in arrays)
+    debugged = jax.debug_nans.value or jax.debug_infs.value or jax.config.values["jax_disable_jit"]
+    return at_home and jax.default_device.value is None and not debugged
+
+
 def is_eager(args: object) -> bool:
     """Whether a call with these arguments runs at once, outside any transformation."""
     return not is_traced(args) and not is_staging()
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Tracing makes a million objects that stay alive, and the collector would keep visiting."""
+    collects = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collects:
+            gc.enable()
+
+
+class _Lazy:
+    """A function of concrete values on a CPU, which runs in tiers until it is worth compiling."""
+
+    def __init__(self, fn: Callable[..., Any], static: int, small: bool) -> None:
+        self._fn, self._static, self._small = fn, static, small
+        self._jaxpr: object = None
+        self._tiered: Tiered | None = None
+        self._is_due = False
+
+    @functools.cached_property
+    def _whole(self) -> Any:
+        options = quick_options() if self._small else None
+        return jax.jit(self._fn, static_argnums=range(self._static), compiler_options=options)
+
+    def __call__(self, args: Sequence[Any], leaves: list[Any]) -> Any:
+        if self._is_due or not _is_plain(leaves):
+            return self._whole(*args)
+        with _without_collecting():
+            traced = self._whole.trace(*args)  # JAX keeps it, for as long as its settings hold
+        try:
+            if self._tiered is None or traced.jaxpr is not self._jaxpr:
+                self._tiered = Tiered(traced.jaxpr, quick_options(), optimizes=not self._small)
+                self._jaxpr = traced.jaxpr
+            tiered, result = self._tiered, traced.out_tree
+            self._is_due = tiered.is_due
+        except CHANGED:
+            self._is_due = True
+        if self._is_due:
+            self._tiered = self._jaxpr = None
+            return self._whole(*args)
+        return jax.tree.unflatten(result, tiered(*jax.tree.leaves(args[self._static :])))
 
 
 class _Programs:
@@ -73,6 +131,7 @@ class _Programs:
 
         self._fn, self._static, self._is_small = on_any_mesh, tuple(range(static)), is_small
         self._optimized = jax.jit(on_any_mesh, static_argnums=self._static)
+        self._lazy = {small: _Lazy(on_any_mesh, static, small) for small in (False, True)}
 
     def __call__(self, args: Sequence[Any], leaves: list[Any]) -> Any:
         if jax.debug_nans.value and jax.config.values["jax_disable_jit"]:
@@ -83,15 +142,13 @@ class _Programs:
         if mesh := explicit_mesh(leaves):
             with use_abstract_mesh(mesh):  # vmap over an Explicit axis looks for it in the context
                 return self._optimized(*args)
-        if self._is_small is None or not self._is_small(*args):
+        if self._is_small is None:
             return self._optimized(*args)
         if is_traced(leaves):
-            return self._differentiable(*args)
-        return (self._quick if _on_cpu(leaves) else self._optimized)(*args)
-
-    @functools.cached_property
-    def _quick(self) -> Callable[..., Any]:
-        return jax.jit(self._fn, static_argnums=self._static, compiler_options=quick_options())
+            return (self._differentiable if self._is_small(*args) else self._optimized)(*args)
+        if not _on_cpu(leaves):
+            return self._optimized(*args)
+        return self._lazy[self._is_small(*args)](args, leaves)
 
     @functools.cached_property
     def _differentiable(self) -> Callable[..., Any]:
@@ -101,10 +158,10 @@ class _Programs:
         if not hasattr(jax.core, "eval_context"):
             return optimized
 
-        @functools.partial(jax.jit, static_argnums=(0, 1), compiler_options=quick_options())
         def linearized(static: tuple[Any, ...], indices: tuple[int, ...], args: Any) -> Any:
             return jax.linearize(*of_leaves(functools.partial(fn, *static), args, indices))
 
+        lazy = functools.cache(lambda indices: _Lazy(linearized, 2, small=True))
         apply = jax.jit(lambda linear, changes: linear(changes))
 
         @standard
@@ -116,7 +173,9 @@ class _Programs:
             if is_traced(primals) or not _on_cpu(jax.tree.leaves(primals)):
                 return jax.jvp(moving, (values,), (changes,))
             with jax.core.eval_context():  # only a call outside any trace takes options
-                value, linear = linearized(tuple(static), tuple(changes), primals)
+                value, linear = lazy(indices := tuple(changes))(
+                    (tuple(static), indices, primals), jax.tree.leaves(primals)
+                )
             return value, apply(linear, changes)
 
         differentiable = jax.custom_jvp(optimized, nondiff_argnums=self._static)

@@ -5,9 +5,12 @@ those modes.
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import jax
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 @contextlib.contextmanager
@@ -21,3 +24,8 @@ standard = _standard()
 
 Formulas here mix real with complex numbers and masks with floats, and broadcast as NumPy does.
 """
+
+
+def traced_once(fn: F) -> F:
+    """For a function of pytrees that a program calls in many places, since tracing is slow."""
+    return jax.jit(standard(fn), inline=True)  # type: ignore[return-value]

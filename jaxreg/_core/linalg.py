@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxreg._compat.settings import traced_once
+
 HIGHEST = lax.Precision.HIGHEST
 
 SAFETY = 16
@@ -46,6 +48,7 @@ def abs2(x: Array) -> Array:
     return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
 
 
+@traced_once
 def sqrt(x: Array) -> Array:
     """√x, with value and derivative zero where x ≤ 0. NaN passes through."""
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
@@ -56,28 +59,33 @@ def floored_log(x: Array) -> Array:
     return jnp.log(jnp.maximum(x, jnp.finfo(x.dtype).tiny ** 0.5))
 
 
+@traced_once
 def dot(a: Array, b: Array) -> Array:
     """Re ⟨a, b⟩."""
     return jnp.sum((a.conj() * b).real)
 
 
+@traced_once
 def divide(a: ArrayLike, b: Array) -> Array:
     """a / b, with value and derivative zero where b = 0."""
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
 
+@traced_once
 def magnitude(x: Array) -> Array:
     """The largest |xᵢ| (1 if all are zero), as a constant by which to rescale."""
     largest = lax.stop_gradient(jnp.max(jnp.abs(x)))
     return jnp.where(largest == 0, 1, largest)
 
 
+@traced_once
 def norm(x: Array) -> Array:
     """The 2-norm of all entries, without overflow or underflow, with derivative zero at zero."""
     scale = magnitude(x)
     return scale * sqrt(jnp.sum(abs2(x / scale)))
 
 
+@traced_once
 def mean(values: Array, kept: Array) -> Array:
     """That of the values that are kept, or zero if none is."""
     return divide(jnp.sum(jnp.where(kept, values, 0)), jnp.sum(kept, dtype=values.dtype))
@@ -104,17 +112,20 @@ def scatter(index: Array, seed: Array | int, dtype: DTypeLike) -> Array:
     return bits.astype(dtype) * 2.0**-31 - 1
 
 
+@traced_once
 def scattered(like: Array, seed: Array | int) -> Array:
     """An array of such numbers, with the shape, dtype and sharding of `like`."""
     index = lax.iota(jnp.uint32, like.size).reshape(like.shape)
     return jnp.ones_like(like) * scatter(index, seed, real_dtype(like.dtype))
 
 
+@traced_once
 def signs(like: Array, seed: Array | int = 7) -> Array:
     """The signs of those numbers."""
     return jnp.where(scattered(like.real, seed) < 0, -1, jnp.ones_like(like))
 
 
+@traced_once
 def voided(x: ArrayLike, valid: ArrayLike) -> Array:
     """x if `valid`, and otherwise NaN. No NaN exists unless it is needed."""
     return jnp.where(valid, x, 0 / jnp.asarray(valid, real_dtype(jnp.result_type(x))))

@@ -11,13 +11,13 @@ matrices, and the sum of the strips' inverses stands for S⁻¹.
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 from scipy.fft import next_fast_len
 
-from jaxreg._core.lapack import cholesky_of_lower, invert_triangular
+from jaxreg._compat import loops
+from jaxreg._compat.settings import traced_once
 from jaxreg._core.linalg import abs2, adjoint, divide, eps, magnitude, matmul, real_dtype
 from jaxreg._core.pytree import pytree, static
 from jaxreg._linalg.transform import Transform
@@ -77,14 +77,14 @@ class Margin:
         fft = Transform.of("FFT", grid, dtype)
         return cls(transfer * divide(1, level**0.5), penalty, valid.out_shape, fft)
 
-    def _toeplitz(self, values: Array, axis: int) -> Array:
-        """The blocks of the strip across `axis`, for the circulant with these eigenvalues."""
-        along, n = self.fft.beside(axis), values.shape[axis]
-        lags = jnp.fft.ifft(jnp.moveaxis(along.kept(values), axis, -1))
-        lags = lags.real if along.is_real and not along.axes else lags
-        index = jnp.arange(n - self.seen[axis])
-        return lags[..., (index[:, None] - index) % n]
+    def _lags(self, values: Array, axis: int) -> Array:
+        """The first columns of the blocks of the strip across `axis`, for the circulant with these
+        eigenvalues."""
+        along, width = self.fft.beside(axis), values.shape[axis] - self.seen[axis]
+        lags = jnp.fft.ifft(jnp.moveaxis(along.kept(values), axis, -1))[..., :width]
+        return lags.real if along.is_real and not along.axes else lags
 
+    @traced_once
     def at(self, p: Array, used: Array) -> "MarginFilter":
         """The inverse for this weight, or if it is not `used` a multiple of the identity."""
         used &= p > 100 * eps(p.dtype)  # Without a penalty, the margin has no inverse.
@@ -97,18 +97,40 @@ class Margin:
             if n > m:
                 # The floor keeps S positive definite after rounding.
                 floor = (16 + n - m) * eps(p.dtype) * jnp.max(stopped, axis, keepdims=True)
-                strips[axis] = _inverted(self._toeplitz(stopped + floor, axis))
-                traces = strips[axis] * self._toeplitz(abs2(passed), axis).conj()
+                strips[axis] = _inverted(self._lags(stopped + floor, axis))
+                traces = strips[axis] * _toeplitz(self._lags(abs2(passed), axis)).conj()
                 largest += jnp.max(jnp.abs(jnp.sum(traces, (-2, -1))))
         return MarginFilter(self.fft.kept(gain), self.fft.kept(passed), strips, largest, self.fft)
 
 
-def _inverted(blocks: Array) -> Array:
-    def one(S: Array) -> Array:
-        root = invert_triangular(cholesky_of_lower(S), lower=True)
-        return matmul(adjoint(root), root)
+def _toeplitz(lags: Array) -> Array:
+    n = lags.shape[-1]
+    # Rows that are one shorter than the period of a sequence show it one place further each.
+    period = jnp.concatenate([lags.conj(), lags[..., :1], jnp.flip(lags[..., 1:], -1)], -1)
+    rows = jnp.tile(period, n)[..., : n * (2 * n - 1)].reshape(*lags.shape, 2 * n - 1)
+    return rows[..., :n]
 
-    return jax.vmap(one)(blocks.reshape(-1, *blocks.shape[-2:])).reshape(blocks.shape)
+
+def _inverted(lags: Array) -> Array:
+    """The inverses of the Hermitian Toeplitz matrices with these first columns, by Levinson (1947).
+
+    Each is Σ aₖ aₖᴴ / eₖ over the prediction-error filters aₖ and their errors eₖ, and so stays
+    positive definite after rounding. All matrices take each step together.
+    """
+    first, tiny = (jnp.arange(lags.shape[-1]) == 0) * jnp.ones_like(lags), eps(lags.dtype)
+
+    def step(last: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], Array]:
+        forward, backward, error = last
+        shifted = pad(backward, lags.ndim - 1, 1, -1)
+        reflection = jnp.sum(lags.conj() * shifted, -1, keepdims=True) / error
+        reflection /= jnp.maximum(jnp.abs(reflection) * (1 + tiny), 1)
+        following = forward - reflection.conj() * shifted, shifted - reflection * forward
+        remaining = jnp.maximum(error * (1 - abs2(reflection)), tiny * lags[..., :1].real)
+        return (*following, remaining), backward * lax.rsqrt(error)
+
+    start = first, first, lags[..., :1].real
+    root = jnp.moveaxis(loops.scan(step, start, None, length=lags.shape[-1])[1], 0, -1)
+    return matmul(root, adjoint(root))
 
 
 @pytree
@@ -128,6 +150,7 @@ class MarginFilter:
         coefficients = matmul(blocks, jnp.moveaxis(along.forward(strip), axis, -1)[..., None])
         return pad(along.backward(jnp.moveaxis(coefficients[..., 0], -1, axis)), axis, seen, 0)
 
+    @traced_once
     def __call__(self, r: Array) -> Array:
         fft = self.fft
         coefficients = fft.forward(resized(r, fft.shape))

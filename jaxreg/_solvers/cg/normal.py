@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxreg._compat.settings import traced_once
 from jaxreg._core.linalg import abs2, eps
 from jaxreg._core.pytree import pytree, static
 from jaxreg._operators.base import Operator, Shape
@@ -89,6 +90,7 @@ class Normal:
         gradient = Lx if self.L is None else self.L.adjoint(Lx * (1 / self.factors.l))
         return self.p**2 * gradient.reshape(self.shape)
 
+    @traced_once
     def residual(self, x: Array, b: Array | int = 0) -> tuple[Array, Array, Array]:
         """Aᴴb − H x, with ‖b − A x‖² and ‖L x‖².
 

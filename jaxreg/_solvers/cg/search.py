@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxreg._compat import loops
+from jaxreg._compat.settings import traced_once
 from jaxreg._core.linalg import eps, magnitude, norm, zeros_like_result
 from jaxreg._problem.problem import Problem
 from jaxreg._rules.base import Needs, Rule
@@ -44,7 +45,7 @@ class _Review(NamedTuple):
 
 _Round = tuple[RationalProjection, _Review]
 
-_bases = jax.vmap(Space.basis, (0, None, None))
+_bases = traced_once(jax.vmap(Space.basis, (0, None, None)))
 
 
 def _enlarged(
@@ -109,7 +110,7 @@ def project(
     counts, rows = rule._counts_modes(problem.knows_noise), max(problem.model.forward.shape)
     # A long probe averages over more entries, so fewer will do. A `Solution` has a `dof` too.
     probes = min(max(2**15 // rows, 1), 16) if counts or Needs.SOLUTIONS in rule._reads else 0
-    capacity, rounds = 16 if rows > 2**17 else 24, 4 if probes > 4 else 8
+    capacity, rounds = 16 if rows > 2**15 else 24, 4 if probes > 4 else 8
     ends = float(np.log2(eps(normal.p.dtype))), float(np.log2(normal.highest) - 3)
     blank = _blank(normal, problem, capacity, probes, rounds - 1)
     top = jnp.clip(_first_shift(normal, problem.b), *ends)

@@ -25,6 +25,7 @@ from jaxreg._core.linalg import SAFETY, abs2, divide, eps, magnitude, scattered,
 from jaxreg._linalg.cg import Iterate, conjugate_gradients
 from jaxreg._solvers.base import Budget
 from jaxreg._solvers.cg.normal import Normal
+from jaxreg._solvers.cg.preconditioner import Inverse
 
 _LEEWAY = 5
 """The error's bound may be this many times the tolerance. The error itself is far below it."""
@@ -162,17 +163,24 @@ def solve(
 
 
 def solve_loosely(
-    normal: Normal, known: Calibration, budget: Budget, g: Array, energy: Array | None = None
+    normal: Normal,
+    known: Calibration,
+    budget: Budget,
+    g: Array,
+    energy: Array | None = None,
+    inverse: Inverse | None = None,
 ) -> tuple[Iterate, Array]:
-    """H⁻¹g, with ‖e‖²_H at most tolerance² times its own energy, and any `energy` beside that."""
+    """H⁻¹g, with ‖e‖²_H at most tolerance² times its own energy, and any `energy` beside that.
+
+    A loop of solves should set up the preconditioner once, and pass its `inverse`.
+    """
 
     def done(it: Iterate) -> Array:
         allowed = budget.tolerance**2 * (it.energy + (0 if energy is None else energy))
         return it.rho * jnp.maximum(known.inverse_norm, it.inverse_trace) <= allowed
 
-    return conjugate_gradients(
-        normal.hessian_product, normal.inverse(known.variant), g, done, budget.max_steps
-    )
+    inverse = inverse or normal.inverse(known.variant)
+    return conjugate_gradients(normal.hessian_product, inverse, g, done, budget.max_steps)
 
 
 def _exactly(normal: Normal, known: Calibration, budget: Budget, g: Array) -> Array:

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._compat import loops
+from jaxreg._compat.settings import traced_once
 from jaxreg._core.autodiff import change
 from jaxreg._core.linalg import abs2, adjoint, divide, eps, matmul, norm
-from jaxreg._linalg.krylov_basis import combine, inner, zeros
+from jaxreg._linalg.krylov_basis import combine, inner, row, zeros
 from jaxreg._solvers.base import Budget
 from jaxreg._solvers.cg.normal import Normal
 from jaxreg._solvers.cg.solver import Calibration, minimizer, solve_loosely
@@ -22,16 +23,33 @@ from jaxreg._spectral.basis import Basis
 from jaxreg._spectral.dense import DenseBasis, gsvd_basis, svd_basis
 
 
+_BLOCK = 4
+"""The vectors of a basis that are read together. It divides every capacity."""
+
+
+def _split(Q: Array, count: Array, w: Array, passes: int) -> tuple[Array, Array]:
+    """The coefficients of w in Q, and the rest of it. Only the first `count` vectors are read."""
+    blocks = (count + _BLOCK - 1) // _BLOCK
+
+    def subtract(trip: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
+        (coefficients, w), at = last, trip % blocks
+        block = row(Q.reshape(-1, _BLOCK, *w.shape), at)
+        part = inner(block, w)
+        return coefficients.at[at].add(part), w - combine(block, part)
+
+    start = jnp.zeros((len(Q) // _BLOCK, _BLOCK), w.dtype), w
+    coefficients, rest = loops.fori_loop(jnp.int32(0), passes * blocks, subtract, start)
+    return coefficients.ravel(), rest
+
+
+@traced_once
 def _appended(Q: Array, index: Array, w: Array) -> tuple[Array, Array]:
     """Q with the direction of w beside it at `index`, and the coefficients of w in that."""
     # Gram–Schmidt twice, since once loses orthogonality where w nearly lies in the span.
-    whole, first = norm(w), inner(Q, w)
-    w -= combine(Q, first)
-    second = inner(Q, w)
-    w -= combine(Q, second)
-    length = jnp.where(norm(w) > 4 * eps(w.dtype) * whole, norm(w), 0)
-    Q = lax.dynamic_update_index_in_dim(Q, w * divide(1, length), index, 0)
-    return Q, (first + second).at[index].set(length)
+    coefficients, rest = _split(Q, index + 1, w, passes=2)
+    length = jnp.where(norm(rest) > 4 * eps(w.dtype) * norm(w), norm(rest), 0)
+    Q = lax.dynamic_update_index_in_dim(Q, rest * divide(1, length), index, 0)
+    return Q, coefficients.at[index].set(length)
 
 
 class Space(NamedTuple):
@@ -99,8 +117,8 @@ class Space(NamedTuple):
         if W is not None:
             W, penalized = _appended(W, index, normal.penalized(v))
             R = R.at[:, index].set(penalized)
-        beta = inner(U, b)
-        data = jnp.append(beta, norm(b - combine(U, beta)))
+        beta, outside = _split(U, index + 1, b, passes=1)
+        data = jnp.append(beta, norm(outside))
         C = self.C.at[index].set(y.at[index].set(0) + coefficients)
         grown = Space(V, U, W, self.B.at[:, index].set(column), R, C, data)
         return grown, it.steps, it.inverse_trace, met

@@ -14,9 +14,10 @@ def estimate(normal: Normal, known: Calibration, budget: Budget, like: Array) ->
     """The trace. `like` is an array of data."""
     # A quadratic form has the square of the solution's error.
     budget = budget._replace(tolerance=jnp.minimum(0.1, 3 * budget.tolerance**0.5))
+    inverse = normal.inverse(known.variant)
 
     def product(u: Array, size: Array) -> tuple[Array, Array]:
-        it, _ = solve_loosely(normal, known, budget, normal.back(u), size)
+        it, _ = solve_loosely(normal, known, budget, normal.back(u), size, inverse)
         return normal.fit(it.x), it.energy
 
     return hutch_plus_plus(product, like)
