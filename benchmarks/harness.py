@@ -19,21 +19,24 @@ class Table:
         return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
-def first_call(fn):
-    """Seconds for one call, compilation included."""
-    start = time.perf_counter()
+def first_call(fn, processor=False):
+    """Seconds for one call, compilation included: by the clock, or summed over all threads."""
+    clock = time.process_time if processor else time.perf_counter
+    start = clock()
     jax.block_until_ready(fn())
-    return time.perf_counter() - start
+    return clock() - start
 
 
-def best_times(functions, repeats=7):
+def best_times(functions, repeats=7, processor=False):
     """The least seconds that each function of a dict takes, after a warm-up.
 
     They take turns, so that a slow spell of the machine hits all of them alike.
     """
     for fn in functions.values():
         first_call(fn)
-    rounds = [{name: first_call(fn) for name, fn in functions.items()} for _ in range(repeats)]
+    rounds = [
+        {name: first_call(fn, processor) for name, fn in functions.items()} for _ in range(repeats)
+    ]
     return {name: min(times[name] for times in rounds) for name in functions}
 
 

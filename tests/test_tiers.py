@@ -45,7 +45,10 @@ CASES = {
     "choices": (lambda i: lax.select_n(i % 3, i, 2 * i, 3 * i), WILD),
     "products": (lambda z: (z @ z.T, jnp.einsum("ia,ja->aji", z, z), z[0] @ z.T), Z),
     "long products": (lambda x: x @ x[0], RNG.normal(size=(3, 5000))),
-    "transforms": (lambda x: jnp.fft.ifft(jnp.fft.fftn(jnp.fft.irfft2(jnp.fft.rfft2(x), (4, 7)))), X),
+    "transforms": (
+        lambda x: jnp.fft.ifft(jnp.fft.fftn(jnp.fft.irfft2(jnp.fft.rfft2(x), (4, 7)))),
+        X,
+    ),
     "windows": (lambda x, i: [lax.dynamic_slice(x, (k, k), (2, 3)) for k in i], X, WILD),
     "updates": (lambda x, i: [lax.dynamic_update_slice(x, -x[:2, :3], (k, k)) for k in i], X, WILD),
     "gathers": (lambda x, i: [x.at[:, i].get(mode=m) for m in ("clip", "fill")], X, WILD),
@@ -116,15 +119,16 @@ def test_a_result_is_no_view_of_an_argument():
 @pytest.mark.long
 def test_a_search_can_be_interrupted_between_solves(monkeypatch):
     """Python sees a signal only while it is in control, and so would not within one program."""
-    solves = []
+    solves, run = [], tiers._Block.__call__
 
-    def count(lam):
-        solves.append(lam)
+    def interrupted(self, *args):
         if len(solves) == 2:
             signal.raise_signal(signal.SIGINT)
+        return jax.block_until_ready(run(self, *args))
 
     monkeypatch.setattr("jaxreg._core.progress.is_watched", lambda: True)
-    monkeypatch.setattr("jaxreg._core.progress._count", count)
+    monkeypatch.setattr("jaxreg._core.progress._count", solves.append)
+    monkeypatch.setattr(tiers._Block, "__call__", interrupted)
     with pytest.raises(KeyboardInterrupt):
         jaxreg.deconvolve(RNG.random((64, 64)), np.ones((3, 3)), penalty=jaxreg.penalties.TV())
     assert len(solves) == 2

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import use_abstract_mesh
 
-from jaxreg._compat.cache import Kept, is_staging
+from jaxreg._compat.cache import Kept, is_staging, jit
 from jaxreg._compat.jaxprs import CHANGED
 from jaxreg._compat.settings import standard
 from jaxreg._compat.tiers import Options, Tiered
@@ -203,5 +203,24 @@ def compiled(
 
         kept = Kept(build, range(static))
         return functools.wraps(fn)(standard(kept.__call__))
+
+    return decorate
+
+
+def by_size(
+    is_small: Callable[..., bool], *static: int, **options: Any
+) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """`cache.jit`, without the optimizer where `is_small` holds of the arguments, on a CPU."""
+
+    def decorate(fn: Callable[..., T]) -> Callable[..., T]:
+        optimized = jit(*static, **options)(fn)
+        quick = functools.cache(lambda: jit(*static, compiler_options=quick_options(), **options)(fn))
+
+        @functools.wraps(fn)
+        def run(*args: Any) -> T:
+            brief = is_eager(args) and _on_cpu(jax.tree.leaves(args)) and is_small(*args)
+            return (quick() if brief else optimized)(*args)
+
+        return run
 
     return decorate

@@ -133,8 +133,8 @@ class _Stretch:
             for (call, _, _), rule in zip(operations, self._rules, strict=True)
             if rule is not None
         ]
-        self.loss = _PER_ENTRY * sum(entries)
-        self.credit = compiler.price(len(operations)) * (max(entries, default=0) <= _MOST_ENTRIES)
+        self.size, self.loss = len(operations), _PER_ENTRY * sum(entries)
+        self.credit = compiler.price(self.size) * (max(entries, default=0) <= _MOST_ENTRIES)
 
     def _traced(self, *args: Any) -> Values:
         values = dict(zip(self.inputs, args, strict=True))
@@ -146,7 +146,7 @@ class _Stretch:
         self.credit -= self.loss
         if self.credit < 0:
             return self._compiled(*args)
-        self._compiler.lost += _PER_OPERATION * len(self._rules)
+        self._compiler.lost += _PER_OPERATION * self.size
         values = dict(zip(self.inputs, map(_on_host, args), strict=True))
         steps = zip(self._operations, self._rules, self._unread, strict=True)
         with np.errstate(all="ignore", under="raise"):
@@ -234,7 +234,8 @@ class _Repeated:
 
     def __init__(self, body: Any, compiler: _Compiler) -> None:
         self._jaxpr, self._compiler = body, compiler
-        self._credit = compiler.price(compiler.size(body))
+        self._price = self._credit = compiler.price(compiler.size(body))
+        self._is_compiled = False
 
     @functools.cached_property
     def _body(self) -> _Block:
@@ -242,14 +243,15 @@ class _Repeated:
 
     def _is_due(self, trips: int) -> bool:
         """Whether to compile, with so many ahead. If it is one stretch, that loses its time too."""
-        if self._credit >= 0:
-            steps = [run for run, *_ in self._body.steps]
-            stretches = [run for run in steps if isinstance(run, _Stretch)]
-            ahead = trips * _PER_OPERATION * sum(len(run._rules) for run in stretches)
-            alone = len(steps) == 1 and any(run.credit < trips * run.loss for run in stretches)
-            if alone or ahead > self._credit:
-                self._credit = -1
-        return self._credit < 0
+        if self._is_compiled:
+            return True
+        stretches = [run for run, *_ in self._body.steps if isinstance(run, _Stretch)]
+        ahead = trips * _PER_OPERATION * sum(run.size for run in stretches)
+        alone = len(self._body.steps) == 1 and any(s.credit < trips * s.loss for s in stretches)
+        if alone or ahead > self._credit:
+            self._is_compiled = True
+            self._compiler.lost -= self._price - self._credit  # no reason for what encloses it
+        return self._is_compiled
 
     def _trip(self, *args: Any) -> Values:
         before, results = self._compiler.lost, self._body(*args)
@@ -286,8 +288,7 @@ class _Scan(_Repeated):
         self._fixed, self._carried = call.params["num_consts"], call.params["num_carry"]
         self._order = range(call.params["length"])[:: -1 if call.params["reverse"] else 1]
         self._stacked: list[Any] = [v.aval for v in call.outvars[self._carried :]]
-        if not all(isinstance(aval.dtype, np.dtype) for aval in self._stacked):
-            self._credit = -1
+        self._is_compiled = not all(isinstance(aval.dtype, np.dtype) for aval in self._stacked)
 
     def __call__(self, *operands: Any) -> Values:
         if self._is_due(len(self._order)):

@@ -141,6 +141,10 @@ def deconvolve(
     keywords |= {name: like_b(keywords[name]) for name in ("sigma", "mask")}
     keywords |= {name: frame.widened(keywords[name]) for name in ("L", "penalty")}
     keywords["x0"] = frame.padded(like_b(keywords["x0"]), "x0")
+    if isinstance(start := keywords["start"], Solution):
+        keywords["start"] = replace(start, x=frame.padded(like_b(start.x), "start"))
+    else:
+        keywords["start"] = frame.padded(like_b(start), "start")
     keywords["unpenalized"] = frame.padded(keywords["unpenalized"], "unpenalized")
     if isinstance(bounds := keywords["bounds"], tuple | list) and len(bounds) == 2:
         loosest = zip(bounds, ("minimum", "maximum"), strict=True)

@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxreg._compat import loops
 from jaxreg._compat.cache import jit
+from jaxreg._compat.compile import by_size
 from jaxreg._core.linalg import abs2, norm, real_dtype, sqrt
 from jaxreg._core.progress import bar
 from jaxreg._core.pytree import is_traced, pytree, static
@@ -22,12 +23,16 @@ from jaxreg._experiments.noise import Draws
 from jaxreg._experiments.study import Study
 from jaxreg._solve.call import Call
 from jaxreg._solve.solve import solve_call
+from jaxreg._solvers.base import Offers
 
 _CACHE_BYTES = 12 * 2**20
 """On a CPU, a batch whose data and solutions exceed this runs slower, not faster."""
 
 _MEMORY_BYTES = 2**27
 """What the large arrays of one batch may take on a device."""
+
+_BRIEF = 2**20
+"""So many entries of data and solutions take about a second without the optimizer."""
 
 _UPDATES = 200
 """How often a run comes back to Python, to show its progress and let itself be interrupted."""
@@ -49,6 +54,14 @@ class Schedule:
     batches: int = static()
     size: int = static()
     mesh: Mesh | None = static()
+
+    @property
+    def is_brief(self) -> bool:
+        """Whether all draws take less time than the compiler's optimizer would."""
+        call = self.call
+        filters = Offers.DIRECT | Offers.FILTER in call.method._offers(call.model)
+        entries = self.draws * sum(call.model.forward.shape)
+        return filters and call.shares_model and call.is_small and entries <= _BRIEF
 
 
 def _split(mesh: Mesh | None) -> Any:
@@ -159,7 +172,7 @@ def _home(plan: Schedule) -> NamedSharding | None:
     return None
 
 
-@jit(donate_argnums=1)
+@by_size(lambda plan, *_: plan.is_brief, donate_argnums=1)
 def _advance(plan: Schedule, tally: Tally, first: Any, last: Any) -> Tally:
     """Add a range of batches. The devices do not communicate."""
 
@@ -182,7 +195,7 @@ def _sweep(plan: Schedule) -> Tally:
     return on_each_device(loop, plan.mesh, REPLICATED, _split(plan.mesh))(plan)
 
 
-@jit(3, 4)
+@by_size(lambda x, _, tally, *rest: x.size + tally.errors.size <= _BRIEF, 3, 4)
 def _summarize(
     x_true: Array, accepted: Array, tally: Tally, draws: int, mesh: Mesh | None
 ) -> Study:

@@ -8,8 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxreg._compat.cache import jit
-from jaxreg._compat.compile import compiled
+from jaxreg._compat.compile import by_size, compiled
 from jaxreg._core.arrays import as_array
 from jaxreg._core.checks import as_count
 from jaxreg._core.pytree import is_traced
@@ -45,7 +44,7 @@ class Experiment:
         """One case, checked as `solve` checks it, on the noise-free data."""
         call = prepare(self.A, self.data.b, param, Keywords.of("an experiment", keywords))
         call.require_finite()
-        return call
+        return call.among(min(self.draws, self.batch_size or self.draws))
 
     def plan(self, call: Call, basis: Any = None) -> Schedule:
         """The case, factorized and on its devices. `basis` is its model's, if that is known."""
@@ -77,7 +76,7 @@ def _factorized(call: Call, mesh: Mesh | None) -> Call:
     return replace(call, model=replace(model, basis=_first_stage(Tikhonov(), model, mesh)))
 
 
-@jit(2)
+@by_size(lambda _, model, mesh: max(model.forward.shape) <= 512, 2)
 def _first_stage(method: Any, model: Any, mesh: Mesh | None) -> Any:
     factorize = on_each_device(type(method)._factorize, mesh, REPLICATED, REPLICATED)
     return factorize(*lax.stop_gradient((method, model)))

@@ -62,6 +62,11 @@ class ModalData(NamedTuple):
         variances = jnp.exp(2 * log_ratio[:, None] + exponent[:, None] * log_gamma)
         return cls(U[:, order], gamma, free[order], jnp.where(gamma > 0, variances, 0), *rest)
 
+    def first(self, count: int) -> "ModalData":
+        """With only so many modes."""
+        kept = (v[..., :count] for v in self[:4])
+        return ModalData(*kept, *self[4:])
+
     def each_column(self, fn: Callable[[Array], Array], M: Array) -> Array:
         return jax.vmap(lambda column: fn(column.reshape(self.b.shape)).ravel(), 1, 1)(M)
 

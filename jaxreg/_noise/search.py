@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from jaxreg._compat import loops
+from jaxreg._compat.batches import anywhere
 from jaxreg._compat.settings import standard
 from jaxreg._core.lapack import solve_triangular
 from jaxreg._core.linalg import abs2, divide, eps, magnitude, matmul
@@ -30,6 +31,9 @@ from jaxreg._noise.model import (
 )
 
 _ROUNDS = 32
+
+_FEW_MODES = 40
+"""Smooth kernels leave fewer than this above rounding error."""
 _TICK = 1 / 12
 """The grid of the partial autocorrelations, on Fisher's scale."""
 _MOST_TICKS = 28
@@ -180,6 +184,16 @@ def _search(data: ModalData, start: tuple[Hypothesis, Score]) -> Learned:
 
 
 def by_evidence(data: ModalData) -> Learned:
+    """A hypothesis costs by the square of the modes, and those that A does not pass can go."""
+    if len(data.gamma) < 2 * _FEW_MODES:
+        return _from_scratch(data)
+    many = anywhere(jnp.any((data.free | (data.gamma > 0))[_FEW_MODES:]))
+    return loops.cond(
+        many, lambda: _from_scratch(data), lambda: _from_scratch(data.first(_FEW_MODES))
+    )
+
+
+def _from_scratch(data: ModalData) -> Learned:
     """The first hypotheses do not depend on b, so a batch shares their factorizations."""
     real = data.gamma.dtype
     partials = jnp.asarray(np.tanh(_TICK * np.array([[[n, 0]] for n in (0, 8, 16, 24)])), real)

@@ -1,6 +1,7 @@
 """What is minimized: misfit(A z, b) + Σ λⱼ² Rⱼ(Lⱼ z) within bounds, for the step z = x − x0."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,6 +42,17 @@ class Form:
     @property
     def is_quadratic(self) -> bool:
         return self.likelihood._is_squares and all(R._is_squares for R in self.penalties)
+
+
+class Start(NamedTuple):
+    """An earlier solution, which may save steps. It has no derivative.
+
+    Attributes:
+        lam: its λ as a vector, if that is known.
+    """
+
+    x: Array
+    lam: Array | None = None
 
 
 def _counted(model: Model, b: Array) -> Array | None:
@@ -90,6 +102,7 @@ class Problem:
     counted: Array | None = None
     unweighted: Array | None = None
     form: Form | None = None
+    start: Start | None = None
 
     @staticmethod
     def of(
@@ -236,6 +249,22 @@ class Problem:
         """z."""
         x = x.reshape(self.model.forward.in_shape)
         return x if self.x0 is None else x - self.x0
+
+    @property
+    def first_step(self) -> Array | None:
+        """The z of the start. A failed solve makes a harmless one."""
+        if self.start is None:
+            return None
+        z = lax.stop_gradient(self.step_to(self.start.x))
+        return jnp.where(all_finite(z), z, 0)
+
+    def first_lambda(self, otherwise: Array) -> Array:
+        """The vector λ of the start, where that is of use."""
+        if self.start is None or self.start.lam is None:
+            return otherwise
+        return jnp.where(
+            (self.start.lam > 0) & (self.start.lam < jnp.inf), self.start.lam, otherwise
+        )
 
     def snapped(self, x: Array, side: Array) -> Array:
         """x at its lower bound where side < 0 and its upper where side > 0, and nowhere outside."""

@@ -37,7 +37,7 @@ class DataStatistics:
     def __init__(self, problem: Problem, size: Array) -> None:
         self.problem, self.size = problem, size
 
-    def given(self, **known: Array | None) -> Self:
+    def given(self, **known: object) -> Self:
         """Enter values of cached statistics that the caller has at hand."""
         vars(self).update(known)
         return self

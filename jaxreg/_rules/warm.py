@@ -6,7 +6,8 @@ values. So the derivative is that of the vertex, from those values once more. An
 """
 
 from abc import ABC, abstractmethod
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -46,6 +47,11 @@ class WarmSolver(ABC, Generic[S]):
     @abstractmethod
     def origin(self) -> Array:
         """A λ for each penalty that is several times too large, with any derivative."""
+
+    @property
+    @abstractmethod
+    def hint(self) -> Array:
+        """The λ of an earlier solution, or infinity."""
 
     @property
     @abstractmethod
@@ -104,6 +110,11 @@ class _Axes(NamedTuple):
         directions = free[:, None] if together else np.eye(len(free))[:, free]
         return cls(origin, directions.astype(origin.dtype))
 
+    def place(self, lam: Array) -> Array:
+        """The t that comes nearest to λ along each direction, or infinity."""
+        logs = jnp.where(self.directions > 0, jnp.log(lam / self.origin)[:, None], 0)
+        return jnp.sum(logs, 0) / self.directions.sum(0)
+
     def at(self, t: Array) -> Array:
         return self.origin * jnp.exp(matmul(self.directions, t))
 
@@ -138,7 +149,14 @@ def _minimize(solver: WarmSolver[S], param: Rule, rule: MinimizingRule) -> Choic
 
     start, d, dtype = solver.cold(axes.origin), axes.directions.shape[1], axes.origin.dtype
     best, solved = warm.minimize(
-        visit, start, d, effort.halvings, effort.patience, dtype, effort.jagged
+        visit,
+        start,
+        d,
+        effort.halvings,
+        effort.patience,
+        dtype,
+        effort.jagged,
+        axes.place(solver.hint),
     )
     # A smooth penalty never leaves exactly nothing, but towards the largest λ all is flat.
     flat = (solved.lam * 8 > solver.highest) | ~axes.directions.any(axis=1)
@@ -197,8 +215,10 @@ def _solve_equation(solver: WarmSolver[S], param: Rule, rule: EquationRule) -> C
 
     far = float(np.exp(warm.reach(one.dtype) * warm.STRIDE))
     tolerance = jnp.maximum(solver.accuracy, 30 * eps(one.dtype))
+    hint = jnp.exp(axes.place(solver.hint)[0])
+    first = jnp.where((hint > 1 / far) & (hint < far), hint, 0.25)
     p, solved, status = warm.root(
-        solve, start, one / 4, (one / far, one * far), rule._misses, tolerance
+        solve, start, first, (one / far, one * far), rule._misses, tolerance
     )
     if pilot is not None:
         status = first_status((pilot.status != Status.OK, pilot.status), (True, status))
@@ -230,6 +250,14 @@ def choose(solver: WarmSolver[S], param: Rule) -> Choice:
         return _solve_equation(solver, param, rule)
     assert isinstance(rule, MinimizingRule)
     return _minimize(solver, param, rule)
+
+
+def with_states(choice: Choice, change: Callable[[Any], Any]) -> Choice:
+    """The choice, with `change` applied to each of the solver's states in it."""
+    found = choice.found
+    if type(found) is tuple and found[1] is not None:  # the pilot of an equation
+        found = found[0], with_states(found[1], change)
+    return choice._replace(found=found, solved=change(choice.solved))
 
 
 def differentiate(solver: WarmSolver[S], param: Rule, choice: Choice) -> Array:

@@ -44,6 +44,9 @@ _CRAWL = 4
 _EARLY_PATIENCE = 3
 """Near the start, or the plateau of large λ, the first modes may not pay for themselves."""
 
+_APPROACH, _MOST_SKIPPED = 2, 4
+"""The strides above a hint from which the search starts. One that would skip more is not trusted."""
+
 _MOST_SOLVES = 100
 _RUNNING = -1
 """In place of a `Status`, while `root` has none."""
@@ -169,12 +172,14 @@ def minimize(
     patience: int,
     dtype: np.dtype,
     jagged: bool = False,
+    hint: Array | None = None,
 ) -> tuple[LatticeMinimum, S]:
     """The minimum over d logarithms, from the origin and within `reach`, and the solution there.
 
     visit(t, state, last) solves at log λ = t. `last` marks the one solve that is kept. At the
     first stride the search looks `patience` steps past its best point, to cross small hills,
-    and if the function is `jagged`, at the finer strides too.
+    and if the function is `jagged`, at the finer strides too. With the `hint` of an earlier
+    minimum it skips the first strides, but still comes down to that, on the same lattice.
     """
     arms, widest, huge = stencil(d), 2**halvings, jnp.finfo(dtype).max
     offsets, coarse_only, early_only = _poll(d, patience, jagged)
@@ -250,6 +255,11 @@ def minimize(
         )
 
     no, zero, origin = jnp.bool_(False), jnp.int32(0), jnp.zeros(d, jnp.int32)
+    if hint is not None:
+        skipped = jnp.round(-jnp.max(hint) / STRIDE) - _APPROACH
+        origin -= widest * jnp.where((skipped > 0) & (skipped <= _MOST_SKIPPED), skipped, 0).astype(
+            jnp.int32
+        )
     infinity = jnp.full((), jnp.inf, dtype)
     start = _Walk(
         points=jnp.zeros((room, d), jnp.int32),

@@ -20,6 +20,7 @@ from jaxreg._core.types import ArrayInput
 from jaxreg._operators.base import Operator, Shape
 from jaxreg._operators.operands import is_complex
 from jaxreg._problem.model import Model
+from jaxreg._problem.problem import Start
 from jaxreg._rules.base import Partly, Rule
 from jaxreg._solve.call import Call, Data
 from jaxreg._solve.deviations import as_deviations, as_mask, is_covariance
@@ -57,6 +58,7 @@ class Keywords(NamedTuple):
     max_steps: Any = None
     penalty: Any = None
     likelihood: Any = None
+    start: Any = None
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Keywords":
@@ -131,6 +133,24 @@ def _bounds(bounds: Any, A: Operator, columns: int | None) -> tuple[Any, Any]:
                 "and neither may be NaN. Pass (lower, upper), with None for no bound."
             )
     return (lower, upper), axes
+
+
+def _start(
+    start: Any, A: Operator, columns: int | None, dtype: np.dtype, penalties: int
+) -> tuple[Start | None, Start | None]:
+    """`start`, checked and cast, and its axes. Its λ counts only if there is one for each penalty."""
+    if start is None:
+        return None, None
+    given, lam, lam_axis = start, None, None
+    if isinstance(start, Solution):
+        given, each = start.x, start.param if isinstance(start.param, tuple) else (start.param,)
+        if len(each) == penalties and jnp.issubdtype(jnp.result_type(*each), jnp.floating):
+            lam = stacked([per_problem(v, "start.param", real_dtype(dtype), columns) for v in each])
+            lam_axis = 0 if lam.ndim > 1 else None
+    x, axis = _like_x(given, "start", A, columns)
+    with jax.ensure_compile_time_eval():
+        x = cast(x if is_complex(dtype) else x.real, dtype)
+    return Start(x, lam), Start(axis, lam_axis)  # type: ignore[arg-type]
 
 
 def _number(param: Any, method: Method | None, model: Model, columns: int | None) -> Any:
@@ -295,13 +315,14 @@ def prepare(
     param, param_axes = _param(param, len(penalties) * listed, example, method, model, columns)
     rule, rule_axes = (None, None) if rule is None else rule._bind(example, columns)
 
-    data = Data(b, cast(x0, dtype), param, rule, cast(bounds, dtype), cast(each, dtype))
+    start, start_axes = _start(keywords.start, forward, columns, dtype, len(penalties))
+    data = Data(b, cast(x0, dtype), param, rule, cast(bounds, dtype), cast(each, dtype), start)
     axes = None
     if columns is not None:
         found: list[int | None] = []
         jax.tree.map(
             lambda axis, part: found.extend([axis] * len(jax.tree.leaves(part))),
-            Data(-1, x0_axis, param_axes, rule_axes, bounds_axes, -1),
+            Data(-1, x0_axis, param_axes, rule_axes, bounds_axes, -1, start_axes),
             data,
             is_leaf=lambda axis: axis is None,
         )

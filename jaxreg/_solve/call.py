@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jax import lax
 from jax.sharding import PartitionSpec
 
 from jaxreg._compat.batches import in_sight
@@ -28,6 +29,9 @@ T = TypeVar("T")
 
 _SMALL = 2**18
 
+_MANY = 32
+"""From so many problems on, a route for batches repays its longer program."""
+
 
 class Data(NamedTuple):
     """What may differ between the columns of b.
@@ -43,6 +47,7 @@ class Data(NamedTuple):
     rule: Any
     bounds: Any
     noise: Any
+    start: Any = None
 
 
 @pytree
@@ -59,6 +64,7 @@ class Call:
         limited: `max_steps` was given.
         shows: a search reports its progress.
         triangular: try a triangular factor before the SVD.
+        many: as in `Request`.
     """
 
     given: Method | None
@@ -74,12 +80,15 @@ class Call:
     limited: bool = static(default=False)
     shows: bool = static(default=False)
     triangular: bool = static(default=False)
+    many: bool = static(default=False)
 
     @property
     def route(self) -> Route:
         """It is found when asked for, since noise that is learned from the data may change it."""
         bounded = self.data.bounds is not None
-        request = Request(self.model, self.budget, self.form, bounded, self.limited, self.shows)
+        request = Request(
+            self.model, self.budget, self.form, bounded, self.limited, self.shows, self.many
+        )
         return route(self.given, request, self.load)
 
     @property
@@ -99,12 +108,17 @@ class Call:
             return self.model.forward.shape[1] <= 64 and self.data.b.size <= 512
         return math.prod(self.model.forward.shape) <= _SMALL and self.data.b.size <= 4096
 
+    def among(self, problems: float) -> "Call":
+        """The call, as one of so many in a batch."""
+        return replace(self, many=True) if self.form and problems >= _MANY else self
+
     def by_cost(self) -> "Call":
         """The call, on the cheapest route for its columns and for any `vmap` in sight."""
         b, param = self.data.b, self.data.param
         load = Load(in_sight(b) * b.size // self.model.forward.shape[0], isinstance(param, Rule))
-        matters = self.given is None and self.form is None
-        matters = matters and is_direct(self.model, load)[0] != self.model.affordable
+        if self.form is not None:
+            return self.among(load.problems if isinstance(load.problems, int) else math.inf)
+        matters = self.given is None and is_direct(self.model, load)[0] != self.model.affordable
         return replace(self, load=load) if matters else self
 
     def differentiable(self) -> "Call":
@@ -117,6 +131,7 @@ class Call:
         model, b = learn(model, data.b, data.x0) if model.learns_noise else (model, data.b)
         method = replace(self, model=model).method
         problem = Problem.of(model, b, data.x0, data.bounds, method._form)
+        problem = replace(problem, start=lax.stop_gradient(data.start))
         return Task(method, problem, data.param, data.rule, self.factors)
 
     def map(self, fn: Callable[[Task], T]) -> T:

@@ -50,6 +50,7 @@ def solve(
     max_steps: int | None = None,
     penalty: Penalty | Sequence[Penalty] | None = None,
     likelihood: Likelihood | None = None,
+    start: ArrayInput | Solution | None = None,
 ) -> Solution:
     """Minimize ‖Σ^(-1/2) (A x − b)‖² + λ² ‖L (x − x0)‖², or solve by a related method.
 
@@ -64,7 +65,7 @@ def solve(
         method: from `jaxreg.methods`. The default finds the minimizer by a decomposition or by
             iteration, whichever is cheaper. `explain` says which.
         L: the matrix or operator of a quadratic penalty. The default is the identity.
-        x0: the prior in the penalty, not a warm start.
+        x0: the prior in the penalty. For a warm start, see `start`.
         sigma: the noise's standard deviations, or its covariance matrix Σ, of which the
             pseudo-inverse is taken. "auto" learns the noise from the data.
         mask: booleans like b, true where a datum counts. The rest is ignored, whatever it holds.
@@ -80,6 +81,9 @@ def solve(
         penalty: an R from `jaxreg.penalties`, for λ² R(x − x0) in place of the second term, or a
             list of them. For a list, `param` is one rule, or a tuple with an entry for each.
         likelihood: a misfit from `jaxreg.likelihoods`, in place of the first term.
+        start: an x from which to iterate, or an earlier `Solution`, which also tells a rule where
+            to look. It changes the cost, and not the answer beyond `tolerance`. It has no
+            derivative, and a direct route ignores it.
 
     Returns:
         A `Solution`. On concrete values, a status other than OK also issues a
@@ -177,6 +181,7 @@ def surrogate(
     max_steps: int | None = None,
     penalty: Penalty | Sequence[Penalty] | None = None,
     likelihood: Likelihood | None = None,
+    start: ArrayInput | Solution | None = None,
 ) -> Array:
     """The function that `rule` minimizes, at the parameter `lam`. Differentiable in everything.
 

@@ -30,6 +30,7 @@ class Request(NamedTuple):
         form: the penalties and the likelihood, unless they are Tikhonov's.
         limited: the user gave `max_steps`, so that a solver may not use its own.
         shows: someone is watching, so that a long search should report its progress.
+        many: it is one of dozens in a batch.
     """
 
     model: Model
@@ -38,6 +39,7 @@ class Request(NamedTuple):
     bounded: bool = False
     limited: bool = False
     shows: bool = False
+    many: bool = False
 
     @property
     def is_tikhonov(self) -> bool:

@@ -72,7 +72,7 @@ class Iterative(Method):
     def _choose(self, path: Path, param: Param) -> Choice:
         choice = super()._choose(path, param)
         if isinstance(path, CGPath):
-            return choice._replace(solved=path.find(choice.param))
+            return choice._replace(solved=path.find(choice.param, path.problem.first_step))
 
         assert isinstance(path, ProjectedPath)
         # Below the solutions that it was made from, the small problem knows nothing.

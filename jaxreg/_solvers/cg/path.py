@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._core.autodiff import change
-from jaxreg._core.linalg import divide, eps, magnitude
+from jaxreg._core.linalg import abs2, divide, eps, magnitude
 from jaxreg._core.pytree import pytree, static, updated
 from jaxreg._core.solution import Status
 from jaxreg._problem.path import Choice, Path, SummedPath
@@ -94,7 +94,11 @@ class CGPath(Path):
                 finite, divide(start.reshape(x.shape) * (self.factors.a / size), self._fading(p)), 0
             )
         if steps is None:
-            solved = solve(normal, known, self.budget, b / size, 0, jnp.where(known.singular, 0, x))
+            # From a start that is worse than none, x would lose digits by cancellation.
+            _, misfit, penalty = normal.residual(x, b / size)
+            useful = misfit + normal.p**2 * penalty <= jnp.sum(abs2(b / size))
+            x = jnp.where(useful & ~known.singular, x, 0)
+            solved = solve(normal, known, self.budget, b / size, 0, x)
         else:
             solved = Refined(x, steps, jnp.bool_(True), jnp.bool_(True))
         return CGSolution(known, solved, trace.estimate(normal, known, self.budget, b), size)

@@ -23,7 +23,7 @@ from jaxreg._problem.path import Choice
 from jaxreg._problem.problem import Form, Problem
 from jaxreg._rules.base import Rule
 from jaxreg._solvers.base import Budget, Method, Offers, Param, Request
-from jaxreg._solvers.proximal import search
+from jaxreg._solvers.proximal import batch, search
 from jaxreg._solvers.proximal.baseline import centred
 from jaxreg._solvers.proximal.hessian import Banded, Full
 from jaxreg._solvers.proximal.layout import ISOMETRIES, Layout
@@ -139,6 +139,13 @@ def _blind_spot(terms: Splitting, like: Array) -> kinds.Dense | None:
     return kinds.Dense(matmul(adjoint(Vh) * (sigma <= SAFETY * eps(like.dtype) * sigma[0]), Vh))
 
 
+def _by_iteration(path: ProximalPath, param: Param) -> Choice:
+    if isinstance(param, Rule):
+        return search.choose(path, param)
+    choice = path.fixed(param)
+    return choice._replace(solved=path.solved(jnp.atleast_1d(choice.param)))
+
+
 @pytree
 class Proximal(Method):
     """Minimizes a problem that has a `form`.
@@ -147,6 +154,7 @@ class Proximal(Method):
         dense: by Newton's method on a dense matrix, rather than by ADMM.
         band: lets Newton's method finish where ADMM crawls.
         shows: a search reports its progress.
+        many: it is one of a large batch, and tries the exact path first if there is one.
     """
 
     form: Form
@@ -154,6 +162,7 @@ class Proximal(Method):
     dense: bool = static()
     band: Banded | None = None
     shows: bool = static(default=False)
+    many: bool = static(default=False)
 
     _proximal = True
 
@@ -175,7 +184,14 @@ class Proximal(Method):
         if dense and not request.limited:
             budget = budget._replace(max_steps=NEWTON_STEPS)
         band = None if dense or named == "ADMM" else outline.band
-        return cls(form, budget, dense, band, request.shows)
+        return cls(
+            form,
+            budget,
+            dense,
+            band,
+            request.shows,
+            request.many and not (named or request.limited),
+        )
 
     @property
     def _form(self) -> Form:
@@ -224,7 +240,8 @@ class Proximal(Method):
         health = Health(problem.model.finite, singular, no, no)
         rows = max(K.shape[0] for K in layout.operators)
         exact = self.dense or (math.prod(layout.grid) <= _FEW_UNKNOWNS and rows <= _FEW_ROWS)
-        return ProximalPath(problem, units, solver, health, exact, blind, shows=self.shows)
+        path = ProximalPath(problem, units, solver, health, exact, blind, shows=self.shows)
+        return path.started(units.lam if isinstance(param, Rule) else jnp.atleast_1d(param))
 
     def _path(self, prepared: ProximalPath, problem: Problem, wrt: Wrt) -> ProximalPath:
         return (
@@ -237,15 +254,16 @@ class Proximal(Method):
         return lam if len(lam) > 1 else lam[0]
 
     def _choose(self, path: ProximalPath, param: Param) -> Choice:
+        on_path = self.dense and self.many and batch.suits(path)
+        choice = batch.choose(path, param, _by_iteration) if on_path else _by_iteration(path, param)
         if isinstance(param, Rule):
-            choice = search.choose(path, param)
             return choice._replace(param=self._shaped(choice.param))
-        choice = path.fixed(param)
         lam = jnp.atleast_1d(choice.param)
-        solved = path.solved(lam)
-        beyond = jnp.any(path.units.limited(lam) < lam) & ~path.trial(lam, solved).stands_for_lambda
-        status = first_status((beyond, Status.PRECISION_LIMIT), (True, choice.status))
-        return choice._replace(status=status, solved=solved)
+        beyond = jnp.any(path.units.limited(lam) < lam)
+        beyond &= ~path.trial(lam, choice.solved).stands_for_lambda
+        return choice._replace(
+            status=first_status((beyond, Status.PRECISION_LIMIT), (True, choice.status))
+        )
 
     def _differentiate(self, path: ProximalPath, param: Param, choice: Choice) -> Array:
         if isinstance(param, Rule):

@@ -17,6 +17,7 @@ from jaxreg._solvers.proximal.derivative import differentiated
 from jaxreg._solvers.proximal.hessian import Full
 from jaxreg._solvers.proximal.layout import Layout
 from jaxreg._solvers.proximal.solver import Solver
+from jaxreg._solvers.proximal.start import resumed
 from jaxreg._solvers.proximal.terms import Map, Splitting, State, SumOfSquares
 from jaxreg._solvers.proximal.trial import Trial
 from jaxreg._solvers.proximal.units import Units, posed, unexplained
@@ -24,10 +25,11 @@ from jaxreg._spectral.spectrum import Health
 
 
 class Solved(NamedTuple):
-    """An iterate, and the λ that it is for."""
+    """An iterate, and the λ that it is for. `dof` is there if the solver has counted it."""
 
     lam: Array
     state: State
+    dof: Array | None = None
 
 
 def _spread(problem: Problem) -> Array:
@@ -53,6 +55,7 @@ class ProximalPath(Path):
     Attributes:
         exact: traces come from the dense Hessian, rather than from probes.
         blind: projects on what no term sees. Penalizing that gives the solution of least norm.
+        first: the state at the problem's start, if it has one.
         known: the solution at the only λ that will be asked for, if it has been found.
         differentiated: solutions carry derivatives.
         shows: a search reports its progress.
@@ -64,6 +67,7 @@ class ProximalPath(Path):
     health: Health
     exact: bool = static()
     blind: Operator | None = None
+    first: Solved | None = None
     known: Solved | None = None
     differentiated: bool = static(default=False)
     shows: bool = static(default=False)
@@ -87,21 +91,36 @@ class ProximalPath(Path):
             splitting.squares.append(SumOfSquares(Map(self.blind, one), one))
         return splitting
 
+    def _on_grid(self, z: Array) -> Array:
+        """A step from the baseline, as the solver's unknown."""
+        layout, z = self.layout, z.reshape(self.problem.shape) / self.units.x
+        z = z if layout.columns is None else z / layout.columns
+        return jnp.pad(z, [(0, a - b) for a, b in zip(layout.grid, z.shape, strict=True)], "edge")
+
     def cold(self, lam: Array) -> Solved:
-        """A start from nothing, or from the data spread into any gaps and margins."""
+        """The `first` state, or the data spread into any gaps and margins, or else nothing."""
+        if self.first is not None:
+            return self.first
         layout, x = self.layout, jnp.zeros(self.layout.grid, self.problem.b.dtype)
-        if layout.has_gaps:
-            start = _spread(self.centred) / self.units.x
-            x = jnp.pad(
-                start, [(0, a - b) for a, b in zip(x.shape, start.shape, strict=True)], "edge"
-            )
+        x = self._on_grid(_spread(self.centred)) if layout.has_gaps else x
         return Solved(lam, self.splitting(lam).cold(x))
+
+    def started(self, lam: Array) -> "ProximalPath":
+        """With the `first` state. The start is taken to be for this λ, unless it has its own."""
+        if (z := self.centred.first_step) is None:
+            return self
+        lam, x = self.problem.first_lambda(lam), self._on_grid(z)
+        terms, plain = self.splitting(lam).prepared(), self.cold(lam).state.x
+        # From a start that is far worse than none, x would lose digits by cancellation.
+        x = jnp.where(terms.value(x) <= 10 * terms.value(plain), x, plain)
+        return replace(self, first=Solved(lam, resumed(self.solver, terms, x)))
 
     def solved(self, lam: Array, last: Solved | None = None, slack: Any = 1) -> Solved:
         """The minimizer at a vector λ. A multiplier and its ρ start in proportion to λ²."""
         self, lam, last = lax.stop_gradient((self, lam, last))
-        splitting, state = self.splitting(lam), (last or self.cold(lam)).state
-        if last is not None:
+        is_warm, last = last is not None or self.first is not None, last or self.cold(lam)
+        splitting, state = self.splitting(lam), last.state
+        if is_warm:
             pairs = list(zip(splitting.splits, self.splitting(last.lam).splits, strict=True))
             # Where all is at a kink already, a larger λ leaves the multipliers as they are.
             y = [
@@ -122,7 +141,8 @@ class ProximalPath(Path):
             if self.exact and solver.step is not None:  # a small Hessian is cheap, and surer
                 solver = replace(solver, storage=Full())
             state = differentiated(solver, self.splitting(lam), state)
-        return Trial(self, lam, state, solved)
+        trial = Trial(self, lam, state, solved)
+        return trial if solved.dof is None else trial.given(traces=(solved.dof, solved.dof))
 
     def knowing(self, solved: Solved) -> "ProximalPath":
         return replace(self, known=solved)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core import progress
-from jaxreg._core.linalg import abs2, divide, magnitude, sqrt
-from jaxreg._core.pytree import pytree
+from jaxreg._core.linalg import abs2, divide, magnitude, norm, sqrt
+from jaxreg._core.pytree import pytree, select
 from jaxreg._problem.candidate import Candidate
 from jaxreg._problem.path import Choice
 from jaxreg._rules import warm
@@ -21,7 +21,9 @@ _LEAST_STEPS = 600
 
 
 @pytree
-class _WarmProximal(warm.WarmSolver[Solved]):
+class WarmProximal(warm.WarmSolver[Solved]):
+    """Each solve is by the path's own solver."""
+
     path: ProximalPath
 
     @property
@@ -37,6 +39,10 @@ class _WarmProximal(warm.WarmSolver[Solved]):
         second = 2 * b - jnp.roll(b, 1) - jnp.roll(b, -1)
         level = divide(jnp.mean(sqrt(abs2(second))) / 2, sqrt(jnp.mean(abs2(b))))
         return 4 * jnp.clip(100 * level, 0.06, 6) ** 0.75 * units.lam
+
+    @property
+    def hint(self) -> Array:
+        return self.path.problem.first_lambda(jnp.full_like(self.path.units.lam, jnp.inf))
 
     @property
     def highest(self) -> Array:
@@ -64,6 +70,10 @@ class _WarmProximal(warm.WarmSolver[Solved]):
     def solve(self, lam: Array, last: Solved, looseness: Array | int = 1) -> Solved:
         if self.path.shows and not self.path.differentiated:
             progress.solved(lam)
+        if (first := self.path.first) is not None and not self.path.differentiated:
+            near, nearer = (norm(jnp.log(lam / start.lam)) for start in (last, first))
+            first = first._replace(state=first.state._replace(steps=last.state.steps))
+            last = select(nearer < near, first, last)
         if self.dense:
             return self.path.solved(lam, last, looseness)
         # A solve that ends at this limit is near enough to say whether its λ is an improvement.
@@ -92,9 +102,9 @@ class _WarmProximal(warm.WarmSolver[Solved]):
 
 def choose(path: ProximalPath, param: Rule) -> Choice:
     """The rule's choice, as a vector."""
-    return warm.choose(_WarmProximal(path), param)
+    return warm.choose(WarmProximal(path), param)
 
 
 def differentiate(path: ProximalPath, param: Rule, choice: Choice) -> Array:
     """That vector on a differentiable path, with its derivative."""
-    return warm.differentiate(_WarmProximal(path), param, choice)
+    return warm.differentiate(WarmProximal(path), param, choice)

@@ -169,6 +169,11 @@ class Splitting(NamedTuple):
             is_leaf=lambda node: isinstance(node, Operator),
         )
 
+    def value(self, x: Array) -> Array:
+        """The objective, without any walls."""
+        splits = (split.value(split.K(x)) for split in self.splits)
+        return add(*(square.value(x) for square in self.squares), *splits)
+
     def gradient(self, x: Array, y: list[Array]) -> Array:
         """That of the Lagrangian in x, for the multipliers y."""
         every = [rho * (K(x) - target) for K, rho, target in self.squares] + y
