@@ -29,6 +29,17 @@ PENALTIES = ["TV", "weighted TV", "anisotropic TV", "L1", "weighted L1", "L1 of 
 PENALTIES += ["Huber", "Quadratic", "Entropy", "Custom", "TV and L1"]
 LIKELIHOODS = ["squares", "squares", "Huber", "Poisson"]
 
+# Those that can be learned. They are drawn apart, so that the kinds above keep their seeds.
+FURTHER = [
+    "weighted Smooth",
+    "weighted Smooth and L1",
+    "weighted smoothed TV",
+    "weighted Group",
+    "TGV",
+]
+FURTHER += ["TV over channels", "weighted Smooth of a bank"]
+FURTHER_LIKELIHOODS = ["squares", "squares", "squares", "Custom", "Poisson"]
+
 ALLOWED = 1e-2
 """Ten times the default tolerance."""
 
@@ -49,7 +60,7 @@ class Kind(NamedTuple):
         return ", ".join([f"{self.operator} {size}", *self[2:4], *extras, *self[6:]])
 
 
-def kinds(count, seed=0):
+def kinds(count, seed=0, further=False):
     """Each value of each field comes up equally often, and they are shuffled apart."""
     rng = np.random.default_rng(seed)
 
@@ -58,7 +69,8 @@ def kinds(count, seed=0):
         return [values[i] for i in np.concatenate(rounds)[:count]]
 
     flags, routes = [False, False, True], ["Newton", "ADMM"]
-    fields = 2 * SMALL + LARGE, PENALTIES, LIKELIHOODS, flags, flags, routes, ["float32", "float64"]
+    terms = (FURTHER, FURTHER_LIKELIHOODS) if further else (PENALTIES, LIKELIHOODS)
+    fields = 2 * SMALL + LARGE, *terms, flags, flags, routes, ["float32", "float64"]
     rows = zip(*map(column, fields), strict=True)
     return [Kind(*A, *rest, "default" if A in LARGE else by, dtype) for A, *rest, by, dtype in rows]
 
@@ -154,7 +166,7 @@ def draw(kind, seed):
         if counts
         else clean + noise * rng.normal(size=len(clean))
     )
-    if kind.likelihood == "Huber":
+    if kind.likelihood in ("Huber", "Custom"):
         b += (rng.random(len(b)) < 0.1) * rng.normal(size=len(b)) * 10 * gain * unit
 
     # λ² spans twelve decades from far too small to past λ_max, in the units of each penalty.
@@ -162,11 +174,13 @@ def draw(kind, seed):
     misfit = gain * unit if counts else (gain * unit) ** 2
     lam = strength * np.sqrt(misfit / unit ** (2 if kind.penalty in ("Huber", "Quadratic") else 1))
     size = _gradient(shape).shape[0] if "slopes" in kind.penalty else shape
+    size = -(-n // 3) if "Group" in kind.penalty else size
     decades = rng.choice([1, 2, 4])
     w = 10 ** rng.uniform(-decades / 2, decades / 2, size)
     odd = rng.choice(["", "", "0", "1e5", "inf"])
     # An operator must be finite, and a forced zero may lie outside the bounds or leave no count.
     possible = odd != "inf" or not ("slopes" in kind.penalty or kind.bounded or counts)
+    possible &= odd != "inf" or "mooth" not in kind.penalty
     if odd and possible and "weighted" in kind.penalty:
         w = np.where(rng.random(size) < 0.1, float(odd), w)
         notes.append(f"weights of {odd}")
@@ -204,6 +218,27 @@ def _positive_part():
     )
 
 
+def _huber(r, delta):
+    near = jnp.clip(r, -delta, delta)
+    return near * (2 * r - near)
+
+
+def _smooth(v, bank=False):
+    """Σ w h(each forward difference) / δ, which closes over w and δ."""
+
+    def fn(x):
+        if bank:
+            kernels = np.zeros((x.ndim,) + (2,) * x.ndim, x.dtype)
+            for axis, kernel in enumerate(kernels):
+                kernel[(1,) * x.ndim], kernel[tuple(int(a != axis) for a in range(x.ndim))] = -1, 1
+            steps = operators.filter_bank(kernels, x.shape) @ x
+        else:
+            steps = [jnp.diff(x, axis=a, append=x.take(np.array([-1]), a)) for a in range(x.ndim)]
+        return sum(jnp.sum(v["w"] * _huber(step / v["edge"], 1)) for step in steps) * v["edge"]
+
+    return penalties.Smooth(fn)
+
+
 def solve(kind, v):
     """jaxreg's solution for these numbers."""
     if kind.operator == "identity":
@@ -227,11 +262,21 @@ def solve(kind, v):
         "Entropy": lambda: penalties.Entropy(v["prior"]),
         "Custom": _positive_part,
         "TV and L1": lambda: [penalties.TV(), penalties.L1()],
+        "weighted Smooth": lambda: _smooth(v),
+        "weighted Smooth of a bank": lambda: _smooth(v, bank=True),
+        "weighted Smooth and L1": lambda: [_smooth(v), penalties.L1()],
+        "weighted smoothed TV": lambda: penalties.TV(weights=v["w"], smoothing=v["edge"]),
+        "weighted Group": lambda: penalties.Group(
+            7 * (np.arange(slopes.shape[1]) // 3), weights=v["w"]
+        ),
+        "TGV": penalties.TGV,
+        "TV over channels": lambda: penalties.TV(channel_axis=-1 if len(kind.shape) > 1 else None),
     }[kind.penalty]()
     likelihood = {
         "squares": lambda: None,
         "Huber": lambda: likelihoods.Huber(v["delta"]),
         "Poisson": lambda: likelihoods.Poisson(v["background"]),
+        "Custom": lambda: likelihoods.Custom(lambda u, b: jnp.sum(_huber(u - b, v["delta"]))),
     }[kind.likelihood]()
     return jaxreg.solve(
         A,
@@ -242,6 +287,29 @@ def solve(kind, v):
         bounds=(v["lower"], v["upper"]) if kind.bounded else None,
         mask=v["seen"].reshape(shape) if kind.masked else None,
         method=None if kind.method == "default" else getattr(methods, kind.method)(),
+    )
+
+
+def _generalized_variation(u, shape):
+    """With a field of its own to minimize over, which has one entry for each difference."""
+    x = cp.reshape(u, shape, order="C")
+    if len(shape) == 1:
+        v = cp.Variable(shape[0] - 1)
+        return cp.norm1(cp.diff(x) - v) + 2 * cp.norm1(cp.diff(v))
+    (m, n), down, across = (
+        shape,
+        *(cp.Variable(np.subtract(shape, e)) for e in np.eye(2, dtype=int)),
+    )
+
+    def lengths(*parts):
+        """Of parts with their first pixel, once each is filled to the whole grid."""
+        placed = [np.eye(m, p.shape[0], -i) @ p @ np.eye(p.shape[1], n, j) for p, i, j in parts]
+        return cp.sum(cp.norm(cp.vstack([cp.vec(p, "C") for p in placed]), 2, axis=0))
+
+    first = lengths((cp.diff(x, axis=0) - down, 0, 0), (cp.diff(x, axis=1) - across, 0, 0))
+    mixed = (cp.diff(down, axis=1) + cp.diff(across, axis=0)) / 2**0.5
+    return first + 2 * lengths(
+        (cp.diff(down, axis=0), 1, 0), (cp.diff(across, axis=1), 0, 1), (mixed, 0, 0)
     )
 
 
@@ -270,8 +338,18 @@ def _stated(case, v):
 
     field, G = cp.vstack([D @ u for D in _slopes(kind.shape)]), _gradient(kind.shape)
     lengths = cp.norm(field, 2, axis=0) if len(kind.shape) > 1 else cp.abs(field[0])
+    edge, n = v["edge"] / unit, u.size
+    triples = cp.reshape(sp.eye_array(n + -n % 3, n) @ (u + offset), (-1, 3), order="C")
+
+    def smooth():
+        return sum(w @ cp.huber(D @ u, edge) for D in _slopes(kind.shape)) / edge
+
+    def over_channels():
+        return cp.sum(cp.norm(cp.reshape(field[0], (kind.shape[0], -1), order="C"), 2, axis=1))
+
     if np.isinf(w).any():
         tied = np.flatnonzero(np.isinf(w))
+        tied = np.flatnonzero(np.isinf(w).repeat(3)[:n]) if "Group" in kind.penalty else tied
         limits.append(field[:, tied] == 0 if "TV" in kind.penalty else u[tied] == -offset)
     R = {
         "TV": lambda: cp.sum(lengths),
@@ -285,6 +363,13 @@ def _stated(case, v):
         "Entropy": lambda: cp.sum(cp.kl_div(u + offset, v["prior"] / unit)),
         "Custom": lambda: cp.sum(cp.pos(u + offset)),
         "TV and L1": lambda: cp.sum(lengths) + cp.norm1(u + offset) / 4,
+        "weighted Smooth": smooth,
+        "weighted Smooth of a bank": smooth,
+        "weighted Smooth and L1": lambda: smooth() + cp.norm1(u + offset) / 4,
+        "weighted smoothed TV": lambda: w @ cp.huber(lengths, edge) / (2 * edge),
+        "weighted Group": lambda: weighted(cp.norm(triples, 2, axis=1)),
+        "TGV": lambda: _generalized_variation(u, kind.shape),
+        "TV over channels": over_channels if len(kind.shape) > 1 else lambda: cp.sum(lengths),
     }[kind.penalty]()
     return u, cp.Problem(cp.Minimize(misfit + v["lam"] ** 2 * unit / scale * R), limits), misfit
 
@@ -333,6 +418,10 @@ def judged(case, x, best):
     def objective(values):
         positive = kind.penalty == "Entropy" or kind.likelihood == "Poisson"
         u.value = np.maximum(values, -offset) if positive else values
+        if len(problem.variables()) > 1:  # a field, which has to be the best for this u
+            given = u.value
+            _solved(cp.Problem(problem.objective, [u == given]), u)
+            u.value = given
         with np.errstate(all="ignore"):
             return problem.objective.value, misfit.value
 

@@ -9,8 +9,8 @@ import numpy as np
 
 import jaxreg
 from benchmarks import mismatch_cases as cases
-from benchmarks.harness import Table
-from jaxreg import Status, operators, rules
+from benchmarks.harness import Table, best_times
+from jaxreg import Status, operators, penalties, problems, rules
 
 SEED = 100
 """The constants were tuned on draws below it."""
@@ -80,6 +80,22 @@ def table(found):
     return Table("mismatch", header, list(map(row, order)))
 
 
+def search_cost():
+    """A scan of 128² from 30 views, with data from a grid three times as fine."""
+    fine, angles = problems.tomography(384, 1).x, cases.ANGLES
+    b = operators.radon(fine.shape, angles, 183, spacing=3) @ fine / 3
+    A, rows = operators.radon((128, 128), angles, 183), []
+    solve = jax.jit(lambda b, p: jaxreg.solve(A, b, p, penalty=penalties.TV(), bounds=(0, None)))
+    for level in 0.001, 0.01:
+        noisy = problems.add_noise(jax.random.key(0), b, level)
+        found = solve(noisy, rules.Auto())
+        params = {"search": rules.Auto(), "one": np.float32(found.param)}
+        calls = {name: functools.partial(solve, noisy, param) for name, param in params.items()}
+        search, one = best_times(calls, repeats=1, processor=True).values()
+        rows.append([f"{level:.1%}", f"{search:.1f}", f"{one:.2f}", f"{search / one:.1f}"])
+    return Table("mismatch-cost", ["Noise", "`Auto` (s)", "Its λ, given (s)", "Solves"], rows)
+
+
 def tuned_widths(rule, draws=40, n=64, width=0.03):
     """Random walks under a Gaussian blur, whose width `tune` finds together with λ."""
     t, L, rng = np.linspace(0, 1, n), operators.difference(n), np.random.default_rng(SEED)
@@ -112,5 +128,5 @@ def widths():
 def run():
     yield widths()
     with jax.enable_x64(False):
-        found = table(outcomes(cases.TUNING | cases.UNSEEN))
-    yield found
+        tables = search_cost(), table(outcomes(cases.TUNING | cases.UNSEEN))
+    yield from tables

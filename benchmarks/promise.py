@@ -47,29 +47,29 @@ def count_gradients(kind, seeds):
     return found
 
 
-def minimizers():
+def minimizers(name, kinds):
     rows = [
         [
-            name,
+            method,
             n["cases"],
             n["wrong"],
             n["flat"],
             n["resolvable"],
             f"{n['ok'] / n['resolvable']:.1%}",
         ]
-        for name, n in _tallied(convex_cases.kinds(88, SEED), 24, count_minimizers)
+        for method, n in _tallied(kinds, 24, count_minimizers)
     ]
     header = ["Method", "Cases", "OK and wrong", "OK, on a flat floor", "Resolvable", "OK of those"]
-    return Table("promise", header, rows)
+    return Table(name, header, rows)
 
 
-def gradients():
+def gradients(name, kinds):
     rows = [
-        [name, n["cases"], n["ok"], n["nan"], n["compared"], n["wrong"]]
-        for name, n in _tallied(convex_cases.kinds(33, SEED), 10, count_gradients)
+        [method, n["cases"], n["ok"], n["nan"], n["compared"], n["wrong"]]
+        for method, n in _tallied(kinds, 10, count_gradients)
     ]
     header = ["Method", "Cases", "OK", "OK with NaN", "Gradients", "Over 5% off"]
-    return Table("promise-gradients", header, rows)
+    return Table(name, header, rows)
 
 
 def fista(b, weights, steps=200):
@@ -136,8 +136,10 @@ def training():
 
 
 def run():
-    yield minimizers()
-    yield gradients()
+    yield minimizers("promise", convex_cases.kinds(88, SEED))
+    yield gradients("promise-gradients", convex_cases.kinds(33, SEED))
+    yield minimizers("promise-further", convex_cases.kinds(21, SEED, further=True))
+    yield gradients("promise-further-gradients", convex_cases.kinds(14, SEED, further=True))
     with jax.enable_x64(False):
         table = training()
     yield table

@@ -1,5 +1,6 @@
 """Misfits other than least squares. Pass one to `solve` as `likelihood`."""
 
 from jaxreg._terms.likelihoods import Huber, Likelihood, Poisson
+from jaxreg._terms.smooth import Custom
 
-__all__ = ["Huber", "Likelihood", "Poisson"]
+__all__ = ["Custom", "Huber", "Likelihood", "Poisson"]

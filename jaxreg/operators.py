@@ -6,6 +6,7 @@ from jaxreg._operators.checks import check_adjoint
 from jaxreg._operators.convert import as_operator
 from jaxreg._operators.convolution import convolution
 from jaxreg._operators.differences import difference, gradient
+from jaxreg._operators.filter_bank import filter_bank
 from jaxreg._operators.function import from_function
 from jaxreg._operators.matrices import diagonal, identity
 from jaxreg._operators.radon import radon
@@ -18,6 +19,7 @@ __all__ = [
     "convolution",
     "diagonal",
     "difference",
+    "filter_bank",
     "from_function",
     "gradient",
     "identity",

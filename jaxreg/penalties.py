@@ -3,7 +3,22 @@
 from jaxreg._terms.base import Penalty
 from jaxreg._terms.custom import Custom
 from jaxreg._terms.entropy import Entropy
+from jaxreg._terms.experts import FieldOfExperts
+from jaxreg._terms.group import Group
 from jaxreg._terms.norms import L1, Huber, Quadratic
-from jaxreg._terms.variation import TV
+from jaxreg._terms.smooth import Smooth
+from jaxreg._terms.variation import TGV, TV
 
-__all__ = ["L1", "TV", "Custom", "Entropy", "Huber", "Penalty", "Quadratic"]
+__all__ = [
+    "L1",
+    "TGV",
+    "TV",
+    "Custom",
+    "Entropy",
+    "FieldOfExperts",
+    "Group",
+    "Huber",
+    "Penalty",
+    "Quadratic",
+    "Smooth",
+]

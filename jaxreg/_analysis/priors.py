@@ -69,7 +69,11 @@ def draw(penalty: Penalty, key: Array, t: Array, shape: Shape, dtype: DTypeLike)
     normal = jax.random.normal(first, shape, dtype)
     if isinstance(penalty, Quadratic):
         return normal * jnp.sqrt(t if is_complex(dtype) else t / 2)
-    if isinstance(penalty, L1 | TV):
+    if (
+        isinstance(penalty, L1 | TV)
+        and not penalty._smooth
+        and getattr(penalty, "channel_axis", None) is None
+    ):
         z = t * _radial(second, normal, isinstance(penalty, TV) and penalty.isotropic)
         # A weight of zero has no prior to draw from, and no centre would matter to it.
         return z if penalty.weights is None else divide(z, jnp.broadcast_to(penalty.weights, shape))
@@ -77,7 +81,7 @@ def draw(penalty: Penalty, key: Array, t: Array, shape: Shape, dtype: DTypeLike)
         return _huber(second, normal, penalty.delta, jnp.maximum(t, jnp.finfo(dtype).tiny))
     name = name_of(penalty) + " on a complex x" * is_complex(dtype)
     raise ValueError(
-        f"penalty is {name}, but posterior draws from the prior of only Quadratic, L1, TV and a "
+        f"penalty is {name}, but posterior draws from the prior of only Quadratic, L1, plain TV and a "
         "real Huber. Use analysis.bootstrap, which takes any penalty."
     )
 

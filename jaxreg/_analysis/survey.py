@@ -265,7 +265,8 @@ def _by_sweep(call: Call, rules: list[Rule], solutions: list[Solution]) -> Surve
     places = jnp.full(len(lams), jnp.nan, lam.dtype).at[0].set(1) if several else lams[:, 0]
     # Each solve may have learned a δ of its own, but the curve holds the first.
     roots = [problem.norms(problem.step_to(solution.x)) for solution in solutions]
-    marks = [(place, r[0], penalty(r[1])) for place, r in zip(places, roots, strict=True)]
+    each = zip(places, roots, solutions, strict=True)
+    marks = [(place, r[0], penalty(jnp.asarray(s.penalty_norm))) for place, r, s in each]
     params = factors if several else factors * lam[0]
     norms = sweep.residual_norm, jax.vmap(penalty)(sweep.penalty_norm)
     curves = []

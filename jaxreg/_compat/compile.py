@@ -214,7 +214,9 @@ def by_size(
 
     def decorate(fn: Callable[..., T]) -> Callable[..., T]:
         optimized = jit(*static, **options)(fn)
-        quick = functools.cache(lambda: jit(*static, compiler_options=quick_options(), **options)(fn))
+        quick = functools.cache(
+            lambda: jit(*static, compiler_options=quick_options(), **options)(fn)
+        )
 
         @functools.wraps(fn)
         def run(*args: Any) -> T:

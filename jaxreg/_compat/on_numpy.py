@@ -48,8 +48,26 @@ def _select(which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
 _ENTRYWISE: dict[str, Rule] = {
     **{
         name: getattr(np, name)
-        for name in "abs add ceil conj cos exp exp2 expm1 floor imag log log1p real sign sin sqrt "
-        "square tanh".split()
+        for name in [
+            "abs",
+            "add",
+            "ceil",
+            "conj",
+            "cos",
+            "exp",
+            "exp2",
+            "expm1",
+            "floor",
+            "imag",
+            "log",
+            "log1p",
+            "real",
+            "sign",
+            "sin",
+            "sqrt",
+            "square",
+            "tanh",
+        ]
     },
     "add_any": np.add,
     "and": np.bitwise_and,

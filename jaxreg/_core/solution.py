@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
         NOT_CONVERGED: the step budget ran out; `x` is the last iterate.
         SINGULAR: the null spaces of A and L meet; `x` is the solution of least norm.
         NOT_FINITE: the input holds NaN or infinity, or a PSF has lost its symmetry; `x` is NaN.
+            Or a penalty or a misfit of the user's own is NaN or negative.
         SUSPECT: the data contradict what `Auto` assumed; `x` is the safer choice, or blown up.
     """
 
@@ -137,8 +138,9 @@ _REMEDIES = {
     "steps.",
     Status.SINGULAR: "the null spaces of A and L meet, so x is the solution of least norm. Use "
     "an L that penalizes what A cannot see, or drop columns from `unpenalized`.",
-    Status.NOT_FINITE: "the result is not finite. Check any function that you passed, and rescale "
-    "input that overflows {dtype}.",
+    Status.NOT_FINITE: "the result is not finite. Rescale input that overflows {dtype}, and check "
+    "any function that you passed. A penalty or a misfit of your own must be finite at the start, "
+    "with its gradient: pass a start where it is. It must also be bounded below, and never negative.",
     Status.SUSPECT: "the data contradict the model or the white noise that Auto assumed, so x may "
     "be amplified noise, or only the safer of its candidates. If x cannot be negative, pass "
     'bounds=(0, None). Mask bad data, check A, and pass sigma or sigma="auto" if you have not: '

@@ -41,6 +41,33 @@ def _channel_axis(axis: Any, shape: Shape) -> int | None:
     return axis % len(shape)
 
 
+def _shared_axis(penalty: Any, shape: Shape, axis: int | None) -> int | None:
+    """That of channels which a penalty ties together, so that they are one problem."""
+    for one in penalty if isinstance(penalty, list | tuple) else [penalty]:
+        if (own := _channel_axis(getattr(one, "channel_axis", None), shape)) is not None:
+            if axis not in (None, own):
+                raise ValueError(
+                    f"channel_axis is {axis}, but that of the penalty is {own}. Pass the same."
+                )
+            return own
+    return None
+
+
+def _with_axis(array: Any, axis: int) -> Any:
+    return (jnp if is_traced(array) else np).expand_dims(array, axis)
+
+
+def _over_channels(keywords: dict[str, Any], shape: Shape, axis: int) -> dict[str, Any]:
+    """The keywords, with each array that is like one channel repeated for all."""
+
+    def repeated(value: Any) -> Any:
+        if getattr(value, "shape", None) != shape[:axis] + shape[axis + 1 :]:
+            return value
+        return (jnp if is_traced(value) else np).broadcast_to(_with_axis(value, axis), shape)
+
+    return {name: jax.tree.map(repeated, value) for name, value in keywords.items()}
+
+
 def _checked(psf: ArrayInput, shape: Shape, axis: int | None) -> Array:
     """The PSF, for one channel of this `shape`."""
     psf = as_array(psf, "psf")
@@ -109,7 +136,8 @@ def deconvolve(
         param: λ or a rule. The default allows for a PSF that is slightly wrong.
         boundary: "unknown" also solves for the margin that is blurred into the frame. "reflect",
             "periodic" and "zero" assume how x continues, as in `operators.convolution`.
-        channel_axis: the axis of colours. Each is a problem of its own, with its own λ.
+        channel_axis: the axis of colours. Each is a problem of its own, with its own λ, unless
+            the penalty is a `TV` with that `channel_axis`.
         **solve_keywords: those of `solve`. A `penalty` or an `L` replaces the squared gradient.
             Arrays have the shape of the image or of one channel, and are continued over the margin.
 
@@ -129,6 +157,10 @@ def deconvolve(
         )
     image = image if np.ma.is_masked(image) else as_array(image, "image")
     axis = _channel_axis(channel_axis, image.shape)
+    if (shared := _shared_axis(keywords["penalty"], image.shape, axis)) is not None:
+        grey = image.shape[:shared] + image.shape[shared + 1 :]
+        psf, axis = _with_axis(_checked(psf, grey, shared), shared), None
+        keywords = _over_channels(keywords, image.shape, shared)
     shape = tuple(n for i, n in enumerate(image.shape) if i != axis)
     psf, unknown = _checked(psf, shape, axis), boundary == "unknown"
     if unknown and not is_traced(psf) and not _has_shape([keywords["L"], keywords["penalty"]]):

@@ -14,6 +14,7 @@ from jaxreg._core.pytree import is_traced, pytree, static, updated
 from jaxreg._core.types import OperatorInput
 from jaxreg._operators import kinds
 from jaxreg._operators.base import Operator, Shape
+from jaxreg._operators.filter_bank import FilterBank
 from jaxreg._rules.explicit import Oracle
 from jaxreg._terms.base import Penalty
 
@@ -38,7 +39,8 @@ class Frame(NamedTuple):
         """An array like the image, continued over the margin. Any other is for `solve` to judge."""
         if value is None or np.shape(value)[: len(self.shape)] != self.shape:
             return value
-        array = as_array(value, name)
+        is_labels = name == "penalty" and np.dtype(getattr(value, "dtype", float)).kind in "iu"
+        array = value if is_labels else as_array(value, name)
         widths = [*self.margins, *[(0, 0)] * (array.ndim - len(self.shape))]
         return (jnp if is_traced(array) else np).pad(array, widths, mode)
 
@@ -56,7 +58,7 @@ class Frame(NamedTuple):
                 return replace(L, operator=one(L.operator))
             if isinstance(L, kinds.Difference):
                 return replace(L, n=self.whole[0])
-            if isinstance(L, kinds.Gradient | kinds.Wavelet | kinds.Identity):
+            if isinstance(L, kinds.Gradient | kinds.Wavelet | kinds.Identity | FilterBank):
                 return replace(L, in_shape=self.whole)
             raise ValueError(
                 f'The penalty takes shape {self.shape}, but with boundary="unknown" x has a margin '

@@ -114,7 +114,7 @@ def conjugate_gradients(
     return inner_loop(go_on, step, (start, done(start) | (rho == 0)))
 
 
-def descend(H: Linear, inverse: Linear, g: Array, share: ArrayLike, most: int) -> Iterate:
+def descend(H: Linear, inverse: Linear, g: Array, share: ArrayLike, most: ArrayLike) -> Iterate:
     """A rough solution of H x = g, whose residual has fallen to `share`, in at `most` steps."""
 
     def product(d: Array) -> tuple[Array, Array]:

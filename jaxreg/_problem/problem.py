@@ -8,7 +8,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._compat.sums import total
-from jaxreg._core.linalg import abs2, all_finite, magnitude, mean, norm, voided
+from jaxreg._core.linalg import (
+    abs2,
+    all_finite,
+    divide,
+    dot,
+    eps,
+    magnitude,
+    mean,
+    norm,
+    signs,
+    voided,
+)
 from jaxreg._core.pytree import pytree
 from jaxreg._operators import kinds
 from jaxreg._operators.base import Operator, Shape
@@ -43,6 +54,11 @@ class Form:
     def is_quadratic(self) -> bool:
         return self.likelihood._is_squares and all(R._is_squares for R in self.penalties)
 
+    @property
+    def has_prox(self) -> bool:
+        """Whether every term has a proximal map."""
+        return self.likelihood._has_prox and all(R._has_prox for R in self.penalties)
+
 
 class Start(NamedTuple):
     """An earlier solution, which may save steps. It has no derivative.
@@ -70,16 +86,30 @@ def _counted(model: Model, b: Array) -> Array | None:
     return counted & ~(faint & (level * unit < 0.3) & (FAINT * level < others))
 
 
-def _posed(form: Form, model: Model, x0: Array | None, bounds: Bounds | None) -> Form:
-    """The form, with a likelihood that knows what the rest of the problem implies for it."""
+def _contrast(A: Operator, b: Array) -> Array:
+    """The deviation of x, if A treats what varies in it as it treats a constant."""
+    ones = jnp.ones(A.in_shape, b.dtype)
+    flat, unit = A.apply(ones), magnitude(b)
+    direction = divide(flat, norm(flat))
+    varying = norm(b / unit - direction * dot(direction, b / unit))
+    gain = jnp.maximum(norm(flat), norm(A.apply(signs(ones))))
+    return jnp.maximum(varying, eps(b.dtype) ** 0.75) * (unit / jnp.where(gain > 0, gain, 1))
+
+
+def _posed(form: Form, model: Model, b: Array, x0: Array | None, bounds: Bounds | None) -> Form:
+    """The form, with terms that know what the rest of the problem implies for them."""
     A, likelihood = model.forward, form.likelihood
     if not likelihood._of_residual:
-        offset = 0 if x0 is None else A.apply(x0)
+        offset = 0 if x0 is None else model.A.apply(x0)
         nonnegative = bounds is not None and A._nonnegative_rows() & jnp.all(bounds[0] >= 0)
         likelihood = likelihood._around(offset, model.seen, jnp.asarray(nonnegative))
     if likelihood._lacks_scale and model.sigma is not None:
         likelihood = likelihood._scaled(jnp.ones((), jnp.finfo(model.dtype).dtype))
-    return replace(form, likelihood=likelihood)
+
+    def contrast() -> Array:
+        return _contrast(model.A, likelihood._winsorized(b - likelihood._expected(0 * b)))
+
+    return Form(tuple(R._with_contrast(contrast) for R in form.penalties), likelihood)
 
 
 @pytree
@@ -128,7 +158,7 @@ class Problem:
             b = voided(noise.weights.apply(jnp.where(finite, b, 0)), finite)
         counted = _counted(*lax.stop_gradient((model, b)))
         return Problem(
-            model, b, x0, bounds, counted, unweighted, form and _posed(form, model, x0, bounds)
+            model, b, x0, bounds, counted, unweighted, form and _posed(form, model, b, x0, bounds)
         )
 
     # The terms.

@@ -166,7 +166,7 @@ class Call:
         require_finite(A=A, b=b, L=model.L, x0=data.x0)
         require_finite(unpenalized=model.unpenalized, method=self.given)
         if self.form is not None:
-            require_finite(likelihood=self.form.likelihood)
+            require_finite(likelihood=self.form.likelihood._numbers)
             for penalty in self.form.penalties:
                 require_finite(penalty=penalty._numbers)
                 penalty._require_valid()

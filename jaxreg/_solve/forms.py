@@ -31,6 +31,8 @@ def _require_instance(value: Any, kind: type, name: str, module: str, example: s
         raise TypeError(
             f"{name} must be from jaxreg.{module}, such as {module}.{example}, but is {given}."
             + " For a matrix M, pass L=M or penalties.Quadratic(M)." * (kind is Penalty)
+            + f" For a function, pass {module}.{'Smooth' if kind is Penalty else 'Custom'}(fn)."
+            * callable(value)
         )
 
 
@@ -48,6 +50,8 @@ def listed_penalties(penalty: Any, L: Any) -> list[Penalty]:
         raise ValueError("penalty is an empty list. Pass at least one, or λ = 0 for none.")
     for one in penalties:
         _require_instance(one, Penalty, "penalty", "penalties", "TV()")
+    if sum(one._field_ratio is not None for one in penalties) > 1:
+        raise ValueError("penalty lists TGV more than once. Keep one, and set its ratio.")
     return penalties
 
 

@@ -87,7 +87,10 @@ def decide(task: Task, prepared: Any = None) -> Outcome:
         (p > health.ceiling) & (p < as_good_as_infinite(p.dtype))
     )
     status = first_status(
-        (~valid | ~jnp.isfinite(solution.residual_norm), Status.NOT_FINITE),
+        (
+            ~valid | ~jnp.isfinite(solution.residual_norm) | jnp.isnan(solution.penalty_norm).any(),
+            Status.NOT_FINITE,
+        ),
         (health.unsettled, Status.NOT_CONVERGED),
         (health.lost, Status.PRECISION_LIMIT),
         (health.singular, Status.SINGULAR),

@@ -1,4 +1,4 @@
-"""What a penalty is: a convex function of L x, known by its value and its proximal map."""
+"""What a penalty is: a function of L x, known by its value and its proximal map or its gradient."""
 
 import abc
 import math
@@ -21,7 +21,13 @@ from jaxreg._operators.kinds import Identity
 
 
 class Convex(abc.ABC):
-    """A closed convex function f ≥ 0 of an array. It defines `_moreau` or `_prox`, or both."""
+    """A closed convex function f ≥ 0 of an array. It defines `_moreau` or `_prox`, or both.
+
+    Or it is smooth and has no proximal map, and then it need not be convex.
+    """
+
+    _has_prox: ClassVar[bool] = True
+    _is_convex: ClassVar[bool] = True
 
     _smooth: ClassVar[bool] = False
     """It has a gradient, and so pins nothing to a kink."""
@@ -38,6 +44,10 @@ class Convex(abc.ABC):
     @abc.abstractmethod
     def _root(self, z: Array) -> Array:
         """√f, which cannot overflow where f would. It leaves out any infinite part."""
+
+    def _value(self, z: Array) -> Array:
+        """f, in a form whose derivatives are right at zero too, if it has no proximal map."""
+        return self._root(z) ** 2
 
     def _prox(self, v: Array, t: Array) -> Array:
         """The z that minimizes ½ ‖z − v‖² + t f(z)."""
@@ -88,6 +98,19 @@ class Penalty(Convex):
     def _bind(self, shape: Shape, dtype: DTypeLike) -> Self:
         """The penalty, checked for an x of this shape and dtype. Its L is an operator or None."""
         return updated(self, {"L": None if self.L is None else checked_operator(self.L, shape)})
+
+    def _with_contrast(self, contrast: Callable[[], Array]) -> Self:
+        """The penalty for one problem, where that function gives the deviation that x should have."""
+        return self
+
+    def _with_prox(self) -> "Penalty":
+        """The same function with a proximal map, if it has one after all."""
+        return self
+
+    @property
+    def _field_ratio(self) -> Array | None:
+        """For TGV, which adds an unknown, the weight of its second term."""
+        return None
 
     def _require_shiftable(self, keyword: str) -> None:
         """Raise if it makes no sense with this keyword of `solve`, "x0" or "unpenalized"."""
@@ -196,18 +219,23 @@ def clipped(v: Array, t: Array, grouped: bool = False) -> Array:
     return v * lax.rsqrt(jnp.where(squares > 1, squares, 1))
 
 
+def shortening(squares: Array, w: Array | float) -> Array:
+    """The factor that takes lengths to at most w, which may be zero or infinite, with derivatives."""
+    inside = squares < w**2
+    safe = jnp.where(inside | (squares == 0), 1, squares)
+    return jnp.where(inside, 1, jnp.where(inside, 0, w) * lax.rsqrt(safe))
+
+
 def clipped_by(v: Array, t: Array, weights: Array | None, grouped: bool = False) -> Array:
     """`clipped` at t times weights, which may be zero or infinite and still have derivatives."""
     if weights is None:
         return clipped(v, t, grouped)
     w = jnp.broadcast_to(weights, v.shape[1:])[None] if v.ndim > weights.ndim > 0 else weights
     squares = abs2(v * (1 / t))
-    squares = sum(squares[1:], squares[0])[None] if grouped else squares
+    if grouped or jnp.iscomplexobj(v):
+        return v * shortening(sum(squares[1:], squares[0])[None] if grouped else squares, w)
     inside = squares < w**2
-    safe = jnp.where(inside | (squares == 0), 1, squares)
-    if not grouped and not jnp.iscomplexobj(v):
-        return jnp.where(inside, v, jnp.sign(v) * t * jnp.where(inside, 0, w))
-    return v * jnp.where(inside, 1, jnp.where(inside, 0, w) * lax.rsqrt(safe))
+    return jnp.where(inside, v, jnp.sign(v) * t * jnp.where(inside, 0, w))
 
 
 def huber_root(z: Array, delta: Array) -> Array:

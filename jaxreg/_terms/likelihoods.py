@@ -55,15 +55,24 @@ class Likelihood(abc.ABC):
     _walled: ClassVar[bool] = False
     """It is infinite for some u, and the minimizer may lie at the edge."""
 
+    _has_prox: ClassVar[bool] = True
+    """If not, it is smooth, and defines `_value` in place of `_moreau`."""
+
+    _is_convex: ClassVar[bool] = True
+
     _default_bounds: ClassVar[tuple[float | None, float | None] | None] = None
 
     @abc.abstractmethod
     def _root(self, u: Array, b: Array) -> Array:
         """The root of the misfit."""
 
-    @abc.abstractmethod
+    def _value(self, u: Array, b: Array) -> Array:
+        """The misfit itself."""
+        return self._root(u, b) ** 2
+
     def _moreau(self, v: Array, t: Array, b: Array) -> Array:
         """v less the u that minimizes ½ ‖u − v‖² + t · misfit."""
+        raise NotImplementedError
 
     # Its input.
 
@@ -76,6 +85,11 @@ class Likelihood(abc.ABC):
 
     def _require_reachable(self, b: Array, seen: Array | None, blank: Array) -> None:  # noqa: B027
         """Likewise, for data in the `blank` rows, where A is zero."""
+
+    @property
+    def _numbers(self) -> Self:
+        """The likelihood, with those of its arrays that have to be finite."""
+        return self
 
     def _valid(self, b: Array) -> Array:
         """The same for traced values, which cannot raise."""

@@ -22,7 +22,6 @@ from jaxreg._solvers.cg.solver import Calibration, minimizer, solve_loosely
 from jaxreg._spectral.basis import Basis
 from jaxreg._spectral.dense import DenseBasis, gsvd_basis, svd_basis
 
-
 _BLOCK = 4
 """The vectors of a basis that are read together. It divides every capacity."""
 

@@ -36,6 +36,7 @@ class _Window(NamedTuple):
     state: State
     iterations: Array
     moved: Array
+    memo: Any
 
 
 def _adapted(split: Split, rho: Array, dz: Array, dy: Array, least: Array, most: Array) -> Array:
@@ -62,7 +63,7 @@ def admm(
     tolerance = jnp.maximum(budget.tolerance, 10 * tiny)
 
     def window(last: _Window) -> _Window:
-        old, done, moved = last
+        old, done, moved, memo = last
         step, count = stepper(old.rho), jnp.maximum(jnp.int32(_GROWTH * done), _FIRST)
         count = jnp.minimum(count, budget.max_steps - (old.steps - start.steps))
 
@@ -77,8 +78,8 @@ def admm(
             return x, memo, v, steps + used
 
         before = [z + y / rho for z, y, rho in zip(old.z, old.y, old.rho, strict=True)]
-        carry = old.x, linear.memo(terms, old.x), before, old.steps
-        x, _, v, steps = loops.fori_loop(jnp.int32(0), count, iterate, carry)
+        carry = old.x, linear.memo(terms, old.x, memo), before, old.steps
+        x, memo, v, steps = loops.fori_loop(jnp.int32(0), count, iterate, carry)
         z = [split.prox(*pair) for split, *pair in zip(splits, v, old.rho, strict=True)]
         y = list(map(jnp.multiply, old.rho, scaled_multipliers(v)))
         new = old._replace(x=x, z=z, y=y, steps=steps)
@@ -105,7 +106,12 @@ def admm(
         # Nor may y / ρ drown z in v, as it would where g is linear and the secant is zero.
         least = [10 * tiny * length(v) / (tolerance * terms.variation(x, tolerance)) for v in y]
         rho = list(map(_adapted, splits, old.rho, dz, dy, least, most))
-        return _Window(new._replace(rho=rho, converged=met), done + count, moved)
+        return _Window(
+            new._replace(rho=rho, converged=met),
+            done + count,
+            moved,
+            memo if linear.remembers else None,
+        )
 
     def go_on(last: _Window) -> Array:
         state = last.state
@@ -123,15 +129,18 @@ def admm(
         optimal = found.within(tolerance * slack**0.7)
         return last._replace(state=last.state._replace(converged=last.state.converged & optimal))
 
-    first = _Window(start._replace(converged=jnp.bool_(False)), jnp.int32(0), 0 * tolerance)
+    memo = linear.memo(terms, start.x) if linear.remembers else None
+    first = _Window(start._replace(converged=jnp.bool_(False)), jnp.int32(0), 0 * tolerance, memo)
     end = loops.while_loop(go_on, until_settled if watch is None else window, first).state
     if watch is not None:
         return end
 
     rho, A = [square.rho for square in terms.squares] + end.rho, terms.maps[terms.misfit]
 
+    weight = rho[terms.misfit] if terms.misfit < len(rho) else 2  # the curvature of any misfit
+
     def response(error: Array) -> Array:
-        return linear.inverse(rho)(A.back(rho[terms.misfit] * error, end.x))
+        return linear.inverse(rho)(A.back(weight * error, end.x))
 
     precise = survives_rounding(terms, end.x, A, response, tolerance)
     precise &= ~is_drowned(terms, end.x, tolerance)

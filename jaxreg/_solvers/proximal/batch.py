@@ -47,7 +47,7 @@ def suits(path: ProximalPath) -> bool:
     K, n = penalty.operator, misfit.operator.shape[1]
     steps = isinstance(K, Partials | kinds.Gradient) or getattr(K, "order", None) == 1
     steps = steps and len(K.in_shape) == 1 and getattr(K, "boundary", None) == "reflect"
-    is_norm = isinstance(problem.penalties[0], L1 | TV)
+    is_norm = isinstance(R := problem.penalties[0], L1 | TV) and not R._smooth
     return is_norm and (steps or isinstance(K, kinds.Identity)) and 1 < n <= _MOST_UNKNOWNS
 
 

@@ -65,7 +65,8 @@ def _unheld(terms: Splitting, forces: list[Array]) -> Array | int:
     """
     if jnp.ndim(terms.force) or not any(isinstance(s.function, Within) for s in terms.splits):
         return 1
-    wall, usual = jnp.abs(forces[-1]), 3 * length(forces[terms.misfit]) / forces[-1].size ** 0.5
+    wall = jnp.abs(forces[-1 - len(terms.smooths)])
+    usual = 3 * length(forces[terms.misfit]) / wall.size**0.5
     return jnp.where((wall > usual) & (usual > 0), divide(usual, wall), 1)
 
 
@@ -92,6 +93,10 @@ def optimality(terms: Splitting, state: State, tolerance: Array) -> Optimality:
         # A smooth function turns an error in z into one in y, by its curvature.
         noise += split.function._smooth * jnp.minimum(rho, split.initial) * size
 
+    for term, (value, y) in zip(terms.smooths, terms.smooth_parts(state.x), strict=True):
+        objective += jnp.abs(value)
+        forces.append(term.K.back(y, x))
+        noise += 4 * term.initial * size + length(y)
     share = _unheld(terms, forces)
     forces = [force * share for force in forces]
     shares = [share if split.is_x else 1 for split in terms.splits]

@@ -21,11 +21,12 @@ from jaxreg._compat.varying import alike
 from jaxreg._core.autodiff import change, implicit, symmetric_solve
 from jaxreg._core.linalg import divide, dot, eps, magnitude, norm, voided
 from jaxreg._core.pytree import select
+from jaxreg._linalg.cg import Iterate, conjugate_gradients
 from jaxreg._solvers.base import Budget
 from jaxreg._solvers.proximal.admm import admm
 from jaxreg._solvers.proximal.check import optimality
 from jaxreg._solvers.proximal.hessian import Full, Storage, hessian_terms, product
-from jaxreg._solvers.proximal.linear import MatrixFree
+from jaxreg._solvers.proximal.linear import LinearStep, MatrixFree
 from jaxreg._solvers.proximal.newton import NEWTON_STEPS, newton
 from jaxreg._solvers.proximal.solver import Solver
 from jaxreg._solvers.proximal.terms import Split, Splitting, State, SumOfSquares, Tangent, length
@@ -100,7 +101,9 @@ def _least_norm(terms: Splitting, storage: Storage, start: State, budget: Budget
     which gives the pseudo-inverse: the derivative of the minimizer of least norm.
     """
     tiny, first = eps(start.x.dtype), jnp.int32(15 if storage.factorizes else 1000)
-    hessian = hessian_terms(terms, start.z, start.y, [split.initial for split in terms.splits])
+    hessian = hessian_terms(
+        terms, start.z, start.y, [split.initial for split in terms.splits], start.x
+    )
 
     def stretch(last: _Stretch) -> _Stretch:
         old, force, count, shift = last
@@ -132,6 +135,24 @@ def _least_norm(terms: Splitting, storage: Storage, start: State, budget: Budget
     ).state
 
 
+def _by_conjugate_gradients(
+    terms: Splitting, step: LinearStep, start: State, budget: Budget
+) -> State:
+    """The stationary point of a quadratic without constraints, even if that is a shallow saddle."""
+    hessian = hessian_terms(terms, [], [], [], start.x)
+
+    def with_curvature(d: Array) -> tuple[Array, Array]:
+        image = product(hessian, d)
+        return image, dot(d, image)
+
+    def done(it: Iterate) -> Array:
+        return it.rho <= budget.tolerance**2 * it.initial_rho
+
+    inverse = step.inverse([square.rho for square in terms.squares])
+    it, met = conjugate_gradients(with_curvature, inverse, terms.force, done, budget.max_steps)
+    return start._replace(x=it.x, steps=it.steps, converged=met)
+
+
 def _minimized(terms: Splitting, solver: Solver, start: State, rho: list[Array]) -> State:
     """The quadratic. `rho` is that with which ADMM found the minimizer."""
     if solver.step is None:
@@ -141,6 +162,8 @@ def _minimized(terms: Splitting, solver: Solver, start: State, rho: list[Array])
         return _least_norm(
             terms, solver.storage, start, solver.budget._replace(max_steps=NEWTON_STEPS)
         )
+    if terms.smooths and not terms.splits:
+        return _by_conjugate_gradients(terms, solver.step, start, solver.budget)
     tolerance, most = _COARSER * solver.budget.tolerance, solver.budget.max_steps
     first = admm(
         terms,
@@ -190,13 +213,16 @@ def _tangent(rhs: Root, terms: Splitting, state: State, solver: Solver) -> Root:
         for split, z, y, shift in zip(terms.splits, state.z, state.y, shifts, strict=True)
     ]
     quadratic = Splitting(
-        [SumOfSquares(K, rho) for K, rho, _ in terms.squares], splits, force / unit
+        [SumOfSquares(K, rho) for K, rho, _ in terms.squares],
+        splits,
+        force / unit,
+        smooths=tuple(replace(term, at=term.K(state.x)) for term in terms.smooths),
     )
     start = quadratic.cold(jnp.zeros_like(force))
     response = length(_at_zero(quadratic, start)) / force.size**0.5
     quadratic = quadratic._replace(least=1e-3 * jnp.clip(response, 1e-12, 1)).prepared()
 
-    end = _minimized(quadratic, solver, start, state.rho)
+    end = _minimized(quadratic, solver.around(quadratic, start.x), start, state.rho)
     trusted = end.converged & end.precise | ~(state.converged & state.precise)
     return jax.tree.map(lambda a: voided(a * unit, trusted), (end.x, _joined(splits, end)))
 

@@ -26,8 +26,19 @@ class Misfit(Convex):
     def _is_squares(self) -> bool:  # type: ignore[override]
         return self.likelihood._is_squares
 
+    @property
+    def _has_prox(self) -> bool:  # type: ignore[override]
+        return self.likelihood._has_prox
+
+    @property
+    def _is_convex(self) -> bool:  # type: ignore[override]
+        return self.likelihood._is_convex
+
     def _root(self, z: Array) -> Array:
         return self.likelihood._root(z, self.b)
+
+    def _value(self, z: Array) -> Array:
+        return self.likelihood._value(z, self.b)
 
     def _moreau(self, v: Array, t: Array) -> Array:
         return self.likelihood._moreau(v, t, self.b)
@@ -149,6 +160,13 @@ class Shifted(_Wrapper):
 
     def _root(self, z: Array) -> Array:
         return self.function._root(z + self.offset)
+
+    @property
+    def _is_convex(self) -> bool:  # type: ignore[override]
+        return self.function._is_convex
+
+    def _value(self, z: Array) -> Array:
+        return self.function._value(z + self.offset)
 
     def _prox(self, v: Array, t: Array) -> Array:
         return self.function._prox(v + self.offset, t) - self.offset

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxreg._compat import loops
 from jaxreg._compat.layouts import in_any_layout
-from jaxreg._core.lapack import cholesky, cholesky_of_lower, cholesky_solve, invert_triangular
+from jaxreg._core.lapack import cholesky, cholesky_of_lower, cholesky_solve, eigh, invert_triangular
 from jaxreg._core.linalg import eps, matmul
 from jaxreg._core.pytree import pytree, static
 from jaxreg._solvers.proximal.terms import Map, Split, Splitting
@@ -33,9 +33,9 @@ def shaped(v: Array, like: Array) -> Array:
 
 
 def hessian_terms(
-    terms: Splitting, z: list[Array], y: list[Array], rho: list[Array]
+    terms: Splitting, z: list[Array], y: list[Array], rho: list[Array], x: Array
 ) -> list[HessianTerm]:
-    """Those of the squares, and then of the splits, where each z has the multiplier y."""
+    """In the order of the `maps`, at x, where the z of each split has the multiplier y."""
 
     def of_square(K: Map, rho: Array, _: object) -> HessianTerm:
         return K, lambda u: rho * u
@@ -43,7 +43,12 @@ def hessian_terms(
     def of_split(split: Split, z: Array, y: Array, rho: Array) -> HessianTerm:
         return split.K, lambda u: rho * split.moreau_jvp(z, y, rho, u)
 
-    return [of_square(*s) for s in terms.squares] + list(map(of_split, terms.splits, z, y, rho))
+    smooths = [(term.K, term.hessian(term.K(x))) for term in terms.smooths]
+    return [
+        *(of_square(*s) for s in terms.squares),
+        *map(of_split, terms.splits, z, y, rho),
+        *smooths,
+    ]
 
 
 def product(terms: list[HessianTerm], d: Array) -> Array:
@@ -89,6 +94,15 @@ class Full(Storage):
 
     def factor(self, H: Array, shift: Array | int = 0) -> Array:
         return cholesky_of_lower(H + jnp.diag(_lift(jnp.diagonal(H), len(H)) + shift))
+
+    def indefiniteness(self, H: Array) -> Array:
+        """A shift that makes H safely positive, or zero if it is positive already."""
+        zero = jnp.zeros((), H.dtype)
+        return loops.cond(
+            jnp.isfinite(self.factor(H)[-1, -1]),
+            lambda: zero,
+            lambda: jnp.maximum(-1.5 * eigh(jnp.nan_to_num(H))[0][0], zero),
+        )
 
     def inverse(self, H: Array, shift: Array, like: Array) -> Linear:
         C = self.factor(H, shift)

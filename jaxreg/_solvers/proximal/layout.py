@@ -37,12 +37,19 @@ class Layout(NamedTuple):
         grid: the shape of x, or a larger one that is quicker for the FFT.
         columns: the factors from the unknown of the terms to z, if there are any.
         boundary: that of the transform which diagonalizes every term, if there is one.
+        has_field: the unknown is x and then the components of TGV's field, each on the grid.
     """
 
     terms: list[Term]
     grid: Shape
     columns: Array | None = None
     boundary: str | None = None
+    has_field: bool = False
+
+    @property
+    def shape(self) -> Shape:
+        """That of the unknown."""
+        return (1 + len(self.grid), *self.grid) if self.has_field else self.grid
 
     @property
     def operators(self) -> list[Operator]:
@@ -57,7 +64,10 @@ class Layout(NamedTuple):
     def of(cls, problem: Problem, transform: bool) -> "Layout":
         """With `transform`, the one for the FFT or the DCT if there is one."""
         A, shape, columns = problem.model.A, problem.shape, _column_scales(problem)
-        operators = problem.operators
+        operators, transform = (
+            problem.operators,
+            transform and (not problem.form or problem.form.has_prox),
+        )
         if isinstance(A, kinds.Dense) and columns is not None:
             A, operators = (
                 kinds.Dense(A.matrix * columns[None]),
@@ -67,7 +77,9 @@ class Layout(NamedTuple):
         # A datum that is far more precise than the rest acts as a constraint, and is split off as
         # one. That would cost a linear problem its one step, and ADMM its fewer.
         uneven = problem.model.deviations is not None and not transform and not problem.is_linear
-        if uneven or not (problem.likelihood._is_squares or transform):
+        if problem.likelihood._has_prox and (
+            uneven or not (problem.likelihood._is_squares or transform)
+        ):
             mild, heavy = tempered(A)
             terms = terms if heavy is None else [Term(mild, RowScaled(terms[0].function, heavy))]
         terms += [

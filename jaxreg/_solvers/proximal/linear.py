@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -33,6 +33,13 @@ _LARGEST_CHOLESKY = 2048
 class LinearStep(abc.ABC):
     """A way to take that step."""
 
+    remembers: ClassVar[bool] = False
+    """Its `memo` holds more than follows from x, and so is given the last one."""
+
+    def around(self, terms: Splitting, x: Array) -> "LinearStep":
+        """The step for a solve that starts at x."""
+        return self
+
     @property
     def seen(self) -> Array | bool:
         """The directions that some term feels, as far as is known."""
@@ -43,7 +50,7 @@ class LinearStep(abc.ABC):
         """That of Σ ρ KᴴK over the squares and then the splits, or something near it."""
 
     @abc.abstractmethod
-    def memo(self, terms: Splitting, x: Array) -> Any:
+    def memo(self, terms: Splitting, x: Array, last: Any = None) -> Any:
         """What one step passes to the next."""
 
     @abc.abstractmethod
@@ -92,11 +99,11 @@ class Diagonalized(LinearStep):
         least = (SAFETY * eps(self.symbols[0].dtype)) ** 2
         return functools.reduce(jnp.logical_or, (s > least * jnp.max(s) for s in self.symbols))
 
-    def _total(self, rho: list[Array]) -> Array:
+    def total(self, rho: list[Array]) -> Array:
         return add(*map(jnp.multiply, rho, self.symbols))
 
     def inverse(self, rho: list[Array]) -> Callable[[Array], Array]:
-        total = self._total(rho)
+        total = self.total(rho)
         gain = 1 / (total + 10 * eps(total.dtype) * jnp.mean(total))
         return functools.partial(self.transform.filtered, gain)
 
@@ -109,7 +116,7 @@ class Diagonalized(LinearStep):
         coefficients += [self.transform.forward(add(*rest))] if rest else []
         return add(*coefficients) if coefficients else 0
 
-    def memo(self, terms: Splitting, x: Array) -> None:
+    def memo(self, terms: Splitting, x: Array, last: Any = None) -> None:
         """An exact step needs none."""
 
     def stepper(self, terms: Splitting, like: Array) -> Callable[[list[Array]], Step]:
@@ -121,7 +128,7 @@ class Diagonalized(LinearStep):
         maps, gains = [split.K for split in splits], self.gains[len(squares) :]
 
         def at(rho: list[Array]) -> Step:
-            reciprocal = divide(self.seen, self._total([square.rho for square in squares] + rho))
+            reciprocal = divide(self.seen, self.total([square.rho for square in squares] + rho))
 
             def step(_: Array, memo: None, targets: list[Array]) -> Any:
                 sources = list(zip(maps, gains, map(jnp.multiply, rho, targets), strict=True))
@@ -247,12 +254,12 @@ class _Memo(NamedTuple):
 class Inexact(LinearStep):
     """A few steps of conjugate gradients from the last x. Their error fades as x settles."""
 
-    preconditioner: Diagonalized | Singular | Diagonals | Grams | Additive
+    preconditioner: LinearStep | Singular | Diagonals | Grams | Additive
 
     def inverse(self, rho: list[Array]) -> Callable[[Array], Array]:
         return self.preconditioner.inverse(rho)
 
-    def memo(self, terms: Splitting, x: Array) -> _Memo:
+    def memo(self, terms: Splitting, x: Array, last: Any = None) -> _Memo:
         squares = terms._replace(splits=[])
         descent = -squares.gradient(x, []) if squares.squares else squares.force + jnp.zeros_like(x)
         return _Memo(descent, [split.K(x) for split in terms.splits])

@@ -7,6 +7,7 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxreg._compat.settings import standard
 from jaxreg._core.lapack import svd
@@ -25,11 +26,13 @@ from jaxreg._rules.base import Rule
 from jaxreg._solvers.base import Budget, Method, Offers, Param, Request
 from jaxreg._solvers.proximal import batch, search
 from jaxreg._solvers.proximal.baseline import centred
+from jaxreg._solvers.proximal.descent import Descent
+from jaxreg._solvers.proximal.fields import field_step
 from jaxreg._solvers.proximal.hessian import Banded, Full
 from jaxreg._solvers.proximal.layout import ISOMETRIES, Layout
-from jaxreg._solvers.proximal.linear import linear_step, preconditioner_for
+from jaxreg._solvers.proximal.linear import LinearStep, linear_step, preconditioner_for
 from jaxreg._solvers.proximal.newton import NEWTON_STEPS
-from jaxreg._solvers.proximal.path import ProximalPath
+from jaxreg._solvers.proximal.path import ProximalPath, layout_of
 from jaxreg._solvers.proximal.solver import Solver
 from jaxreg._solvers.proximal.terms import Splitting
 from jaxreg._solvers.proximal.units import Units, posed
@@ -71,6 +74,8 @@ def _band(problem: Problem) -> Banded | None:
         or len(problem.shape) > 1
         or not local
         or is_complex(problem.b.dtype)
+        or not (problem.form is None or problem.form.has_prox)
+        or any(R._field_ratio is not None for R in problem.penalties)
     ):
         return None
     wraps = any(getattr(p, "boundary", None) == "periodic" for K in operators for p in parts(K))
@@ -86,12 +91,14 @@ class _Outline:
         preconditioner: for ADMM's linear step, if there is no such transform.
         exact: that preconditioner is the inverse itself.
         rows: of the longest term.
+        descends: some term is known by its gradient alone.
     """
 
     boundary: str | None = static()
     preconditioner: str = static()
     exact: bool = static()
     rows: int = static()
+    descends: bool = static()
     band: Banded | None
 
 
@@ -103,7 +110,14 @@ def _outlined(model: Model, form: Form) -> _Outline:
     exact = kind == "SVD" and all(isinstance(L, ISOMETRIES) for L in operators[1:])
     affordable = band is not None and 5 * band.block * model.forward.shape[1] <= model.limit
     rows = max(K.shape[0] for K in operators)
-    return _Outline(layout.boundary, kind, exact, rows, band if affordable else None)
+    return _Outline(
+        layout.boundary,
+        kind,
+        exact and form.has_prox,
+        rows,
+        not form.has_prox,
+        band if affordable else None,
+    )
 
 
 @standard
@@ -119,7 +133,9 @@ def _fits_dense(model: Model, outline: _Outline) -> bool:
 
 def _prefers_dense(model: Model, outline: _Outline) -> bool:
     n, image = model.forward.shape[1], len(model.forward.in_shape) > 1
-    small = n <= (_MOST_BESIDE_FFT if image and outline.boundary else _MOST_FOR_NEWTON)
+    small = n <= (
+        _MOST_BESIDE_FFT if (image and outline.boundary) or outline.descends else _MOST_FOR_NEWTON
+    )
     # Each step of ADMM on a matrix takes several products with it, unless its SVD does all.
     bare = (
         isinstance(model.forward, kinds.Dense)
@@ -137,6 +153,25 @@ def _blind_spot(terms: Splitting, like: Array) -> kinds.Dense | None:
     rows.append(jnp.zeros((max(like.size - sum(map(len, rows)), 0), like.size), like.dtype))
     _, sigma, Vh = svd(jnp.vstack(rows))
     return kinds.Dense(matmul(adjoint(Vh) * (sigma <= SAFETY * eps(like.dtype) * sigma[0]), Vh))
+
+
+def _for_solver(request: Request, named: bool) -> Form:
+    """A term that has both is taken by its gradient only where nothing else is split off, and ADMM
+    would otherwise be the method."""
+    model, given = request.model, request.form or Form.of(request.model)
+    form = Form(tuple(R._with_prox() for R in given.penalties), given.likelihood)
+    if given.has_prox or not form.has_prox:
+        return given
+    splits = request.bounded or not given.likelihood._is_squares
+    splits = splits or any(R._has_prox and not R._is_squares for R in given.penalties)
+    outline = _outline(model, form)
+    return form if named or splits or outline.band or _prefers_dense(model, outline) else given
+
+
+def _step(layout: Layout, terms: Splitting, dtype: DTypeLike) -> LinearStep:
+    if terms.smooths:
+        return Descent.of(terms, layout.shape, dtype)
+    return (field_step if layout.has_field else linear_step)(layout, terms, dtype)
 
 
 def _by_iteration(path: ProximalPath, param: Param) -> Choice:
@@ -170,7 +205,7 @@ class Proximal(Method):
     def of(cls, request: Request, named: Literal["ADMM", "Newton"] | None = None) -> "Proximal":
         """The better of the two methods, or the one that the user has named."""
         model, budget = request.model, request.budget
-        form = request.form or Form.of(model)
+        form = _for_solver(request, named is not None)
         outline = _outline(model, form)
         dense = named != "ADMM" and _prefers_dense(model, outline)
         if named == "Newton" and not dense and outline.band is None:
@@ -206,6 +241,9 @@ class Proximal(Method):
         if self.dense:
             return "the method of multipliers, with Newton steps on a dense matrix"
         outline = _outline(model, self.form)
+        if outline.descends:
+            alone = "nonlinear conjugate gradients, preconditioned by the structure of A"
+            return f"{alone}, within ADMM for any bounds or kinks"
         if outline.boundary is None:
             step = f"conjugate gradients, preconditioned by the {outline.preconditioner}"
         else:
@@ -227,19 +265,19 @@ class Proximal(Method):
         self, factors: None, problem: Problem, param: Param, rule: Rule | None
     ) -> ProximalPath:
         units = Units.of(problem)
-        layout = Layout.of(centred(problem, units.baseline), transform=not self.dense)
+        layout = layout_of(centred(problem, units.baseline), transform=not self.dense)
         terms, dtype = posed(layout, units, units.lam), problem.b.dtype
         no, blind = jnp.bool_(False), None
         if self.dense:
             solver = Solver(None, Full(), self.budget)
-            blind = _blind_spot(terms, jnp.zeros(layout.grid, dtype))
+            blind = _blind_spot(terms, jnp.zeros(layout.shape, dtype))
             singular = no if blind is None else jnp.any(blind.matrix != 0)
         else:
-            step = linear_step(layout, terms, dtype)
+            step = _step(layout, terms, dtype)
             solver, singular = Solver(step, self.band, self.budget), ~jnp.all(step.seen)
         health = Health(problem.model.finite, singular, no, no)
         rows = max(K.shape[0] for K in layout.operators)
-        exact = self.dense or (math.prod(layout.grid) <= _FEW_UNKNOWNS and rows <= _FEW_ROWS)
+        exact = self.dense or (math.prod(layout.shape) <= _FEW_UNKNOWNS and rows <= _FEW_ROWS)
         path = ProximalPath(problem, units, solver, health, exact, blind, shows=self.shows)
         return path.started(units.lam if isinstance(param, Rule) else jnp.atleast_1d(param))
 

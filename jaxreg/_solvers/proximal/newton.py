@@ -21,7 +21,7 @@ from jaxreg._linalg.cg import descend
 from jaxreg._search.newton import newton as root
 from jaxreg._solvers.base import Budget
 from jaxreg._solvers.proximal.check import optimality, survives_rounding
-from jaxreg._solvers.proximal.hessian import Storage, flat, hessian_terms, product
+from jaxreg._solvers.proximal.hessian import Full, Storage, flat, hessian_terms, product
 from jaxreg._solvers.proximal.terms import Split, Splitting, State, length
 from jaxreg._terms.base import typical
 
@@ -67,7 +67,7 @@ def newton(
     `least_shift` is added to each Hessian. It slows the steps, but does not move their limit.
     """
     splits, like, tiny, tolerance = terms.splits, start.x, eps(start.x.dtype), budget.tolerance
-    fixed = hessian_terms(terms._replace(splits=[]), [], [], [])
+    fixed = hessian_terms(terms._replace(splits=[], smooths=()), [], [], [], like)
     gram, count = storage.matrix(fixed, like), like.size**0.5
     aim = jnp.maximum(1e-3 * tolerance, jnp.minimum(tiny**0.8, tolerance))
     aim = aim if storage.factorizes else 2 * tolerance
@@ -84,9 +84,11 @@ def newton(
 
         # The Newton step. Conjugate gradients regain the digits that the factor has lost.
         z, y = split_at(v)
-        descent, hessian = -terms.gradient(x, y), hessian_terms(terms, z, y, rho)
+        descent, hessian = -terms.gradient(x, y), hessian_terms(terms, z, y, rho, x)
         shift = least_shift + damping * length(descent) / (length(x) + count)
         H = gram + storage.matrix(hessian[len(fixed) :], like)
+        if terms.may_have_saddles and isinstance(storage, Full):
+            shift += storage.indefiniteness(H)
         inverse = storage.inverse(H, shift, like)
         it = descend(lambda d: product(hessian, d) + shift * d, inverse, descent, *inner)
         d = it.x
@@ -95,15 +97,27 @@ def newton(
         # An exact line search. z and y follow K d, which has digits that x + d will round away.
         moves, curvature = [s.K(d) for s in splits], dot(d, product(fixed, d))
 
+        before = terms.smooth_parts(x)
+
         def along(s: Array) -> tuple[list[Array], list[Array]]:
             return split_at([u + s * move for u, move in zip(v, moves, strict=True)])
 
         def slope(s: Array) -> Array:
             each = zip(along(s)[1], y, moves, strict=True)
-            return s * curvature - decrement + sum(dot(new - old, Kd) for new, old, Kd in each)
+            rise = s * curvature - decrement + sum(dot(new - old, Kd) for new, old, Kd in each)
+            if not terms.smooths:
+                return rise
+            for term, (_, old), (value, new) in zip(
+                terms.smooths, before, terms.smooth_parts(x + s * d), strict=True
+            ):
+                rise += dot(new - old, term.K(d)) + 0 * value
+            return jnp.where(jnp.isnan(rise), jnp.inf, rise)  # where a term has no value, go back
 
         one = jnp.ones_like(curvature)
-        s = root(slope, one, 0 * one, one, 24 if splits else 1)
+        s = root(slope, one, 0 * one, one, 24 if splits or terms.smooths else 1)
+        s += (
+            0 * sum(value for value, _ in before) + 0 * decrement if terms.smooths else 0
+        )  # NaN ends the solve
         z, y = along(s)
         new = last.state._replace(
             x=x + s * d, z=z, y=y, steps=steps + (1 if storage.factorizes else it.steps + 1)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._core.linalg import abs2, divide, magnitude
+from jaxreg._core.linalg import abs2, divide, magnitude, norm
 from jaxreg._core.pytree import pytree, static
 from jaxreg._core.solution import Solution, Status, first_status
 from jaxreg._operators.base import Operator
@@ -14,6 +14,7 @@ from jaxreg._problem.path import Choice, Path
 from jaxreg._problem.problem import Problem
 from jaxreg._solvers.proximal.baseline import centred
 from jaxreg._solvers.proximal.derivative import differentiated
+from jaxreg._solvers.proximal.fields import lifted
 from jaxreg._solvers.proximal.hessian import Full
 from jaxreg._solvers.proximal.layout import Layout
 from jaxreg._solvers.proximal.solver import Solver
@@ -32,6 +33,19 @@ class Solved(NamedTuple):
     dof: Array | None = None
 
 
+def _field_place(problem: Problem) -> int | None:
+    """That of the term that adds a field to the unknown, if one does."""
+    return next((j for j, R in enumerate(problem.penalties, 1) if R._field_ratio is not None), None)
+
+
+def layout_of(problem: Problem, transform: bool) -> Layout:
+    """`Layout.of`, with any field."""
+    layout, place = Layout.of(problem, transform), _field_place(problem)
+    if place is None:
+        return layout
+    return lifted(layout, place, problem.penalties[place - 1]._field_ratio, problem.shape)  # type: ignore[arg-type]
+
+
 def _spread(problem: Problem) -> Array:
     """The best constant, and a weighted mean of the residuals that each unknown touches.
 
@@ -46,6 +60,19 @@ def _spread(problem: Problem) -> Array:
     if_blur = jnp.min(reach.real) >= -1e-3 * magnitude(reach)
     rest = A.adjoint(b - level * flat) / (jnp.abs(reach) + 1e-4 * magnitude(reach))
     return jnp.where(if_blur, level + rest, 0).reshape(problem.shape)
+
+
+def _sensible(problem: Problem, size: Array) -> Array:
+    """A start for a function that may not be convex, nor have a value at zero or on a bound."""
+    A, b, spread = problem.model.A, unexplained(problem), _spread(problem)
+    descent = A.adjoint(b / magnitude(b))
+    descent = descent.reshape(spread.shape) * divide(size * descent.size**0.5, norm(descent))
+    z = jnp.where(jnp.any(spread != 0), spread, descent)
+    if problem.bounds is None:
+        return z
+    lower, upper = (end.reshape(z.shape) for end in problem.room)
+    margin = jnp.minimum(0.01 * size, (upper - lower) / 4)
+    return jnp.clip(z, lower + margin, upper - margin)
 
 
 @pytree
@@ -78,8 +105,12 @@ class ProximalPath(Path):
         return centred(self.problem, self.units.baseline)
 
     @property
+    def field(self) -> int | None:
+        return _field_place(self.problem)
+
+    @property
     def layout(self) -> Layout:
-        return Layout.of(self.centred, transform=self.solver.step is not None)
+        return layout_of(self.centred, transform=self.solver.step is not None)
 
     def splitting(self, lam: Array) -> Splitting:
         """The terms at a vector λ."""
@@ -95,15 +126,18 @@ class ProximalPath(Path):
         """A step from the baseline, as the solver's unknown."""
         layout, z = self.layout, z.reshape(self.problem.shape) / self.units.x
         z = z if layout.columns is None else z / layout.columns
-        return jnp.pad(z, [(0, a - b) for a, b in zip(layout.grid, z.shape, strict=True)], "edge")
+        z = jnp.pad(z, [(0, a - b) for a, b in zip(layout.grid, z.shape, strict=True)], "edge")
+        return jnp.stack([z] + [0 * z] * z.ndim) if layout.has_field else z
 
     def cold(self, lam: Array) -> Solved:
         """The `first` state, or the data spread into any gaps and margins, or else nothing."""
         if self.first is not None:
             return self.first
-        layout, x = self.layout, jnp.zeros(self.layout.grid, self.problem.b.dtype)
-        x = self._on_grid(_spread(self.centred)) if layout.has_gaps else x
-        return Solved(lam, self.splitting(lam).cold(x))
+        layout, terms, problem = self.layout, self.splitting(lam), self.centred
+        if terms.smooths:
+            return Solved(lam, terms.cold(self._on_grid(_sensible(problem, self.units.x))))
+        x = jnp.zeros(layout.shape, problem.b.dtype)
+        return Solved(lam, terms.cold(self._on_grid(_spread(problem)) if layout.has_gaps else x))
 
     def started(self, lam: Array) -> "ProximalPath":
         """With the `first` state. The start is taken to be for this λ, unless it has its own."""
@@ -112,7 +146,13 @@ class ProximalPath(Path):
         lam, x = self.problem.first_lambda(lam), self._on_grid(z)
         terms, plain = self.splitting(lam).prepared(), self.cold(lam).state.x
         # From a start that is far worse than none, x would lose digits by cancellation.
-        x = jnp.where(terms.value(x) <= 10 * terms.value(plain), x, plain)
+        # But where there are several minima, it is the user's choice among them.
+        value = terms.value(x)
+        x = jnp.where(
+            jnp.isfinite(value) & (terms.may_have_saddles | ~(value > 10 * terms.value(plain))),
+            x,
+            plain,
+        )
         return replace(self, first=Solved(lam, resumed(self.solver, terms, x)))
 
     def solved(self, lam: Array, last: Solved | None = None, slack: Any = 1) -> Solved:

@@ -1,5 +1,6 @@
 """One interface to both methods."""
 
+import functools
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jaxreg._solvers.proximal.admm import Watch, admm
 from jaxreg._solvers.proximal.hessian import Storage
 from jaxreg._solvers.proximal.linear import LinearStep
 from jaxreg._solvers.proximal.newton import NEWTON_STEPS, newton
+from jaxreg._solvers.proximal.saddles import past_saddles
 from jaxreg._solvers.proximal.terms import Splitting, State
 
 _MILD = 10
@@ -41,7 +43,21 @@ class Solver:
     ) -> State:
         """Minimize, from constants. The steps add to those of `start`."""
         self, terms, start = lax.stop_gradient((self, terms, start))
-        terms, (tolerance, most) = terms.prepared(), self.budget
+        terms = terms.prepared()
+        self = self.around(terms, start.x)
+        if watch is not None or not terms.may_have_saddles:
+            return self._stationary(terms, start, watch, slack)
+        minimize = functools.partial(self._stationary, terms, watch=None, slack=slack)
+        return past_saddles(minimize, terms, start, self.step, self.budget.tolerance, slack == 1)
+
+    def around(self, terms: Splitting, x: Array) -> "Solver":
+        """For a solve that starts at x."""
+        return replace(self, step=self.step and self.step.around(terms, x))
+
+    def _stationary(
+        self, terms: Splitting, start: State, watch: Watch | None, slack: Array | int
+    ) -> State:
+        tolerance, most = self.budget
         if self.step is None:
             assert self.storage is not None
             mild = [jnp.minimum(rho, _MILD) for rho in start.rho]

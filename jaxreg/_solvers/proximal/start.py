@@ -39,7 +39,7 @@ def resumed(solver: Solver, terms: Splitting, x: Array) -> State:
         return descend(lambda d: back(images(d)), lambda r: r, r, 1e-4, x.size).x
 
     every = [square.rho for square in terms.squares] + rho
-    inverse = by_iteration if solver.step is None else solver.step.inverse(every)
+    inverse = by_iteration if solver.step is None else solver.step.around(terms, x).inverse(every)
 
     def subgradients(u: list[Array]) -> list[Array]:
         each = zip(splits, state.z, u, rho, strict=True)

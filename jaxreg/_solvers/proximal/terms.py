@@ -1,6 +1,7 @@
 """A problem as its solvers see it: ½ Σ ρ ‖K x − target‖² + Σ g(K x) − ⟨force, x⟩, free of units."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -121,6 +122,41 @@ class Tangent(Split):
         return jnp.sum(jnp.abs(y * error))
 
 
+@pytree
+class SmoothTerm:
+    """g(K x) as for a `Split`, but known by its gradient.
+
+    Attributes:
+        at: if given, it stands for its own second-order term around that K x.
+    """
+
+    K: Map
+    function: Convex
+    unit: Array
+    weight: Array
+    initial: Array
+    place: int = static()
+    at: Array | None = None
+
+    def _own(self, z: Array) -> tuple[Array, Array]:
+        value, gradient = jax.value_and_grad(self.function._value)(alike((z * self.unit, self))[0])
+        factor = self.weight / self.unit
+        return factor * (value / self.unit), factor * gradient.conj()
+
+    def with_gradient(self, z: Array) -> tuple[Array, Array]:
+        """g(z) and its gradient."""
+        if self.at is None:
+            return self._own(z)
+        gradient = self.hessian(z)(z)
+        return dot(z, gradient) / 2, gradient
+
+    def hessian(self, z: Array) -> Callable[[Array], Array]:
+        """Products with that of g at z. What they share is worked out here."""
+        at = alike((z if self.at is None else self.at, self))[0]
+        product = jax.linearize(lambda z: self._own(z)[1], at)[1]
+        return lambda dz: product(alike((dz, at))[0])
+
+
 class State(NamedTuple):
     """An iterate. Each split has z ≈ K x, a subgradient y of g at z, and a ρ.
 
@@ -151,15 +187,25 @@ class Splitting(NamedTuple):
     force: Array | int = 0
     least: Array | float = 1e-3
     baseline: Array | int = 0
+    smooths: tuple[SmoothTerm, ...] = ()
 
     @property
     def maps(self) -> list[Map]:
-        return [square.K for square in self.squares] + [split.K for split in self.splits]
+        return [term.K for terms in (self.squares, self.splits, self.smooths) for term in terms]
 
     @property
     def misfit(self) -> int:
         """Its index among the `maps`."""
-        return len(self.squares) if self.splits and self.splits[0].place == 0 else 0
+        places = [term.place for terms in (self.splits, self.smooths) for term in terms]
+        return len(self.squares) + places.index(0) if 0 in places else 0
+
+    @property
+    def may_have_saddles(self) -> bool:
+        return not all(term.function._is_convex or term.at is not None for term in self.smooths)
+
+    def smooth_parts(self, x: Array) -> list[tuple[Array, Array]]:
+        """The value of each smooth term, and its gradient in K x."""
+        return [term.with_gradient(term.K(x)) for term in self.smooths]
 
     def prepared(self) -> "Splitting":
         """The same, with the work that every product would repeat done once."""
@@ -172,11 +218,13 @@ class Splitting(NamedTuple):
     def value(self, x: Array) -> Array:
         """The objective, without any walls."""
         splits = (split.value(split.K(x)) for split in self.splits)
-        return add(*(square.value(x) for square in self.squares), *splits)
+        smooths = (value for value, _ in self.smooth_parts(x))
+        return add(*(square.value(x) for square in self.squares), *splits, *smooths)
 
     def gradient(self, x: Array, y: list[Array]) -> Array:
         """That of the Lagrangian in x, for the multipliers y."""
         every = [rho * (K(x) - target) for K, rho, target in self.squares] + y
+        every += [gradient for _, gradient in self.smooth_parts(x)]
         return add(*(K.back(v, x) for K, v in zip(self.maps, every, strict=True))) - self.force
 
     def cold(self, x: Array) -> State:

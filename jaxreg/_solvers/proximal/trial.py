@@ -36,6 +36,7 @@ class Trial(Candidate):
 
     def _unknowns(self, x: Array) -> Array:
         """The step from the baseline, in the user's units."""
+        x = x[0] if self.path.field is not None else x
         z, columns = x[tuple(map(slice, self.problem.shape))] * self.path.units.x, self._columns
         return z if columns is None else z * columns
 
@@ -83,7 +84,12 @@ class Trial(Candidate):
 
     @cached_property
     def roots(self) -> tuple[Array, Array]:
-        return self.problem.norms(self.z)
+        misfit, penalties = self.problem.norms(self.z)
+        for split in self._terms.splits:
+            if split.place == self.path.field:
+                own = split.function._root(split.K(self.state.x) * split.unit)
+                penalties = penalties.at[split.place - 1].set(own)
+        return misfit, penalties
 
     @property
     def above_lambda_max(self) -> Array:
@@ -165,11 +171,11 @@ class Trial(Candidate):
             return size * tiny ** (-1 / 3 if split.function._loses_digits else -1 / 2)
 
         rho = list(map(stiff, splitting.splits))
-        return in_own_basis(hessian_terms(splitting, state.z, state.y, rho), state.x)
+        return in_own_basis(hessian_terms(splitting, state.z, state.y, rho, state.x), state.x)
 
     @property
     def evidence(self) -> tuple[Array, Array]:
-        if not self.dense or self._terms.splits:
+        if not self.dense or self._terms.splits or self._terms.smooths:
             raise ValueError(
                 "rules.MarginalLikelihood needs least squares and quadratic penalties, and with "
                 "bounds or several penalties a problem small enough for a dense matrix. Use "
@@ -180,7 +186,7 @@ class Trial(Candidate):
         _, sigma, Vh = svd(jnp.vstack([*rows, jnp.zeros((x.size, x.size), x.dtype)]))
         null = sigma <= tolerance(x.dtype, x.size) * sigma[0]
         free = Map(Product(fit.K.operator, Dense(matmul(adjoint(Vh) * null[None], Vh))), fit.K.gain)
-        prior = hessian_terms(Splitting([fit._replace(K=free), *penalties], []), [], [], [])
+        prior = hessian_terms(Splitting([fit._replace(K=free), *penalties], []), [], [], [], x)
         ratio = self._hessian[1] - in_own_basis(prior, x)[1]
         return ratio / (1 + jnp.iscomplexobj(x)), jnp.sum(null, dtype=ratio.dtype)
 

@@ -16,7 +16,7 @@ from jaxreg._problem.problem import Problem
 from jaxreg._solvers.proximal.baseline import baseline, centred
 from jaxreg._solvers.proximal.functions import Misfit, RowScaled, Shifted, Within
 from jaxreg._solvers.proximal.layout import ISOMETRIES, Layout, tempered
-from jaxreg._solvers.proximal.terms import LEAST, Map, Split, Splitting, SumOfSquares
+from jaxreg._solvers.proximal.terms import LEAST, Map, SmoothTerm, Split, Splitting, SumOfSquares
 
 
 def unexplained(problem: Problem) -> Array:
@@ -76,7 +76,12 @@ class Units(NamedTuple):
         )
 
         each = zip(problem.penalties, problem.operators, gains[1:], strict=False)
-        rough = [R._curvature(x * k, jnp.zeros(L.out_shape, b.dtype)) for R, L, k in each]
+        # A function of x itself may well ignore a constant, which has then not been taken out.
+        detail = x * (1 if level is not None else jnp.clip(spread, eps(dtype) ** 0.5, 1))
+        rough = [
+            R._curvature((x if R._has_prox else detail) * k, jnp.zeros(L.out_shape, b.dtype))
+            for R, L, k in each
+        ]
         return cls(
             level,
             x,
@@ -102,7 +107,7 @@ def posed(layout: Layout, units: Units, lam: Array, differentiated: bool = False
     tiny, level = eps(lam.dtype), units.baseline
     relative = units.limited(lam) / units.lam
     strengths = [jnp.ones_like(relative[0]), *(relative**2)]
-    squares, splits = [], []
+    squares, splits, smooths = [], [], []
     for place, (operator, function, scale) in enumerate(layout.terms):
         K, unit = Map(operator, units.gains[place] / scale), units.x * units.gains[place]
         is_x = isinstance(operator, kinds.Identity) and (function._walled or not function._smooth)
@@ -118,9 +123,13 @@ def posed(layout: Layout, units: Units, lam: Array, differentiated: bool = False
             target = function.b / unit if isinstance(function, Misfit) else -offset
             squares.append(SumOfSquares(K, 2 * strengths[place], target))
         else:
+            has_prox = function._has_prox
             function = Shifted(function, offset * unit) if varies else function
             weight = jnp.maximum(strengths[place], tiny**2) / units.curvatures[place]
             initial = jnp.clip(2 * strengths[place] * (1 if place else 0.25), tiny**0.75, 1e3)
-            splits.append(Split(K, function, unit, weight, initial, place, is_x and place > 0))
+            if has_prox:
+                splits.append(Split(K, function, unit, weight, initial, place, is_x and place > 0))
+            else:
+                smooths.append(SmoothTerm(K, function, unit, weight, initial, place))
     taken = 0 if level is None else magnitude(level) * jnp.any(level != 0) / units.x
-    return Splitting(squares, splits, least=LEAST * units.spread, baseline=taken)
+    return Splitting(squares, splits, 0, LEAST * units.spread, taken, tuple(smooths))
