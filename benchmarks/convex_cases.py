@@ -290,7 +290,7 @@ def solve(kind, v):
     )
 
 
-def _generalized_variation(u, shape):
+def generalized_variation(u, shape):
     """With a field of its own to minimize over, which has one entry for each difference."""
     x = cp.reshape(u, shape, order="C")
     if len(shape) == 1:
@@ -368,7 +368,7 @@ def _stated(case, v):
         "weighted Smooth and L1": lambda: smooth() + cp.norm1(u + offset) / 4,
         "weighted smoothed TV": lambda: w @ cp.huber(lengths, edge) / (2 * edge),
         "weighted Group": lambda: weighted(cp.norm(triples, 2, axis=1)),
-        "TGV": lambda: _generalized_variation(u, kind.shape),
+        "TGV": lambda: generalized_variation(u, kind.shape),
         "TV over channels": over_channels if len(kind.shape) > 1 else lambda: cp.sum(lengths),
     }[kind.penalty]()
     return u, cp.Problem(cp.Minimize(misfit + v["lam"] ** 2 * unit / scale * R), limits), misfit

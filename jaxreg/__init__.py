@@ -1,4 +1,4 @@
-"""Regularized solutions of linear ill-posed problems, in JAX."""
+"""Regularized solutions of ill-posed problems, in JAX."""
 
 import importlib as _importlib
 import typing as _typing
@@ -20,6 +20,7 @@ from jaxreg._deconvolve.api import deconvolve
 from jaxreg._experiments.api import compare, monte_carlo
 from jaxreg._experiments.study import Comparison, Study
 from jaxreg._linalg.bidiagonal import Bidiagonalization, bidiagonalize
+from jaxreg._nonlinear.api import solve_nonlinear
 from jaxreg._solve.explain import explain
 from jaxreg._solve.factorizations import StandardForm, gsvd, standard_form
 from jaxreg._solve.inputs import Decomposition
@@ -57,6 +58,7 @@ __all__ = [
     "problems",
     "rules",
     "solve",
+    "solve_nonlinear",
     "standard_form",
     "surrogate",
     "tune",

@@ -1,7 +1,6 @@
-"""A call on concrete values starts in NumPy, gives what XLA gives, and is compiled where it pays."""
+"""A call on concrete values starts in NumPy, gives what XLA gives, and compiles where it pays."""
 
 import functools
-import signal
 
 import jax
 import jax.numpy as jnp
@@ -123,7 +122,7 @@ def test_a_search_can_be_interrupted_between_solves(monkeypatch):
 
     def interrupted(self, *args):
         if len(solves) == 2:
-            signal.raise_signal(signal.SIGINT)
+            raise KeyboardInterrupt
         return jax.block_until_ready(run(self, *args))
 
     monkeypatch.setattr("jaxreg._core.progress.is_watched", lambda: True)

@@ -29,6 +29,13 @@ PICTURES = {"astronaut": 4, "coffee": 4, "chelsea": 2, "coins": 2, "brick": 1, "
 """With how often each is drawn from."""
 
 SIDE, BATCH, TAPS, REACH = 48, 6, 5, 6
+
+EXPERTS = 8
+"""A solve costs in proportion to them."""
+
+SHARPEST = 25
+"""Sharper experts gain a little, but take many times as many steps to solve with."""
+
 TARGET = pathlib.Path(jaxreg.__file__).parent / "_terms" / "experts.txt"
 
 
@@ -62,24 +69,32 @@ def example(rng, sources):
     return sign * patch, psf, level * rng.normal(size=patch.shape), level, x.std()
 
 
+def sharp(filters):
+    """With no mean, and lengths below `SHARPEST`."""
+    filters -= filters.mean((1, 2), keepdims=True)
+    return SHARPEST * filters / jnp.sqrt(1 + jnp.sum(filters**2, (1, 2), keepdims=True))
+
+
 def loss(parameters, x, psf, noise, level, contrast):
     A = operators.convolution(psf, x.shape, "periodic")
     b = A @ x + noise
     # The penalty takes its scale from the data, here a patch. It should be that of the picture.
     ratio = jnp.std(b) / contrast
     filters, log_weights, (offset, power) = parameters
-    prior = penalties.FieldOfExperts(10 * ratio * filters, log_weights - 2 * jnp.log(ratio))
+    prior = penalties.FieldOfExperts(ratio * sharp(filters), log_weights - 2 * jnp.log(ratio))
     lam = jnp.exp(offset) * (level / contrast) ** power
     found = jaxreg.solve(A, b, lam, penalty=prior, tolerance=0.003, max_steps=150)
     return jnp.log(jnp.mean((found.x - x)[3:-3, 3:-3] ** 2) + 1e-5)
 
 
 def first_parameters():
-    """The basis of the DCT, with scales that fall as a photograph's spectrum does."""
+    """The smoothest waves of the DCT, with scales that fall as a photograph's spectrum does."""
     cosines = scipy.fft.dct(np.eye(TAPS), norm="ortho", axis=0)
-    filters = np.einsum("ia,jb->ijab", cosines, cosines).reshape(-1, TAPS, TAPS)[1:]
-    orders = np.add.outer(np.arange(TAPS), np.arange(TAPS)).reshape(-1, 1, 1)[1:]
-    return filters * 0.4 * orders, np.full(len(filters), -2.5), np.array([0.0, 1.0])
+    filters = np.einsum("ia,jb->ijab", cosines, cosines).reshape(-1, TAPS, TAPS)
+    orders = np.hypot(*np.indices((TAPS, TAPS))).ravel()
+    kept = np.argsort(orders, kind="stable")[1 : 1 + EXPERTS]
+    filters = 0.4 * orders[kept, None, None] * filters[kept]
+    return filters, np.full(EXPERTS, -2.5), np.array([0.0, 1.0])
 
 
 def train(steps):
@@ -107,9 +122,9 @@ def train(steps):
         if count % 100 == 0 or count == steps:
             print(f"{count}: {-10 / np.log(10) * np.mean(losses[-100:]):.2f} dB", flush=True)
             filters, log_weights, _ = parameters
-            table = np.c_[log_weights, 10 * filters.reshape(len(filters), -1)]
+            table = np.c_[log_weights, sharp(filters).reshape(len(filters), -1)]
             np.savetxt(TARGET, table, "%.3f", header="From training/field_of_experts.py.")
 
 
 if __name__ == "__main__":
-    train(int(sys.argv[1]) if sys.argv[1:] else 2000)
+    train(int(sys.argv[1]) if sys.argv[1:] else 1500)

@@ -15,6 +15,7 @@ from jaxreg._core.autodiff import has_tangent
 from jaxreg._core.pytree import is_traced
 from jaxreg._core.solution import Status, count_statuses, summary
 from jaxreg._core.types import ArrayInput
+from jaxreg._nonlinear.api import at_solution
 from jaxreg._solve.arguments import NO_DATA, Keywords, prepare
 from jaxreg._solve.call import Call
 from jaxreg._solve.forms import is_tikhonov, listed_penalties
@@ -55,6 +56,8 @@ def checked(
             "use l_curve, rule_curve, error_split, posterior, bootstrap or plot.report, which "
             "solve with it."
         )
+    if b is not NO_DATA:
+        A, keywords = at_solution(A, b, param, keywords)
     call = prepare(A, b, param, Keywords.of(name, keywords, without if plain else ()), rule)
     if b is NO_DATA and call.model.learns_noise:
         raise ValueError(f'sigma is "auto", but {name} has no data to learn from here.')

@@ -81,8 +81,8 @@ def draw(penalty: Penalty, key: Array, t: Array, shape: Shape, dtype: DTypeLike)
         return _huber(second, normal, penalty.delta, jnp.maximum(t, jnp.finfo(dtype).tiny))
     name = name_of(penalty) + " on a complex x" * is_complex(dtype)
     raise ValueError(
-        f"penalty is {name}, but posterior draws from the prior of only Quadratic, L1, plain TV and a "
-        "real Huber. Use analysis.bootstrap, which takes any penalty."
+        f"penalty is {name}, but posterior draws from the prior of only Quadratic, L1, plain TV "
+        "and a real Huber. Use analysis.bootstrap, which takes any penalty."
     )
 
 

@@ -186,7 +186,8 @@ def _noise(call: Call, problem: Problem, x: Array) -> tuple[Residuals, NoiseMode
         values = problem.misfit(problem.step_to(x))
     elif problem.likelihood._robust:  # its scores are the residuals, clipped at the threshold
         outliers = jnp.abs(values) > _OUTLYING * jnp.abs(problem.misfit(problem.step_to(x)))
-    signal, learned = model.forward.apply(x), None
+    offset = call.data.offset
+    signal, learned = model.forward.apply(x) + (0 if offset is None else offset.values), None
     if model.learned is not None:
         learned, seen = learned_noise(problem, x)
         learned = replace(learned, residuals=jnp.where(seen, call.data.b - signal, 0))

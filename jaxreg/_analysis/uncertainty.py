@@ -50,7 +50,8 @@ class Band:
             counts. It is NaN, and so is the band, if the data show no noise floor to estimate.
         status: as in `Solution`.
         kind: what the band covers: "posterior", "approximate posterior" where its samples are not
-            exact, "propagated noise" or "bootstrap". The last two ignore the bias.
+            exact, "propagated noise" or "bootstrap". The last two ignore the bias. For a nonlinear
+            problem it begins with "linearized".
     """
 
     x: Array
@@ -174,7 +175,11 @@ def _band(
     """`bars` are the deviation and the two ends."""
     x, std, lower, upper = (v.reshape(call.x_shape) for v in (solution.x, *bars))
     param = as_listed(solution, solution.param.ndim > 0).param if call.listed else solution.param
-    return Band(x, std, lower, upper, level, param, noise, solution.status, kind)
+    status, offset = solution.status, call.data.offset
+    if offset is not None:
+        status = first_status((offset.status != Status.OK, offset.status), (True, status))
+        kind = f"linearized {kind}"
+    return Band(x, std, lower, upper, level, param, noise, status, kind)
 
 
 def _exact(name: str, call: Call, task: Task, level: Array) -> Band:

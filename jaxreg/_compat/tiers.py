@@ -85,7 +85,7 @@ class _Compiler:
         self, fn: Callable[..., Values], avals: Iterable[Any], hot: bool = True
     ) -> Callable[..., Values]:
         """`fn`, compiled on its first call. Unless it is `hot`, it is not optimized."""
-        options = None if hot and self._optimizes else self._quick
+        options: Any = None if hot and self._optimizes else self._quick
         types = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
         program = functools.cache(lambda: jax.jit(fn).lower(*types).compile(options))
 
@@ -206,7 +206,7 @@ class _Block:
         for controls, run in itertools.groupby(reversed(operations), _is_control):
             group = list(run)[::-1]
             if controls:
-                self.steps[:0] = [(compiler.part(call), *slots) for call, *slots in group]
+                self.steps[:0] = [(compiler.part(call), ins, outs) for call, ins, outs in group]
             else:
                 stretch = _Stretch(
                     group, [i for op in group for i in op.results if i in read], compiler

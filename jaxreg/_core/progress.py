@@ -35,9 +35,9 @@ def bar(wanted: bool | None, **options: Any) -> "tqdm":
 
 
 @contextlib.contextmanager
-def searching() -> Iterator[None]:
+def searching(title: str = "Choosing λ") -> Iterator[None]:
     """Show the solves that compiled code reports by `solved`. Wait for its result inside."""
-    with bar(None, desc="Choosing λ", unit=" solves", mininterval=0) as shown:
+    with bar(None, desc=title, unit=" solves", mininterval=0) as shown:
         with _lock:
             _searches.append(shown)
         try:

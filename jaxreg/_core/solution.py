@@ -140,7 +140,8 @@ _REMEDIES = {
     "an L that penalizes what A cannot see, or drop columns from `unpenalized`.",
     Status.NOT_FINITE: "the result is not finite. Rescale input that overflows {dtype}, and check "
     "any function that you passed. A penalty or a misfit of your own must be finite at the start, "
-    "with its gradient: pass a start where it is. It must also be bounded below, and never negative.",
+    "with its gradient: pass a start where it is. It must also be bounded below, and never "
+    "negative.",
     Status.SUSPECT: "the data contradict the model or the white noise that Auto assumed, so x may "
     "be amplified noise, or only the safer of its candidates. If x cannot be negative, pass "
     'bounds=(0, None). Mask bad data, check A, and pass sigma or sigma="auto" if you have not: '

@@ -50,7 +50,7 @@ def monte_carlo(
 
     Args:
         key: a JAX random key.
-        A: as in `solve`.
+        A: as in `solve`, or a nonlinear function in JAX, with `start` among the keywords.
         x_true: the exact solution, shaped like the input of A.
         noise_level: ‖e‖ / ‖b‖ in every draw: 0.01 is 1%. None leaves `noise` at its own size.
         draws: how many.

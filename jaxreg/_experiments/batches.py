@@ -21,6 +21,7 @@ from jaxreg._core.sharding import REPLICATED, on_each_device
 from jaxreg._core.solution import Status
 from jaxreg._experiments.noise import Draws
 from jaxreg._experiments.study import Study
+from jaxreg._nonlinear.api import nonlinear_call
 from jaxreg._solve.call import Call
 from jaxreg._solve.solve import solve_call
 from jaxreg._solvers.base import Offers
@@ -125,7 +126,9 @@ def _add_batch(plan: Schedule, batch: Array, tally: Tally) -> Tally:
 
     def solve(index: Array) -> Any:
         b = plan.data.at(index).astype(call.data.b.dtype)
-        return solve_call(replace(call, data=call.data._replace(b=b)))
+        return (nonlinear_call if call.nonlinear else solve_call)(
+            replace(call, data=call.data._replace(b=b))
+        )
 
     solution = jax.vmap(solve)(jnp.minimum(indices, plan.draws - 1))
     finite, unit = solution.status != Status.NOT_FINITE, 1 / norm(plan.x_true)

@@ -18,6 +18,8 @@ from jaxreg._core.types import ArrayInput, OperatorInput
 from jaxreg._experiments.batches import Schedule, run, schedule
 from jaxreg._experiments.noise import Draws, as_draws
 from jaxreg._experiments.study import Study
+from jaxreg._nonlinear.api import as_forward, first_guess, is_function, prepare_nonlinear
+from jaxreg._nonlinear.forward import Traced
 from jaxreg._rules.base import Rule
 from jaxreg._solve.arguments import Keywords, prepare
 from jaxreg._solve.call import Call
@@ -31,7 +33,7 @@ from jaxreg.operators import Operator
 class Experiment:
     """What the cases of a comparison share."""
 
-    A: Operator | Decomposition
+    A: Any
     x_true: Array
     data: Draws
     draws: int
@@ -42,7 +44,13 @@ class Experiment:
 
     def call(self, param: Rule | ArrayInput, keywords: dict[str, Any]) -> Call:
         """One case, checked as `solve` checks it, on the noise-free data."""
-        call = prepare(self.A, self.data.b, param, Keywords.of("an experiment", keywords))
+        given = Keywords.of("an experiment", keywords)
+        if isinstance(self.A, Traced):
+            if given.start is None:
+                raise TypeError("A is a function, so the solves need a first guess. Pass start=.")
+            x = first_guess(given.start, self.data.b)
+            return prepare_nonlinear(self.A, x, self.data.b, param, given)
+        call = prepare(self.A, self.data.b, param, given)
         call.require_finite()
         return call.among(min(self.draws, self.batch_size or self.draws))
 
@@ -108,12 +116,18 @@ def as_experiment(
         )
     if progress not in (None, True, False):
         raise TypeError(f"progress must be True, False or None, but is {progress!r}.")
-    forward = operator_of(A)
-    x_true = _truth(x_true, forward)
-    data = as_draws(key, forward, _exact_data(forward, x_true), noise_level, noise)
-    A = A if isinstance(A, Decomposition) else forward
+    if is_function(A):
+        x_true = as_array(x_true, "x_true")
+        held: Any = as_forward(A, None, x_true)
+        forward, b = held.example(x_true), _exact_values(held, x_true)
+        x_true = _truth(x_true, forward)
+    else:
+        forward = operator_of(A)
+        x_true, held = _truth(x_true, forward), A if isinstance(A, Decomposition) else forward
+        b = _exact_data(forward, x_true)
+    data = as_draws(key, forward, b, noise_level, noise)
     x_true = x_true.astype(np.result_type(x_true.dtype, np.finfo(data.b.dtype).dtype))
-    return Experiment(A, x_true, data, draws, _accepted(accept), batch_size, mesh, progress)
+    return Experiment(held, x_true, data, draws, _accepted(accept), batch_size, mesh, progress)
 
 
 def _truth(x_true: ArrayInput, A: Operator) -> Array:
@@ -132,6 +146,11 @@ def _truth(x_true: ArrayInput, A: Operator) -> Array:
 @compiled()
 def _exact_data(A: Operator, x_true: Array) -> Array:
     return A.apply(x_true.reshape(A.in_shape))
+
+
+@compiled()
+def _exact_values(forward: Traced, x_true: Array) -> Array:
+    return forward(x_true)
 
 
 def _accepted(accept: Any) -> np.ndarray:

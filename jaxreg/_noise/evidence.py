@@ -64,8 +64,8 @@ class ModalData(NamedTuple):
 
     def first(self, count: int) -> "ModalData":
         """With only so many modes."""
-        kept = (v[..., :count] for v in self[:4])
-        return ModalData(*kept, *self[4:])
+        names = "U", "gamma", "free", "variances"
+        return self._replace(**{name: getattr(self, name)[..., :count] for name in names})
 
     def each_column(self, fn: Callable[[Array], Array], M: Array) -> Array:
         return jax.vmap(lambda column: fn(column.reshape(self.b.shape)).ravel(), 1, 1)(M)

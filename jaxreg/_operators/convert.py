@@ -62,7 +62,8 @@ def as_operator(value: Any, name: str = "A") -> Operator:
     if callable(value):
         raise TypeError(
             f"{name} is a function, which does not say what shape it takes. "
-            f"Pass operators.from_function({name}, in_shape)."
+            f"Pass operators.from_function({name}, in_shape) if it is linear. If not, call "
+            "jaxreg.solve_nonlinear, or pass start= to an analysis."
         )
     if isinstance(value, list | tuple) and any(map(_is_matrix, value)):
         remedy = "Put them on top of one another with operators.stack, or use jax.vmap for a batch."

@@ -264,10 +264,11 @@ def check_linear(A: Any, name: str, dtype: np.dtype) -> None:
     if np.any(at_zero != 0):
         raise ValueError(
             f"{name} must be linear, but it does not map 0 to 0. If it is x ↦ A x + c, pass "
-            f"x ↦ {name}(x) − {name}(0) and subtract {name}(0) from the data."
+            f"x ↦ {name}(x) − {name}(0) and subtract {name}(0) from the data. For a nonlinear "
+            "function, call jaxreg.solve_nonlinear."
         )
     if not defect <= eps(np.float32) ** 0.5:
-        remedy = "Pass its linearization, from jax.linearize."
+        remedy = "For a nonlinear function, call jaxreg.solve_nonlinear."
         if is_complex(A.dtype):
             remedy += (
                 " A complex operator must be linear over the complex numbers: for a real unknown, "

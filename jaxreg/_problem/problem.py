@@ -96,12 +96,18 @@ def _contrast(A: Operator, b: Array) -> Array:
     return jnp.maximum(varying, eps(b.dtype) ** 0.75) * (unit / jnp.where(gain > 0, gain, 1))
 
 
-def _posed(form: Form, model: Model, b: Array, x0: Array | None, bounds: Bounds | None) -> Form:
+def _posed(
+    form: Form, model: Model, b: Array, x0: Array | None, bounds: Bounds | None, shift: Array | None
+) -> Form:
     """The form, with terms that know what the rest of the problem implies for them."""
     A, likelihood = model.forward, form.likelihood
     if not likelihood._of_residual:
         offset = 0 if x0 is None else model.A.apply(x0)
         nonnegative = bounds is not None and A._nonnegative_rows() & jnp.all(bounds[0] >= 0)
+        if shift is not None:
+            shift = shift if model.seen is None else jnp.where(model.seen, shift, 0)
+            offset += shift if model.whitening is None else model.whitening.weights.apply(shift)
+            nonnegative = False
         likelihood = likelihood._around(offset, model.seen, jnp.asarray(nonnegative))
     if likelihood._lacks_scale and model.sigma is not None:
         likelihood = likelihood._scaled(jnp.ones((), jnp.finfo(model.dtype).dtype))
@@ -141,8 +147,10 @@ class Problem:
         x0: Array | None = None,
         bounds: Bounds | None = None,
         form: Form | None = None,
+        offset: Array | None = None,
     ) -> "Problem":
-        """From the data as they were given.
+        """From the data as they were given. An `offset` is added to the fit, for a likelihood that
+        does not depend on the residual alone.
 
         NaN is kept out of the products, where it would spoil the derivatives that a batch shares.
         """
@@ -158,7 +166,13 @@ class Problem:
             b = voided(noise.weights.apply(jnp.where(finite, b, 0)), finite)
         counted = _counted(*lax.stop_gradient((model, b)))
         return Problem(
-            model, b, x0, bounds, counted, unweighted, form and _posed(form, model, b, x0, bounds)
+            model,
+            b,
+            x0,
+            bounds,
+            counted,
+            unweighted,
+            form and _posed(form, model, b, x0, bounds, offset),
         )
 
     # The terms.

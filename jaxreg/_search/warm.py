@@ -45,7 +45,7 @@ _EARLY_PATIENCE = 3
 """Near the start, or the plateau of large λ, the first modes may not pay for themselves."""
 
 _APPROACH, _MOST_SKIPPED = 2, 4
-"""The strides above a hint from which the search starts. One that would skip more is not trusted."""
+"""The strides above a hint from which the search starts. One that would skip more is ignored."""
 
 _MOST_SOLVES = 100
 _RUNNING = -1

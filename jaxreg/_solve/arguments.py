@@ -33,7 +33,7 @@ from jaxreg._solve.forms import (
     split_param,
     stacked,
 )
-from jaxreg._solve.inputs import Decomposition, as_model, cast, operator_of
+from jaxreg._solve.inputs import Decomposition, Linearization, as_model, cast, operator_of
 from jaxreg._solvers.base import Budget, Method
 
 TOLERANCE = 1e-3
@@ -138,7 +138,7 @@ def _bounds(bounds: Any, A: Operator, columns: int | None) -> tuple[Any, Any]:
 def _start(
     start: Any, A: Operator, columns: int | None, dtype: np.dtype, penalties: int
 ) -> tuple[Start | None, Start | None]:
-    """`start`, checked and cast, and its axes. Its λ counts only if there is one for each penalty."""
+    """`start`, checked and cast, and its axes. Its λ counts only if each penalty has one."""
     if start is None:
         return None, None
     given, lam, lam_axis = start, None, None
@@ -236,6 +236,7 @@ def prepare(
 ) -> Call:
     """Check and convert the arguments of `solve`."""
     method, x0, bounds = keywords.method, keywords.x0, keywords.bounds
+    A, offset = A if isinstance(A, Linearization) else (A, None)
     if method is not None and not isinstance(method, Method):
         raise TypeError(
             f"method must be an instance from jaxreg.methods, such as methods.TSVD(), but is "
@@ -283,7 +284,7 @@ def prepare(
     x0, x0_axis = (None, None) if x0 is None else _like_x(x0, "x0", forward, columns)
     if isinstance(bounds, tuple | list) and [bound is None for bound in bounds] == [True, True]:
         bounds = None
-    if keywords.bounds is None:
+    if keywords.bounds is None and offset is None:
         bounds = likelihood._default_bounds
     bounds, bounds_axes = (None, None) if bounds is None else _bounds(bounds, forward, columns)
 
@@ -316,7 +317,9 @@ def prepare(
     rule, rule_axes = (None, None) if rule is None else rule._bind(example, columns)
 
     start, start_axes = _start(keywords.start, forward, columns, dtype, len(penalties))
-    data = Data(b, cast(x0, dtype), param, rule, cast(bounds, dtype), cast(each, dtype), start)
+    data = Data(
+        b, cast(x0, dtype), param, rule, cast(bounds, dtype), cast(each, dtype), start, offset
+    )
     axes = None
     if columns is not None:
         found: list[int | None] = []

@@ -33,6 +33,13 @@ _MANY = 32
 """From so many problems on, a route for batches repays its longer program."""
 
 
+class Offset(NamedTuple):
+    """f(x) − J x, for the linearization of f at x, and the status of that x."""
+
+    values: Any
+    status: Any
+
+
 class Data(NamedTuple):
     """What may differ between the columns of b.
 
@@ -48,6 +55,7 @@ class Data(NamedTuple):
     bounds: Any
     noise: Any
     start: Any = None
+    offset: Offset | None = None
 
 
 @pytree
@@ -65,6 +73,8 @@ class Call:
         shows: a search reports its progress.
         triangular: try a triangular factor before the SVD.
         many: as in `Request`.
+        nonlinear: the function for whose Jacobian the model's operator stands, if there is one.
+        most_steps: the limit on its Gauss–Newton steps.
     """
 
     given: Method | None
@@ -81,6 +91,8 @@ class Call:
     shows: bool = static(default=False)
     triangular: bool = static(default=False)
     many: bool = static(default=False)
+    nonlinear: Any = None
+    most_steps: Any = None
 
     @property
     def route(self) -> Route:
@@ -99,7 +111,7 @@ class Call:
     @property
     def shares_model(self) -> bool:
         """Whether all problems have the same, so that one factorization serves them."""
-        return not self.data.noise and not self.model.learns_noise
+        return not (self.data.noise or self.model.learns_noise or self.nonlinear)
 
     @property
     def is_small(self) -> bool:
@@ -128,21 +140,31 @@ class Call:
     def task(self, data: Data) -> Task:
         """The problem of one column."""
         model = replace(self.model, **data.noise, basis=None) if data.noise else self.model
-        model, b = learn(model, data.b, data.x0) if model.learns_noise else (model, data.b)
+        b, offset = data.b, data.offset and data.offset.values
+        if offset is not None and (self.form is None or self.form.likelihood._of_residual):
+            b, offset = b - offset, None
+        model, b = learn(model, b, data.x0) if model.learns_noise else (model, b)
         method = replace(self, model=model).method
-        problem = Problem.of(model, b, data.x0, data.bounds, method._form)
+        problem = Problem.of(model, b, data.x0, data.bounds, method._form, offset)
         problem = replace(problem, start=lax.stop_gradient(data.start))
         return Task(method, problem, data.param, data.rule, self.factors)
 
+    def alone(self, data: Data) -> "Call":
+        """The call for one column."""
+        return replace(self, data=data, axes=None)
+
+    def each(self, fn: Callable[[Data], T]) -> T:
+        """Apply `fn` to the data of each column."""
+        if self.axes is None:
+            return fn(self.data)
+        leaves, structure = jax.tree.flatten(self.data)
+        return jax.vmap(lambda *leaves: fn(jax.tree.unflatten(structure, leaves)), self.axes, -1)(
+            *leaves
+        )
+
     def map(self, fn: Callable[[Task], T]) -> T:
         """Apply `fn` to each problem."""
-        if self.axes is None:
-            return fn(self.task(self.data))
-        leaves, structure = jax.tree.flatten(self.data)
-        each = jax.vmap(
-            lambda *leaves: fn(self.task(jax.tree.unflatten(structure, leaves))), self.axes, -1
-        )
-        return each(*leaves)
+        return self.each(lambda data: fn(self.task(data)))
 
     def layout(self, ndim: int) -> Any:
         """How a result with `ndim` axes for each problem is sharded: as the columns of b are."""

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -128,6 +128,13 @@ def _vectors(name: str, model: Model) -> Array:
     U, V = singular_vectors(basis, falling(basis.modes)[0], model.forward, model.dtype)
     vectors = U if name == "U" else V
     return voided(vectors.reshape(-1, vectors.shape[-1]), basis.modes.finite & model.finite)
+
+
+class Linearization(NamedTuple):
+    """A nonlinear function near a solution, which an analysis passes on as its A."""
+
+    jacobian: Operator
+    offset: Any
 
 
 def cast(tree: Any, dtype: DTypeLike) -> Any:

@@ -117,7 +117,7 @@ def _padded(call: Call) -> Call:
     """
     model, data, m = call.model, call.data, call.model.forward.shape[0]
     plain = isinstance(model.forward, Dense) and model.basis is None and call.shares_model
-    if not (plain and call.is_small and on_one_device(call)):
+    if data.offset is not None or not (plain and call.is_small and on_one_device(call)):
         return call
     by_rows = isinstance(data.param, Rule) and Needs.SOLUTIONS in data.param._reads
     if by_rows or np.ndim(model.sigma) > 1 or model.max_dense is not None:

@@ -206,6 +206,14 @@ def _with_scale(task: Task) -> tuple[Task, Decided]:
     return task._replace(problem=task.problem.scaled(jnp.exp(t))), decided
 
 
+def with_solution(task: Task) -> tuple[Task, Solution]:
+    """The task, with any threshold that is to be learned, and its solution without derivatives."""
+    if not task.problem.likelihood._lacks_scale:
+        return task, decide(task).solution
+    task, (_, solution, _) = _with_scale(task)
+    return task, solution
+
+
 def evaluate(task: Task) -> Array:
     """The criterion of the task's `rule` at its parameter."""
     task = _with_scale(task)[0] if task.problem.likelihood._lacks_scale else task

@@ -147,11 +147,12 @@ def _select(better: np.ndarray, new: Array, old: Array) -> Array:
     return new if better.all() else jnp.where(better, new, old) if better.any() else old
 
 
-def _solution_layout(call: Call) -> Any:
+def solution_layout(call: Call) -> Any:
+    """How the fields are sharded."""
     return Solution(call.layout(len(call.x_shape)), *[call.layout(0)] * 6)
 
 
-@compiled(layout=_solution_layout, is_small=lambda call: call.is_small)
+@compiled(layout=solution_layout, is_small=lambda call: call.is_small)
 def solve_call(call: Call) -> Solution:
     """`solve`, for checked arguments."""
 

@@ -100,7 +100,7 @@ class Penalty(Convex):
         return updated(self, {"L": None if self.L is None else checked_operator(self.L, shape)})
 
     def _with_contrast(self, contrast: Callable[[], Array]) -> Self:
-        """The penalty for one problem, where that function gives the deviation that x should have."""
+        """The penalty for one problem. That function gives the deviation that x should have."""
         return self
 
     def _with_prox(self) -> "Penalty":
@@ -220,7 +220,7 @@ def clipped(v: Array, t: Array, grouped: bool = False) -> Array:
 
 
 def shortening(squares: Array, w: Array | float) -> Array:
-    """The factor that takes lengths to at most w, which may be zero or infinite, with derivatives."""
+    """The factor that takes lengths to at most w. It has derivatives at w = 0 and ∞ too."""
     inside = squares < w**2
     safe = jnp.where(inside | (squares == 0), 1, squares)
     return jnp.where(inside, 1, jnp.where(inside, 0, w) * lax.rsqrt(safe))

@@ -4,6 +4,7 @@ import functools
 import importlib.resources
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -25,6 +26,19 @@ def _trained() -> np.ndarray:
     return np.loadtxt(text.splitlines(), np.float32)
 
 
+@jax.custom_jvp
+def _expert(t: Array) -> Array:
+    """4 ((1 + t²)^¼ − 1), without the cancellation. A logarithm gains little more, and traps x."""
+    square = jnp.sqrt(1 + t * t)
+    return 4 * t * t / ((jnp.sqrt(square) + 1) * (square + 1))
+
+
+@_expert.defjvp
+def _expert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (t,), square = primals, jnp.sqrt(1 + primals[0] ** 2)
+    return _expert(t), 2 * t / (square * jnp.sqrt(square)) * tangents[0]
+
+
 @pytree
 class _BoundFieldOfExperts(Penalty):
     filters: Array
@@ -43,9 +57,7 @@ class _BoundFieldOfExperts(Penalty):
         return FilterBank(balanced, shape, "reflect")
 
     def _sum(self, z: Array) -> Array:
-        return jnp.sum(
-            jnp.exp(self.log_weights)[:, None, None] * jnp.log1p((z / self.contrast) ** 2)
-        )
+        return jnp.sum(jnp.exp(self.log_weights)[:, None, None] * _expert(z / self.contrast))
 
     def _value(self, z: Array) -> Array:
         return self._sum(z) * self.contrast * self.contrast
@@ -56,9 +68,10 @@ class _BoundFieldOfExperts(Penalty):
 
 @pytree
 class FieldOfExperts(Penalty):
-    """R(x) = s² Σ w_c log(1 + (k_c ∗ x)² / s²), a prior for grey photographs that was learned.
+    """R(x) = s² Σ w_c ψ(k_c ∗ x / s), a prior for grey photographs that was learned.
 
-    The sum is over pixels and filters. Each filter k_c is taken without its mean, and s is the
+    The sum is over pixels and filters, and ψ(t) = 4 ((1 + t²)^¼ − 1).
+    Each filter k_c is taken without its mean, and s is the
     contrast that the data show, so the result follows the units and the offset of the image. It is
     not convex. It is a pytree, whose two arrays can be trained further.
 
@@ -94,9 +107,9 @@ class FieldOfExperts(Penalty):
     def _bind(self, shape: Shape, dtype: DTypeLike) -> Any:
         if len(shape) != 2 or is_complex(dtype):
             raise ValueError(
-                f"penalties.FieldOfExperts is for a real image, but x is {np.dtype(dtype)} of shape "
-                f"{shape}. Pass colours as columns of b, or as channel_axis to deconvolve. If A is "
-                "a matrix, A @ operators.identity(shape) gives x a shape."
+                f"penalties.FieldOfExperts is for a real image, but x is {np.dtype(dtype)} of "
+                f"shape {shape}. Pass colours as columns of b, or as channel_axis to deconvolve. "
+                "If A is a matrix, A @ operators.identity(shape) gives x a shape."
             )
         filters, logs = (as_array(v, k).astype(real_dtype(dtype)) for k, v in vars(self).items())
         if filters.ndim != 3 or logs.shape != filters.shape[:1]:

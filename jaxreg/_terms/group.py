@@ -55,7 +55,8 @@ class Group(Weighted):
         shape, like = (shape, "x") if L is None else (L.out_shape, "L x")
         if labels.shape not in (shape, (math.prod(shape),)):
             raise ValueError(
-                f"groups has shape {labels.shape}, but {like} has {shape}. Pass a label for each entry."
+                f"groups has shape {labels.shape}, but {like} has {shape}. Pass a label for each "
+                "entry."
             )
         w = as_array(1 if self.weights is None else self.weights, "weights")
         if is_traced(labels):

@@ -102,7 +102,8 @@ class TV(Weighted):
         if len(axes) != len(given):
             raise ValueError(
                 f"axes is {self.axes}, but x has shape {shape}. Name each axis at most once, and "
-                "not that of channels. If A is a matrix, A @ operators.identity(shape) gives x a shape."
+                "not that of channels. If A is a matrix, A @ operators.identity(shape) gives x a "
+                "shape."
             )
         fields = {"axes": tuple(sorted(axes)), "isotropic": bool(self.isotropic)}
         fields |= {"weights": self._shared_weights(shape, dtype, channel), "channel_axis": channel}

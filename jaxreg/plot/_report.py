@@ -8,7 +8,9 @@ import numpy as np
 from jaxreg._analysis.noise_model import departures, in_words
 from jaxreg._analysis.survey import Diagnosis, Survey, posed, survey, usual_rules
 from jaxreg._core.types import ArrayInput
+from jaxreg._nonlinear.api import at_solution
 from jaxreg._solve.call import Call
+from jaxreg._solve.solve import AUTO
 from jaxreg._solvers.base import name_of
 from jaxreg.plot._choices import draw_changes, draw_corner, draw_criteria
 from jaxreg.plot._grid import as_grid
@@ -80,6 +82,8 @@ def _headline(call: Call, found: Survey) -> tuple[str, str]:
     title, facts = (
         (_objective(call), []) if found.diagnosis is None else _verdict(found.diagnosis, *shape)
     )
+    if call.data.offset is not None:
+        facts.append("linearized at the first rule's solution")
     if call.data.bounds is not None:
         facts.append("x within bounds")
     if found.sweep is not None and found.diagnosis is None:
@@ -184,6 +188,8 @@ def report(
         >>> jaxreg.plot.report(p.A, b, rules=[jaxreg.rules.GCV()]).get_suptitle()
         'Severely ill-posed; the Picard condition holds'
     """
+    first = AUTO if rules is None else next(iter(_named(rules).values()))
+    A, solve_keywords = at_solution(A, b, first, solve_keywords)
     call = posed(A, b, solve_keywords)
     named, forward = _named(usual_rules(call) if rules is None else rules), call.model.forward
     t, s = as_grid(t, "t", "x", forward.in_shape), as_grid(s, "s", "b", forward.out_shape)
@@ -210,7 +216,7 @@ def report(
     data, seen = np.asarray(found.b), np.asarray(found.residuals.seen)
     draw_residuals(middle.subplots(1, 3), data, found.residuals, found.noise_model, s)
 
-    first, *panels = lower.subplots(1, 1 + len(shown))
-    draw_data(first, data, seen, s)
+    left, *panels = lower.subplots(1, 1 + len(shown))
+    draw_data(left, data, seen, s)
     draw_solutions(panels, shown, exact, t)
     return figure

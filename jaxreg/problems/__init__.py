@@ -15,13 +15,16 @@ from jaxreg.problems._classic import (
 from jaxreg.problems._imaging import blur, tomography
 from jaxreg.problems._kitagawa import kitagawa
 from jaxreg.problems._noise import add_noise
+from jaxreg.problems._nonlinear import autoconvolution, conductivity, sounding
 from jaxreg.problems._problem import Problem
 
 __all__ = [
     "Problem",
     "add_noise",
+    "autoconvolution",
     "baart",
     "blur",
+    "conductivity",
     "deriv2",
     "foxgood",
     "gravity",
@@ -30,6 +33,7 @@ __all__ = [
     "kitagawa",
     "phillips",
     "shaw",
+    "sounding",
     "tomography",
     "ursell",
     "wing",

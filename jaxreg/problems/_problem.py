@@ -12,10 +12,10 @@ from jaxreg._core.pytree import pytree, static
 
 @pytree
 class Problem:
-    """A linear problem A x = b with its exact solution and noise-free data.
+    """A problem A x = b with its exact solution and noise-free data.
 
     Attributes:
-        A: The `(m, n)` matrix, or an operator.
+        A: The `(m, n)` matrix, an operator, or for a nonlinear problem a function.
         x: The exact solution, or None where there is none.
         b: The noise-free data: `A @ x` wherever `x` exists.
         s: Where the data are given, `(m,)`.
@@ -26,6 +26,7 @@ class Problem:
         f: With `discretization`, the exact solution f(t).
         g: With `discretization`, the exact right-hand side g(s). `g(s)` differs from `b` by
             the discretization error.
+        start: For a nonlinear problem, a flat first guess.
 
     Example:
         >>> from jaxreg import problems
@@ -43,6 +44,7 @@ class Problem:
     discretization: Any = None
     f: Callable[[Array], Array] | None = static(default=None)
     g: Callable[[Array], Array] | None = static(default=None)
+    start: Any = None
 
 
 def check_example(example: Any, count: int) -> None:

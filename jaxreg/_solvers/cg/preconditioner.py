@@ -8,6 +8,7 @@ harm, so each has a switch, and `solver.calibrate` tries them.
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -106,11 +107,11 @@ class Preconditioner:
             margin,
         )
 
-    def with_identity(self, share: Array) -> "Preconditioner":
-        """For a penalty of which this share is the identity, and the rest LᴴL."""
+    def with_penalty(self, symbol: Callable[[Array], Array]) -> "Preconditioner":
+        """For the penalty whose symbol is this function of that of LᴴL."""
         (fit, rest), margin = self.symbols, self.margin
-        margin = margin and replace(margin, penalty=share + (1 - share) * margin.penalty)
-        return replace(self, symbols=(fit, share + (1 - share) * rest), margin=margin)
+        margin = margin and replace(margin, penalty=symbol(margin.penalty))
+        return replace(self, symbols=(fit, symbol(rest)), margin=margin)
 
     def at(self, p: Array, variant: Array) -> "Inverse":
         """M⁻¹ for this weight. A `variant` of −1 is a multiple of the identity."""

@@ -102,7 +102,7 @@ class _WarmPath(WarmProximal):
 
     def _at(self, lam: Array, point: Point, exact: Array) -> _OnPath:
         terms, u = self.path.splitting(lam), point.u
-        (split,), x = terms.splits, matmul(self.synthesis, u) + self.level
+        x = matmul(self.synthesis, u) + self.level
         if len(u) < len(x):  # so that a plateau is exactly flat
             x = x[0] + jnp.cumsum(
                 jnp.pad(u * jnp.diagonal(jnp.diff(self.synthesis, axis=0)), (1, 0))

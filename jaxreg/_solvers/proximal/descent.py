@@ -3,35 +3,39 @@
     d ← −M⁻¹g + β d,    β = max(0, ⟨g − g_old, M⁻¹g⟩ / ⟨g_old, M⁻¹g_old⟩),    x ← x + s d
 
 This is Polak and Ribière's method (1969), with s from the slope along d. That search moves each K x
-along K d, and so takes no further product. If nothing is split off, these steps are the whole solve.
+along K d, and so takes no further product. If nothing is split off, these steps are the solve.
 
-M is the preconditioner of the quadratic route, for A beside c₀ I + c₁ ∇ᵀ∇. The two numbers are
-fitted to the curvature that all other terms show along a rough and a smooth direction.
+M is the preconditioner of the quadratic route, for A beside a penalty whose symbol depends on the
+frequency's size alone. That symbol runs through the curvatures which all other terms show along a
+few waves.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxreg._compat import loops
-from jaxreg._core.linalg import divide, dot, eps, signs, voided
-from jaxreg._core.pytree import pytree, select
+from jaxreg._core.linalg import divide, dot, eps, floored_log, voided
+from jaxreg._core.pytree import pytree, select, static
 from jaxreg._operators.base import Shape
 from jaxreg._operators.kinds import Gradient
 from jaxreg._solvers.cg.preconditioner import Preconditioner
 from jaxreg._solvers.proximal.linear import LinearStep, Step
-from jaxreg._solvers.proximal.terms import Splitting, add
+from jaxreg._solvers.proximal.terms import Splitting, add, length
 
-_FLATTER = 0.1
+_FLATTER = 0.2
 """A step ends where the slope has fallen to this share."""
 
 _MOST_TRIALS, _MOST_INNER = 30, 20
-_WAVELENGTH = 16
+
+_FREQUENCIES = np.pi * np.array([1 / 32, 1 / 8, 1 / 4, 1 / 2, 7 / 8])
+"""Those of the waves, along every axis."""
 
 
 class _Trial(NamedTuple):
@@ -99,47 +103,53 @@ class Descent(LinearStep):
     """The step.
 
     Attributes:
-        curvatures: for each term, the weight of AᴴA, c₀, and c₁ times the mean of ∇ᵀ∇. Those of a
-            square or a split are for ρ = 1.
+        curvatures: those of each term along each wave, for ρ = 1. The misfit's are zero.
+        weight: the misfit's curvature, over that of AᴴA.
     """
 
     preconditioner: Preconditioner
+    misfit: int = static()
     curvatures: Array | None = None
+    weight: Array | None = None
 
     remembers = True
 
     @classmethod
     def of(cls, terms: Splitting, shape: Shape, dtype: DTypeLike) -> "Descent":
         A = terms.maps[terms.misfit].operator
-        return cls(Preconditioner.of(A, Gradient(shape, "periodic"), shape, dtype))
+        return cls(Preconditioner.of(A, Gradient(shape, "periodic"), shape, dtype), terms.misfit)
 
     def around(self, terms: Splitting, x: Array) -> "Descent":
-        axis, rough = int(np.argmax(x.shape)), signs(x)
-        phases = 2 * np.pi / _WAVELENGTH * np.indices(x.shape, sparse=True)[axis]
-        smooth = jnp.broadcast_to(np.cos(phases).astype(x.dtype), x.shape)
-        share = 2 * np.sin(np.pi / _WAVELENGTH) ** 2 / x.ndim  # its ∇ᵀ∇, over the mean of that
         weights: list[Any] = [lambda u: u] * (len(terms.squares) + len(terms.splits))
         weights += [term.hessian(term.K(x)) for term in terms.smooths]
-        rows = []
-        for index, (K, W) in enumerate(zip(terms.maps, weights, strict=True)):
-            images = K(rough), K(smooth)
-            high, low = (jnp.nan_to_num(jnp.abs(dot(u, W(u))), posinf=0) for u in images)
-            if index == terms.misfit:
-                weight = divide(high + low, add(*(dot(u, u) for u in images)))
-                rows.append(jnp.stack([jnp.where(weight > 0, weight, 1), 0 * low, 0 * low]))
-            else:
-                high, low = high / x.size, low / dot(smooth, smooth)
-                level = jnp.clip((low - float(share) * high) / float(1 - share), 0, high)
-                rows.append(jnp.stack([0 * low, level, high - level]))
-        return replace(self, curvatures=jnp.stack(rows))
+
+        def along(frequency: Array) -> tuple[Array, Array]:
+            places = jnp.indices(x.shape, frequency.dtype, sparse=True)
+            wave = math.prod(jnp.cos(frequency * (i + 0.5)) for i in places) + 0 * x
+            images = [K(wave / length(wave)) for K in terms.maps]
+            each = [dot(u, W(u)) for u, W in zip(images, weights, strict=True)]
+            return jnp.nan_to_num(jnp.abs(jnp.stack(each)), posinf=0), length(images[terms.misfit])
+
+        curvatures, fits = lax.map(along, jnp.asarray(_FREQUENCIES, x.real.dtype))
+        weight = divide(jnp.sum(curvatures[:, terms.misfit]), jnp.sum(fits**2))
+        curvatures = curvatures.T.at[terms.misfit].set(0)
+        return replace(self, curvatures=curvatures, weight=jnp.where(weight > 0, weight, 1))
 
     def inverse(self, rho: list[Array]) -> Callable[[Array], Array]:
-        assert self.curvatures is not None
-        factors = [*rho, *[1] * len(self.curvatures)]
-        weight, level, rough = add(*map(jnp.multiply, self.curvatures, factors))
-        level += 10 * eps(level.dtype) * (weight + rough)
-        blended = self.preconditioner.with_identity(level / (level + rough))
-        inverse = blended.at(jnp.sqrt((level + rough) / weight), jnp.int32(0))
+        assert self.curvatures is not None and self.weight is not None
+        factors: list[Any] = [*rho, *[1] * (len(self.curvatures) - len(rho))]
+        weight = self.weight * factors[self.misfit]
+        known = add(*(f * row for f, row in zip(factors, self.curvatures, strict=True)))
+        known += 10 * eps(weight.dtype) * (weight + jnp.max(known))
+        level = jnp.mean(known[-2:])
+        nodes = np.log(2 * np.sin(_FREQUENCIES / 2) ** 2).astype(weight.dtype)
+
+        def symbol(laplacian: Array) -> Array:
+            return jnp.exp(jnp.interp(floored_log(laplacian), nodes, jnp.log(known / level)))
+
+        inverse = self.preconditioner.with_penalty(symbol).at(
+            jnp.sqrt(level / weight), jnp.int32(0)
+        )
         return lambda r: inverse(r) / weight
 
     def memo(self, terms: Splitting, x: Array, last: _Memo | None = None) -> _Memo:

@@ -4,8 +4,8 @@ Component i of v lies between the pixels along axis i, as that of ∇x does. The
 
     K (x, v) = (∇x − v,  r E v),    with the symmetrized gradient E.
 
-Let s hold the symbols of the differences, and ℓ = |s|². In the FFT, or the DCT with a sine transform
-along each component's own axis, ρ KᴴK has one small block for each frequency:
+Let s hold the symbols of the differences, and ℓ = |s|². In the FFT, or the DCT with a sine
+transform along each component's own axis, ρ KᴴK has one small block for each frequency:
 
     ρ [ ℓ    −sᴴ                          ]
       [ −s   (1 + r² ℓ / 2) I + r² s sᴴ / 2 ]
@@ -14,7 +14,6 @@ Eliminating v leaves the symbol ℓ r² ℓ / (1 + r² ℓ) for x, so the linear
 """
 
 import itertools
-import os
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -34,7 +33,7 @@ from jaxreg._solvers.proximal.linear import Diagonalized, Inexact, LinearStep, S
 from jaxreg._solvers.proximal.terms import Map, Splitting, add
 from jaxreg._terms.base import Convex, clipped, modulus
 
-_BALANCE = float(os.getenv("BAL", 3.0))
+_BALANCE = 3.0
 """r, which gives the second part its own ρ. It took the fewest steps on photographs and ramps."""
 
 

@@ -52,7 +52,7 @@ class _Attempt(NamedTuple):
     state: State
     start: Array
     value: Array
-    count: Array
+    escapes: Array
     over: Array
 
 
@@ -75,8 +75,8 @@ def past_saddles(
         wanted = looks & gained & state.converged
         d = _way_down(terms, state, step, jnp.where(wanted, _PROBING_STEPS, 0))
         beside = state.x + 0.1 * terms.variation(state.x, tolerance) * d
-        return _Attempt(state, beside, value, last.count + 1, ~(wanted & jnp.any(d != 0)))
+        return _Attempt(state, beside, value, last.escapes + 1, ~(wanted & jnp.any(d != 0)))
 
     first = _Attempt(start, start.x, jnp.inf + tolerance, jnp.int32(0), jnp.bool_(False))
-    end = loops.while_loop(lambda last: ~last.over & (last.count < _MOST_ESCAPES), attempt, first)
+    end = loops.while_loop(lambda last: ~last.over & (last.escapes < _MOST_ESCAPES), attempt, first)
     return end.state._replace(converged=end.state.converged & end.over)

@@ -87,9 +87,19 @@ class Trial(Candidate):
         misfit, penalties = self.problem.norms(self.z)
         for split in self._terms.splits:
             if split.place == self.path.field:
-                own = split.function._root(split.K(self.state.x) * split.unit)
+                own = split.function._root(split.K(self._as_held) * split.unit)
                 penalties = penalties.at[split.place - 1].set(own)
         return misfit, penalties
+
+    @property
+    def _as_held(self) -> Array:
+        """TGV's unknowns, with the rounding error that a baseline has added to x."""
+        x, baseline = self.state.x, self.path.units.baseline
+        if baseline is None:
+            return x
+        error = self.z - baseline - self._unknowns(self._terms.primal(self.state))
+        error = lax.stop_gradient(error / self._unknowns(jnp.ones_like(x)))
+        return x.at[(0, *map(slice, error.shape))].add(error)
 
     @property
     def above_lambda_max(self) -> Array:
