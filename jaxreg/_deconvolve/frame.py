@@ -1,4 +1,7 @@
-"""What the user says of the image, carried over to an x that has a margin around it."""
+"""What the user says of the image, carried over to an x that has a margin around it.
+
+Over the margin, `x0` repeats its edge, and a bound takes its loosest value along the line.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

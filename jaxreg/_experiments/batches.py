@@ -1,4 +1,7 @@
-"""Solving the draws a batch at a time, on each device its own, and keeping only a tally."""
+"""Solving the draws a batch at a time, on each device its own, and keeping only a tally.
+
+The mesh may have any number of axes, Auto or Explicit, and the draws need not divide evenly.
+"""
 
 import time
 from dataclasses import replace

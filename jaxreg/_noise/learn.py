@@ -1,4 +1,11 @@
-"""From a problem with `sigma="auto"` to one whose noise is known."""
+"""From a problem with `sigma="auto"` to one whose noise is known.
+
+A series of up to 50,000 data, with m min(m, n)² ≤ 2·10⁹, goes to the greedy search of `search.py`,
+and any other problem to the rounds of conjugate gradients in `residuals.py`. The solve then undoes
+four fifths of the correlation, on Fisher's scale, and two thirds of the deviation's growth: full
+whitening cost AR(0.9) noise 13% in the median on the classic problems. Error bars propagate all of
+the learned noise. An outlier has the derivative zero.
+"""
 
 import functools
 from dataclasses import replace

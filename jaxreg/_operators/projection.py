@@ -4,6 +4,10 @@ A view cuts the image into the rows, or the columns, that its rays cross most st
 line, a detector cell takes the mean of the pixels between the rays through its two edges. That is a
 difference of the line's running sum, and the transpose is a difference of the view's running sum
 between a pixel's two edges. So each direction only gathers, and at any magnification just once.
+
+A parallel view holds exactly the image's sum. The transpose is exact to rounding, which in float32
+is about 10⁻⁵ of the result. A CPU takes one line in each step of the loop, and an accelerator as
+many as make 2²⁵ samples. That form has been lowered for CUDA, but run only on a CPU.
 """
 
 from collections.abc import Callable

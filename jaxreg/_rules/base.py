@@ -7,6 +7,10 @@ is that of an implicit function: where F(λ, b) = 0 is the equation, or the crit
 
 The methods here choose on a path. `warm.py` chooses for a solver that has none, and `bounded.py`
 within bounds.
+
+A search ends at 100 γ₁ and at eps^¼ γₘᵢₙ, or at the spectrum's rounding error if that is higher.
+`Auto` goes down to eps^½ γₘᵢₙ, `LCurve` up to γ₁, `QuasiOptimality` and `Kitagawa` from γₘᵢₙ to γ₁,
+and `Discrepancy` from the rounding error to ∞.
 """
 
 import enum

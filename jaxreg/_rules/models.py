@@ -3,6 +3,12 @@
 A model gives βᵢ the variance s² (1 + ρ² γᵢ^q): ρ is the signal-to-noise ratio at the top of the
 spectrum, q the rate at which the signal decays, and s² is profiled out. The constants were tuned
 on the classic problems and on half of the broad set in `benchmarks/rule_problems.py`.
+
+The 240 models are weighed by their evidence, which locates the cut-off: the γ at which the signal
+sinks into the noise. `Auto` takes the parameter whose solution is nearest to one with a sharp
+cut-off there. With more unknowns than data, a model that fits b exactly counts for up to 100 times
+less. If the last coefficients confirm a given `sigma` but the models find far more noise, they have
+taken weak signal for it, and are weighed again with the variance 1.
 """
 
 import functools

@@ -3,6 +3,10 @@
 A criterion goes to `warm.minimize`, and its choice is the vertex of a parabola through a few
 values. So the derivative is that of the vertex, from those values once more. An equation goes to
 `warm.root`, and has the derivative of an implicit function.
+
+Where the guard has set λ, that moves only with the scale of the data. Without a noise level `UPRE`
+is `GCV`, and `Discrepancy` takes one from GCV's fit. `LCurve` descends by factors of 2 until it
+meets a corner, and is `BOUNDARY` if there is none. `Oracle` and `Minimize` end at steps of 9% in λ.
 """
 
 from abc import ABC, abstractmethod

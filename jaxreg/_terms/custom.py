@@ -87,7 +87,8 @@ class _BoundCustom(Penalty):
 class Custom(Penalty):
     """R(x) = value(L x), for a convex function of your own that is never negative.
 
-    Write both functions with `jax.numpy`. Gradients reach the arrays that they close over.
+    Write both functions with `jax.numpy`. Gradients reach the arrays that they close over. The two
+    are tried against each other, and refused if they disagree; under `jit` that is `NOT_FINITE`.
 
     Args:
         value: maps z = L x to a real scalar.

@@ -172,7 +172,9 @@ class LeastSquares(Likelihood):
 class Huber(Likelihood):
     """Σ h(rᵢ) over the residuals, where h(r) is |r|² up to δ, and 2δ|r| − δ² beyond.
 
-    An outlier then pulls no harder than a residual of δ.
+    An outlier then pulls no harder than a residual of δ. Rules see a misfit in which far outliers
+    level off, so their size does not move λ. `Discrepancy` and `UPRE` estimate the level of that
+    misfit even with `sigma`. A δ from the median is iterated until it settles, and differentiated.
 
     Args:
         delta: δ, for residuals that are whitened if `sigma` is given. The default is 1.345

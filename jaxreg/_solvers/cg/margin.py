@@ -7,6 +7,9 @@ keeps the outputs that are not data. By Woodbury's formula (as in Reeves 2005) i
 
 The margin is one strip for each axis. An FFT along a strip splits its S into small Toeplitz
 matrices, and the sum of the strips' inverses stands for S⁻¹.
+
+A photograph then takes 10 to 20 steps. It takes hundreds without this preconditioner, which is not
+used if the strips would hold over 64 numbers a pixel.
 """
 
 import math

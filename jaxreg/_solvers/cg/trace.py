@@ -1,4 +1,8 @@
-"""The degrees of freedom, tr A H⁻¹Aᴴ, at the cost of one rough solve for each probe."""
+"""The degrees of freedom, tr A H⁻¹Aᴴ, at the cost of one rough solve for each probe.
+
+`Solution.dof` takes up to 96 probes to reach a deviation of 2%, and none under `jit` if it is not
+used. A rule's own count, in `rational.py`, takes up to 64 to reach 3%, or 8 above 32,000 rows.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax

@@ -5,6 +5,9 @@ Golub–Kahan bidiagonalization gives A Vₖ = Uₖ₊₁ Bₖ with b = β₁ u�
     x = Vₖ y,   y = argmin ‖Bₖ y − β₁ e₁‖² + λ² ‖Rₖ y‖²,
 
 and a rule chooses λ on the spectrum of (Bₖ, Rₖ).
+
+Without `steps`, it stops once x has settled and the normal equations rule out a mere pause. With up
+to 16 unknowns, or 64 with an L, it takes the whole space.
 """
 
 from dataclasses import replace

@@ -1,4 +1,9 @@
-"""The linear step: the x that minimizes ½ Σ ρ ‖K x − target‖² − ⟨force, x⟩ over all terms."""
+"""The linear step: the x that minimizes ½ Σ ρ ‖K x − target‖² − ⟨force, x⟩ over all terms.
+
+It is exact for a periodic, "valid" or symmetric reflecting convolution, with any mask or weights,
+and with differences, wavelets and bounds. Otherwise it is a few steps of conjugate gradients,
+preconditioned by the FFT, the DCT, a Cholesky factor, an SVD or a diagonal.
+"""
 
 import abc
 import functools

@@ -1,4 +1,15 @@
-"""The route for any penalties, likelihood and bounds: Newton's method or ADMM."""
+"""The route for any penalties, likelihood and bounds: Newton's method or ADMM.
+
+Newton's method takes up to 1,024 unknowns, or 256 for an image with a fast transform, or whatever
+fits a given `max_dense`. It also takes any square or tall array that fits, unless the penalty is a
+plain lasso. It aims for a thousandth of the tolerance, and has `dof`, the trace of ∂(A x)/∂b,
+exactly.
+
+ADMM takes the rest. Beyond 128 unknowns it estimates `dof` by solving again with the data moved by
+random signs. It crawls on the plateaus of a long signal, so after at most 500 steps Newton's method
+finishes on a banded matrix. On concrete values that method also takes over if ADMM runs out of
+steps and the matrices fit. Only Newton's method and an exact linear step detect `SINGULAR`.
+"""
 
 import math
 from dataclasses import replace

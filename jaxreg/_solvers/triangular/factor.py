@@ -6,6 +6,10 @@ With a triangular T for which TᴴT ≈ (BᴴB + λ² LᴴL)⁻¹, a step is (Bj
 
 With the condition number κ, it shrinks the error by eps κ² if the factor is Cholesky's, and by
 eps κ if it comes from QR. Within the limits here, the result is as accurate as that of an SVD.
+
+Cholesky's factor serves up to κ = 9·10⁵ in float64 and 290 in float32, and QR up to 7·10⁷ and
+2,900. The SVD takes the rest. It also takes columns whose norms differ over a thousandfold, entries
+near the ends of the dtype's range, and a λ L over eps^(−¼) times the size of B.
 """
 
 from functools import partial
