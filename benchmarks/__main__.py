@@ -14,7 +14,7 @@ from benchmarks.harness import Table
 NAMES = ["first_calls", "batch", "general_form", "gradients", "images", "iterative"]
 NAMES += ["fixed", "low_rank", "tv", "projector", "photographs", "bounds", "relaxation"]
 NAMES += ["scale", "rules", "mismatch", "promise", "sparse_batch", "learned", "nonlinear"]
-NAMES += ["large", "papers"]
+NAMES += ["large", "coverage", "papers"]
 DOCS = pathlib.Path(__file__).parents[1] / "docs"
 
 

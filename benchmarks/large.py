@@ -9,7 +9,7 @@ from skimage.data import camera
 
 import jaxreg
 from benchmarks import plain
-from benchmarks.harness import Table, best_times
+from benchmarks.harness import Table, best_times, first_call
 from benchmarks.iterative import gaussian
 from jaxreg import operators, penalties, problems
 
@@ -66,7 +66,8 @@ def sizes():
     }
     rows = []
     for (name, other), calls in pairs.items():
-        least, time = best_times(dict(enumerate(calls)), repeats=1, processor=True).values()
+        (least,) = best_times({0: calls[0]}, repeats=1, processor=True).values()
+        time = first_call(calls[1], processor=True)  # compiling is little of it
         rows.append([name, f"{time:.1f}", other, f"{time / least:.0f}"])
     return Table("large", ["With `Auto`", "Processor time (s)", "Against", "Over it"], rows)
 

@@ -6,10 +6,11 @@ from jaxreg._analysis.noise_model import noise_model
 from jaxreg._analysis.operator import ill_posedness, numerical_rank
 from jaxreg._analysis.picard import noise_level, picard
 from jaxreg._analysis.singular import singular_functions
-from jaxreg._analysis.uncertainty import bootstrap, posterior, propagated_noise
+from jaxreg._analysis.uncertainty import bootstrap, confidence, posterior, propagated_noise
 
 __all__ = [
     "bootstrap",
+    "confidence",
     "effective_rank",
     "error_split",
     "filter_factors",

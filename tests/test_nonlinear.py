@@ -300,3 +300,50 @@ def test_the_test_problems_against_their_equations():
     assert_allclose(p.A(p.t), p.s**3 / 6, atol=1e-5)
     p = problems.conductivity(31)  # −Δu = 1 has the value 0.07367 in the middle of the square
     assert_allclose(p.A(p.start + np.log(2))[0, 15, 15], 14 * 0.07367 / 2, rtol=2e-3)
+
+
+def planck(x):
+    """Near zero it is finite, and its derivative is NaN."""
+    return 1e3 / (jnp.exp(1000 / x) - 1)
+
+
+@LONG
+def test_a_rule_does_not_drag_a_good_guess_to_the_prior():
+    truth = np.array([260.0, 270, 280])
+    found = jaxreg.solve_nonlinear(planck, planck(truth), np.full(3, 250.0))
+    assert_allclose(found.x, truth, rtol=1e-3)
+
+
+@LONG
+@pytest.mark.parametrize("options", [{}, {"penalty": penalties.L1()}], ids=["damped", "shortened"])
+def test_a_step_to_where_the_jacobian_is_nan_is_taken_back(options):
+    def root(x):
+        return jnp.sqrt(x * (x > 0))
+
+    found = jaxreg.solve_nonlinear(root, [0.1], [4.0], 0.0, **options)
+    assert found.status == Status.OK
+    assert_allclose(found.x, 0.01, rtol=1e-2)
+
+
+@LONG
+def test_a_fit_in_float32_with_any_units_and_on_too_high_a_baseline():
+    t = np.linspace(0, 5e-6, 50, dtype=np.float32)
+    noise = np.random.default_rng(1).normal(size=50).astype(np.float32)
+
+    def decay(x):
+        return x[0] * jnp.exp(-t / x[1]) + x[2]
+
+    truth = np.float32([3e5, 1e-6, 20])
+    band = analysis.propagated_noise(
+        decay, decay(truth) + 300 * noise, 0.0, start=2 * truth, sigma=300
+    )
+    J = np.float64(jax.jacobian(decay)(band.x) * band.x[None]) / 300
+    assert band.status == Status.OK
+    assert_allclose(
+        band.std, abs(np.asarray(band.x)) * np.diag(np.linalg.inv(J.T @ J)) ** 0.5, rtol=1e-3
+    )
+    truth = np.float32([3, 1e-6, 1e6])
+    with pytest.warns(RegularizationWarning, match="PRECISION_LIMIT"):
+        jaxreg.solve_nonlinear(
+            decay, decay(truth) + 0.2 * noise, truth * np.float32([0.3, 2, 1]), 0.0
+        )

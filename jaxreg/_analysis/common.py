@@ -15,7 +15,7 @@ from jaxreg._core.autodiff import has_tangent
 from jaxreg._core.pytree import is_traced
 from jaxreg._core.solution import Status, count_statuses, summary
 from jaxreg._core.types import ArrayInput
-from jaxreg._nonlinear.api import at_solution
+from jaxreg._nonlinear.api import at_solution, in_any_units
 from jaxreg._solve.arguments import NO_DATA, Keywords, prepare
 from jaxreg._solve.call import Call
 from jaxreg._solve.forms import is_tikhonov, listed_penalties
@@ -53,8 +53,8 @@ def checked(
         raise TypeError(
             f"{'penalty' if likelihood is None else 'likelihood'} was given, but {name} "
             "describes least squares with one quadratic penalty. Drop it to diagnose A and b, or "
-            "use l_curve, rule_curve, error_split, posterior, bootstrap or plot.report, which "
-            "solve with it."
+            "use l_curve, rule_curve, error_split, resolution, confidence, bootstrap or "
+            "plot.report, which solve with it."
         )
     if b is not NO_DATA:
         A, keywords = at_solution(A, b, param, keywords)
@@ -62,7 +62,7 @@ def checked(
     if b is NO_DATA and call.model.learns_noise:
         raise ValueError(f'sigma is "auto", but {name} has no data to learn from here.')
     call.require_finite()
-    return call
+    return call if call.data.offset is None else in_any_units(call)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -17,6 +17,7 @@ from jaxreg._analysis.common import (
 )
 from jaxreg._analysis.operator import basis_of
 from jaxreg._analysis.ritz import ritz_filter, ritz_values
+from jaxreg._analysis.sweeps import with_threshold
 from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import as_array
 from jaxreg._core.linalg import divide, eps, norm, real_dtype
@@ -26,8 +27,9 @@ from jaxreg._core.types import ArrayInput, OperatorInput
 from jaxreg._problem.path import Path
 from jaxreg._solve.arguments import NO_DATA
 from jaxreg._solve.call import Call
+from jaxreg._solve.forms import is_tikhonov, listed_penalties
 from jaxreg._solve.inputs import require_finite
-from jaxreg._solve.run import Task, decide
+from jaxreg._solve.run import Task, decide, run
 from jaxreg._solve.solve import AUTO, solve_call
 from jaxreg._solvers.base import Offers
 from jaxreg._spectral.spectrum import Wrt
@@ -172,10 +174,25 @@ def _inverse(task: Task, prepared: Any, path: Path, p: Array) -> Callable[[Array
     return lambda b: basis.synthesize(gains * basis.analyze(b))
 
 
+def _linearized_inverse(task: Task) -> tuple[Callable[[Array], Array], Array]:
+    """The derivative of x in the whitened data, with the parameter held, and the status."""
+    solution = run(task)
+    task = with_threshold(task, solution)._replace(param=solution.param)
+
+    def solved(b: Array) -> Array:
+        return run(task._replace(problem=replace(task.problem, b=b))).x
+
+    return jax.linearize(solved, task.problem.b)[1], solution.status
+
+
 def _resolution(task: Task, of: Array | None) -> tuple[Array, Array]:
-    task = factorized(task, "resolution")
-    prepared, path, (p, status, *_), *_ = decide(task)
-    inverse, A = _inverse(task, prepared, path, p), task.problem.model.A
+    A = task.problem.model.A
+    if task.problem.form is None and task.problem.bounds is None:
+        task = factorized(task, "resolution")
+        prepared, path, (p, status, *_), *_ = decide(task)
+        inverse = _inverse(task, prepared, path, p)
+    else:
+        inverse, status = _linearized_inverse(task)
 
     def blurred(x: Array) -> Array:
         return inverse(A.apply(x.reshape(A.in_shape))).reshape(x.shape)
@@ -199,15 +216,17 @@ def resolution(
     """The `(n, n)` matrix R with x − x0 = R (x_true − x0) + noise; V diag(f) Vᴴ in standard form.
 
     Column j is what the method makes of a spike at j, so its width is the finest detail that can
-    be resolved there. For `LSQR` and `GolubKahan` it is that of the filter that b led to.
+    be resolved there. For `LSQR` and `GolubKahan` it is that of the filter that b led to. With
+    bounds, or another penalty or likelihood, R is ∂x/∂b A at the solution. It holds for small
+    changes, which move no entry off its bound, and each column costs a solve.
 
     Args:
-        A: as in `solve`. It must be possible to decompose it.
+        A: as in `solve`. For a quadratic problem, it must be possible to decompose it.
         b: as in `solve`. It may be None if `param` is a number and the method is linear in b.
         param: λ, a count or a rule.
         of: an array shaped like x, such as an image with one bright pixel. The result is then
             R applied to it, and R is never formed.
-        solve_keywords: those of `solve`, except `bounds`.
+        solve_keywords: any of those of `solve`.
 
     Example:
         >>> from jaxreg import analysis
@@ -215,9 +234,14 @@ def resolution(
         [[0.25 0.25]
          [0.25 0.25]]
     """
-    call = _checked("resolution", A, b, param, solve_keywords)
+    given = solve_keywords.get
+    plain = is_tikhonov(listed_penalties(given("penalty"), given("L")), given("likelihood"))
+    if plain and given("bounds") is None:
+        call = _decomposed(_checked("resolution", A, b, param, solve_keywords))
+    else:
+        call = checked("resolution", A, b, param, solve_keywords, (), any_form=True)
     model, n = call.model, call.model.forward.shape[1]
-    if not _offers(call) & (Offers.FILTER | Offers.LINEAR):
+    if plain and not _offers(call) & (Offers.FILTER | Offers.LINEAR):
         raise ValueError(
             "method is GolubKahan with an L, which is neither linear in b nor a filter, so it has "
             "no resolution matrix. Use methods.Tikhonov() at the same λ."
@@ -234,4 +258,4 @@ def resolution(
             raise ValueError(f"of has shape {of.shape}, but x has {model.forward.in_shape}.")
         lowest = jnp.complex64 if jnp.iscomplexobj(of) else real_dtype(model.dtype)
         of = of.astype(jnp.result_type(model.dtype, lowest))
-    return _warned(*diagnose("resolution", _resolution, _decomposed(call), of))
+    return _warned(*diagnose("resolution", _resolution, call, of))

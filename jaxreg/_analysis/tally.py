@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._compat import loops
-from jaxreg._core.linalg import abs2, magnitude, sqrt
+from jaxreg._core.linalg import abs2, magnitude, matmul, sqrt
 from jaxreg._core.pytree import is_traced
 
 Sampler = Callable[[Array, int], tuple[Array, Array]]
@@ -39,6 +39,7 @@ class Spread(NamedTuple):
     lower: Array
     upper: Array
     converged: Array
+    covariance: Array | None = None
 
 
 def _parts(x: Array) -> Array:
@@ -61,9 +62,18 @@ def _at_rank(least: Array, rank: Array) -> Array:
 
 
 def spread(
-    sample: Sampler, key: Array, draws: SampleSize, level: Array, x: Array, work: int
+    sample: Sampler,
+    key: Array,
+    draws: SampleSize,
+    level: Array,
+    x: Array,
+    work: int,
+    joint: bool = False,
 ) -> Spread:
-    """That of solutions like x, each of which takes `work` numbers to find."""
+    """That of solutions like x, each of which takes `work` numbers to find.
+
+    If it is `joint`, x is a vector, whose covariance is wanted too.
+    """
     number, each = draws.number, work * x.dtype.itemsize
     batches = -(-number // max(1, MEMORY_BYTES // each))
     size, unit = -(-number // batches), magnitude(x)
@@ -72,14 +82,17 @@ def spread(
         unit, ends = magnitude(samples), jnp.stack([1 - level, 1 + level]) / 2
         lower, upper = jnp.quantile(_parts(samples), ends, axis=1)
         std = jnp.std(samples / unit, axis=0, ddof=1) * unit
-        return Spread(std, _whole(lower), _whole(upper), converged)
+        moves = (samples - jnp.mean(samples, 0, keepdims=True)) / (number - 1) ** 0.5
+        covariance = matmul(moves.T, moves.conj()) if joint else None
+        return Spread(std, _whole(lower), _whole(upper), converged, covariance)
 
     def absorb(tally: tuple[Array, ...], new: Array) -> tuple[tuple[Array, ...], None]:
         """Welford's update. The last batch may have solutions to spare."""
         count, mean, squares, least, unit = tally
         unit = jnp.where(count == 0, magnitude(new), unit)
         move = new - mean
-        squares += abs2(move / unit) * (count / (count + 1)).astype(unit.dtype)
+        products = jnp.outer(move / unit, move.conj() / unit) if joint else abs2(move / unit)
+        squares += products * (count / (count + 1)).astype(unit.dtype)
         least = _inserted(least, jnp.stack([_parts(new), -_parts(new)]))
         updated = count + 1, mean + move / (count + 1).astype(unit.dtype), squares, least, unit
         return jax.tree.map(lambda a, b: jnp.where(count < number, a, b), updated, tally), None
@@ -89,10 +102,13 @@ def spread(
         return loops.scan(absorb, tally, samples)[0], converged
 
     least = jnp.full((draws.ends, 2, *_parts(x).shape), jnp.inf, unit.dtype)
-    start: tuple[Array, ...] = jnp.int32(0), jnp.zeros_like(x), jnp.zeros_like(x.real), least, unit
+    zeros = jnp.zeros_like(jnp.outer(x, x) if joint else x.real)
+    start: tuple[Array, ...] = jnp.int32(0), jnp.zeros_like(x), zeros, least, unit
     (_, _, squares, least, unit), converged = loops.scan(
         batch, start, jax.random.split(key, batches)
     )
     lower, upper = _at_rank(least, (number - 1) * (1 - level) / 2)
-    std = sqrt(squares / (number - 1)) * unit
-    return Spread(std, _whole(lower), -_whole(upper), jnp.all(converged))
+    squares /= number - 1
+    std = sqrt(jnp.diagonal(squares).real if joint else squares) * unit
+    covariance = squares * unit * unit if joint else None
+    return Spread(std, _whole(lower), -_whole(upper), jnp.all(converged), covariance)

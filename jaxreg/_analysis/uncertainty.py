@@ -1,6 +1,5 @@
-"""Error bars: propagated noise, the Gaussian posterior, and a bootstrap."""
+"""Error bars: a confidence band, the posterior, propagated noise and a bootstrap."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,65 +7,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
 
-from jaxreg._analysis.common import checked, constant, describe, factorized, path_of, voided
-from jaxreg._analysis.sampling import sampler
-from jaxreg._analysis.sweeps import with_threshold
-from jaxreg._analysis.tally import SampleSize, spread
-from jaxreg._analysis.variance import deviations, learned_deviations
+from jaxreg._analysis.bands import Band, exact, sampled
+from jaxreg._analysis.common import checked, constant
+from jaxreg._analysis.functionals import as_functionals
+from jaxreg._analysis.tally import SampleSize
 from jaxreg._compat.compile import compiled
+from jaxreg._compat.settings import standard
 from jaxreg._core.checks import as_count, per_problem, require
-from jaxreg._core.linalg import divide, magnitude, real_dtype
-from jaxreg._core.pytree import is_traced, pytree, static
-from jaxreg._core.solution import Solution, Status, as_listed, first_status, warn, warn_about
+from jaxreg._core.linalg import real_dtype
+from jaxreg._core.pytree import is_traced
+from jaxreg._core.solution import Status, warn, warn_about
 from jaxreg._core.types import ArrayInput
 from jaxreg._problem.model import Model
-from jaxreg._problem.problem import Problem
-from jaxreg._problem.scale import robust_deviation
-from jaxreg._rules.models import average_models
-from jaxreg._solve.arguments import as_budget
 from jaxreg._solve.call import Call
-from jaxreg._solve.routes import route
-from jaxreg._solve.run import Task, decide, run
-from jaxreg._solve.solve import AUTO
-from jaxreg._solvers.base import Offers, Request, name_of
-from jaxreg.methods import ConjugateGradient, Tikhonov
+from jaxreg._solve.run import Task
+from jaxreg._solve.solve import AUTO, solve_call
+from jaxreg._solvers.base import Offers, name_of
+from jaxreg.methods import ConjugateGradient
 from jaxreg.rules import Discrepancy
 
-
-@pytree
-class Band:
-    """A solution with pointwise error bars. For columns of b, every field gains a last axis.
-
-    Attributes:
-        x: the solution.
-        std: the standard deviation of each entry.
-        lower: the lower end of each entry's interval.
-        upper: its upper end. For complex x, the real and imaginary parts each have an interval.
-        level: the probability of one interval, not of all at once.
-        param: λ or the count. The band takes it as given, even if a rule chose it.
-        noise: the standard deviation of one datum, whitened if `sigma` was given, and 1 for
-            counts. It is NaN, and so is the band, if the data show no noise floor to estimate.
-        status: as in `Solution`.
-        kind: what the band covers: "posterior", "approximate posterior" where its samples are not
-            exact, "propagated noise" or "bootstrap". The last two ignore the bias. For a nonlinear
-            problem it begins with "linearized".
-    """
-
-    x: Array
-    std: Array
-    lower: Array
-    upper: Array
-    level: Array
-    param: Array
-    noise: Array
-    status: Array
-    kind: str = static(default="")  # a band that was stored without one has none
-
-    def __repr__(self) -> str:
-        kind = {"kind": self.kind} if self.kind else {}
-        return describe(self, "std", "level", "param", "noise", "status", **kind)
+_UNDERSMOOTHING = 3
+"""The factor by which `confidence` lowers λ. A peak's bias falls faster than the band widens."""
 
 
 def _checked(
@@ -104,144 +66,18 @@ def _reported(band: Band) -> Band:
     return band
 
 
-def _from_residual(problem: Problem, solution: Solution) -> Array:
-    """The noise, where there is no spectrum. A fit that leaves too little shows no floor."""
-    likelihood, spare = problem.likelihood, problem.number - solution.dof
-    if likelihood._calibrated:
-        return jnp.ones_like(spare)
-    estimate = solution.residual_norm / jnp.sqrt(jnp.maximum(spare, 0.5))
-    if likelihood._robust:
-        estimate = robust_deviation(problem, solution.x, solution.dof)
-    return voided(estimate, spare > jnp.maximum(0.5, 0.02 * problem.number))
+@compiled(static=1, is_small=lambda name, call, *_: call.is_small)
+def _propagated(name: str, call: Call, level: Array, C: Array | None) -> Band:
+    call, level, C = constant(name, (call, level, C))
+    return call.map(lambda task: exact(name, call, task, level, C)[0])
 
 
-def _noise(task: Task, solution: Solution) -> Array:
-    """The deviation of one whitened datum: as given, else as `sigma` implies, else as estimated."""
-    problem, noise_norm = task.problem, getattr(task.rule, "noise_norm", None)
-    if noise_norm is not None:
-        return noise_norm / problem.number**0.5
-    if problem.model.sigma is not None:
-        one, learned = jnp.ones((), real_dtype(problem.b.dtype)), problem.model.learned
-        return one if learned is None else voided(one, learned.visible)
-    if problem.form is not None:
-        return _from_residual(problem, solution)
-    solver = route(None, Request(problem.model, as_budget(None, None, problem.model))).solver
-    spectrum = path_of(Task(solver, problem, AUTO)).spectrum
-    average = average_models(spectrum.coarse())
-
-    # Where no penalty acts, least squares has an unbiased estimate of its own.
-    spare = problem.number - solution.dof
-    unpenalized = solution.dof > solution.x.size - 1e-3
-    if not task.method._discrete:
-        unpenalized |= solution.param == 0
-    classical = unpenalized & (spare > 0.5)
-    estimate = jnp.where(
-        classical,
-        solution.residual_norm / jnp.sqrt(jnp.maximum(spare, 0.5)),
-        jnp.sqrt(average.variance) * spectrum.size,
-    )
-    return voided(estimate, classical | (average.doubt <= 0.5))
-
-
-def _require_linear(name: str, call: Call, model: Model) -> None:
-    method = call.given or Tikhonov()
-    if call.form is not None or call.data.bounds is not None:
-        given = "bounds were" if call.form is None else "penalty or likelihood was"
+def _require_minimizer(call: Call) -> None:
+    if call.given is not None and Offers.MINIMIZER not in call.given._offers(call.model):
         raise ValueError(
-            f"{given} given, but {name} needs a filter of the singular values, which is linear in "
-            "b. Use analysis.bootstrap."
+            f"method is {call.given._name}, but only Tikhonov's solution is the mean of this "
+            "posterior. Drop method, or use analysis.propagated_noise or analysis.bootstrap."
         )
-    if Offers.LINEAR | Offers.FILTER not in method._offers(model):
-        raise ValueError(
-            f"method is {method._name}, but {name} needs a filter of the singular values. Use "
-            "analysis.bootstrap, which takes any method."
-        )
-    if not model.affordable:
-        m, n = model.forward.shape
-        raise ValueError(
-            f"A is {m:,} × {n:,}, and {name} needs a decomposition larger than max_dense = "
-            f"{model.limit:,} entries. Use analysis.bootstrap, or raise max_dense."
-        )
-
-
-def _normal_ends(x: Array, std: Array, level: Array) -> tuple[Array, Array]:
-    half = ndtri((1 + level) / 2) * std * ((1 + 1j) / 2**0.5 if jnp.iscomplexobj(x) else 1)
-    return x - half, x + half
-
-
-def _band(
-    kind: str, call: Call, solution: Solution, bars: Sequence[Array], level: Array, noise: Array
-) -> Band:
-    """`bars` are the deviation and the two ends."""
-    x, std, lower, upper = (v.reshape(call.x_shape) for v in (solution.x, *bars))
-    param = as_listed(solution, solution.param.ndim > 0).param if call.listed else solution.param
-    status, offset = solution.status, call.data.offset
-    if offset is not None:
-        status = first_status((offset.status != Status.OK, offset.status), (True, status))
-        kind = f"linearized {kind}"
-    return Band(x, std, lower, upper, level, param, noise, status, kind)
-
-
-def _exact(name: str, call: Call, task: Task, level: Array) -> Band:
-    """From a decomposition."""
-    _require_linear(name, call, task.problem.model)
-    task = factorized(task, name)._replace(method=call.given or Tikhonov())
-    _, path, choice, solution, valid = decide(task)
-    p, modes = choice.param, path.basis.modes
-    filtered = path.filter(modes, p) * divide(1, modes.c)
-    width = scatter = deviations(path.basis, filtered**2)
-    if name == "posterior":
-        precision = modes.c**2 + jnp.where(modes.free, 0, p**2 * modes.s2)
-        width = deviations(path.basis, 1 / precision, 1 / p**2)
-        width = jnp.where(path.health.singular, jnp.inf, width)
-    if task.problem.model.learned is not None:  # its scatter replaces that of white noise
-        unit = magnitude(scatter)
-        bias = jnp.maximum((width / unit) ** 2 - (scatter / unit) ** 2, 0)
-        learned = learned_deviations(task.problem.model, path.basis, filtered)
-        width = unit * jnp.sqrt(bias + (learned / unit) ** 2)
-
-    noise, x = voided(_noise(task, solution), valid), solution.x
-    std = noise * width.reshape(x.shape)
-    bars = std, *_normal_ends(x, std, level)
-    return _band(name.replace("_", " "), call, solution, bars, level, noise)
-
-
-def _sampled(
-    name: str, call: Call, task: Task, level: Array, key: Array, draws: SampleSize
-) -> Band:
-    """From random solutions, which share the work on the operator."""
-    method, model, prior = task.method, task.problem.model, name == "posterior"
-    if Offers.DIRECT in method._offers(model) and model.affordable:
-        task = factorized(task, name)
-    task = task._replace(factors=method._factorize(task.problem.model))
-    solution = run(task._replace(rule=None))
-    noise = voided(_noise(task, solution), solution.status != Status.NOT_FINITE)
-
-    x, sample = solution.x, sampler(with_threshold(task, solution), solution, noise, prior)
-    work = method._workspace(model) * (call.data.b.size // task.problem.b.size)
-    std, lower, upper, converged = spread(sample, key, draws, level, x, work)
-    gaussian = call.data.bounds is None and (call.form is None or call.form.is_quadratic)
-    if prior and call.data.bounds is None:
-        std = jnp.where(solution.status == Status.SINGULAR, jnp.inf, std)
-        lower, upper = (
-            jnp.where(std == jnp.inf, -jnp.inf, lower),
-            jnp.where(std == jnp.inf, jnp.inf, upper),
-        )
-        if gaussian:
-            lower, upper = _normal_ends(x, std, level)
-    status = first_status(
-        (solution.status != Status.OK, solution.status),
-        (~converged & jnp.isfinite(noise), Status.NOT_CONVERGED),
-    )
-    bars = [voided(v, jnp.isfinite(noise)) for v in (std, lower, upper)]
-    kind = "approximate posterior" if prior and not gaussian else name
-    return _band(kind, call, replace(solution, status=status), bars, level, noise)
-
-
-@compiled(static=1, is_small=lambda name, call, level: call.is_small)
-def _propagated(name: str, call: Call, level: Array) -> Band:
-    call, level = constant(name, (call, level))
-    return call.map(lambda task: _exact(name, call, task, level))
 
 
 def _has_formula(call: Call, model: Model) -> bool:
@@ -253,28 +89,25 @@ def _has_formula(call: Call, model: Model) -> bool:
 
 
 @compiled(
-    static=1, is_small=lambda draws, key, call, _: call.is_small and _has_formula(call, call.model)
+    static=1, is_small=lambda draws, key, call, *_: call.is_small and _has_formula(call, call.model)
 )
-def _posterior(draws: SampleSize, key: Array, call: Call, level: Array) -> Band:
-    call, level = constant("posterior", (call, level))
+def _posterior(
+    draws: SampleSize, key: Array, call: Call, level: Array, C: Array | None
+) -> tuple[Band, Array]:
+    call, level, C = constant("posterior", (call, level, C))
 
-    def one(task: Task) -> Band:
-        if call.given is not None and Offers.MINIMIZER not in call.given._offers(call.model):
-            raise ValueError(
-                f"method is {call.given._name}, but only Tikhonov's solution is the mean of this "
-                "posterior. Drop method, or use analysis.propagated_noise or analysis.bootstrap."
-            )
+    def one(task: Task) -> tuple[Band, Array]:
         if _has_formula(call, task.problem.model):
-            return _exact("posterior", call, task, level)
-        return _sampled("posterior", call, task, level, key, draws)
+            return exact("posterior", call, task, level, C)
+        return sampled("posterior", call, task, level, C, key, draws)
 
     return call.map(one)
 
 
 @compiled(static=1)
-def _bootstrap(draws: SampleSize, key: Array, call: Call, level: Array) -> Band:
-    call, level = constant("bootstrap", (call, level))
-    return call.map(lambda task: _sampled("bootstrap", call, task, level, key, draws))
+def _bootstrap(draws: SampleSize, key: Array, call: Call, level: Array, C: Array | None) -> Band:
+    call, level, C = constant("bootstrap", (call, level, C))
+    return call.map(lambda task: sampled("bootstrap", call, task, level, C, key, draws)[0])
 
 
 def propagated_noise(
@@ -284,6 +117,7 @@ def propagated_noise(
     *,
     level: Any = 0.95,
     noise_norm: Any = None,
+    of: Any = None,
     **solve_keywords: Any,
 ) -> Band:
     """How much x would scatter if the measurement were repeated. It ignores the bias.
@@ -299,6 +133,8 @@ def propagated_noise(
         level: the probability of each interval.
         noise_norm: ‖e‖, as for `rules.Discrepancy`. By default `sigma` gives the noise, and without
             it the noise is estimated.
+        of: a matrix C, or a stack of arrays like x. The band is then for C x, such as the areas
+            of some peaks, and has their `covariance`. For that of x, pass the identity.
         solve_keywords: those of `solve` for a quadratic problem. `method` may be any filter.
 
     Example:
@@ -308,7 +144,7 @@ def propagated_noise(
     """
     name = "propagated_noise"
     call, level = _checked(name, A, b, param, level, noise_norm, solve_keywords)
-    return _reported(_propagated(name, call, level))
+    return _reported(_propagated(name, call, level, as_functionals(of, call.model)))
 
 
 def posterior(
@@ -318,6 +154,7 @@ def posterior(
     *,
     level: Any = 0.95,
     noise_norm: Any = None,
+    of: Any = None,
     key: Array | None = None,
     draws: int = 200,
     **solve_keywords: Any,
@@ -332,12 +169,16 @@ def posterior(
     centred on a draw from the prior. That is exact for quadratic problems. With bounds, or
     another penalty or likelihood, it is an approximation.
 
+    A peak or a jump contradicts a quadratic prior, and the band then misses it. On concrete values
+    that gives a warning. Use `confidence` there.
+
     Args:
         A: as in `solve`.
         b: as in `solve`.
         param: as in `solve`.
         level: as in `propagated_noise`.
         noise_norm: as in `propagated_noise`.
+        of: as in `propagated_noise`.
         key: a JAX random key, if it is sampled. The default is a fixed one.
         draws: as in `bootstrap`, if it is sampled.
         solve_keywords: any of those of `solve`.
@@ -348,8 +189,66 @@ def posterior(
         0.707
     """
     call, checked_level = _checked("posterior", A, b, param, level, noise_norm, solve_keywords)
+    _require_minimizer(call)
+    key, C = jax.random.key(0) if key is None else key, as_functionals(of, call.model)
+    band, contradicted = _posterior(_draws(draws, level), key, call, checked_level, C)
+    if not is_traced(contradicted) and np.any(contradicted):
+        warn(
+            "The solution contradicts its prior: somewhere the data ask for more than the penalty "
+            "allows, as at a peak or a jump, and the band may miss the truth there. Use "
+            "analysis.confidence."
+        )
+    return _reported(band)
+
+
+@compiled()
+def _undersmoothed(call: Call) -> tuple[Any, Array]:
+    """The smaller λ, and the status of the solve whose λ it comes from."""
+    found = solve_call(constant("confidence", call))
+    return jax.tree.map(lambda lam: lam / _UNDERSMOOTHING, found.param), found.status
+
+
+@standard
+def confidence(
+    A: Any,
+    b: Any,
+    param: Any = AUTO,
+    *,
+    level: Any = 0.95,
+    noise_norm: Any = None,
+    of: Any = None,
+    key: Array | None = None,
+    draws: int = 200,
+    **solve_keywords: Any,
+) -> Band:
+    """A band that covers the truth at each point, peaks included, at about the stated level.
+
+    The λ with the least error flattens peaks by more than any band at that λ allows for. So this is
+    the posterior at a third of it, whose bias is small against its width. It is up to three times
+    as wide, and its `x` is rougher than `solve`'s. It does not cover a jump, or a peak that is much
+    narrower than the instrument resolves: pass `of` for the sum over such a feature.
+
+    The arguments are those of `posterior`. A λ that you give is divided likewise.
+
+    Example:
+        >>> from jaxreg import analysis
+        >>> band = analysis.confidence([[1]], [3], 1.5, sigma=1)
+        >>> print(f"{band.x[0]:.2f} ± {band.std[0]:.2f}")
+        2.40 ± 0.89
+    """
+    call = checked("confidence", A, b, param, solve_keywords, (), any_form=True)
+    _require_minimizer(call)
+    C, (lam, status) = as_functionals(of, call.model), _undersmoothed(call)
+    if not is_traced(status) and np.any(np.asarray(status) == Status.NOT_FINITE):
+        lam = jax.tree.map(jnp.nan_to_num, lam)  # the band gets that status of its own
+    if (offset := call.data.offset) is not None:
+        status = jnp.where(offset.status == Status.OK, status, offset.status)
+    call, checked_level = _checked("confidence", A, b, lam, level, noise_norm, solve_keywords)
     key = jax.random.key(0) if key is None else key
-    return _reported(_posterior(_draws(draws, level), key, call, checked_level))
+    band = _posterior(_draws(draws, level), key, call, checked_level, C)[0]
+    kind = "linearized " * (offset is not None) + "confidence"
+    status = jnp.where(status == Status.OK, band.status, status)
+    return _reported(replace(band, kind=kind, status=status))
 
 
 def bootstrap(
@@ -361,6 +260,7 @@ def bootstrap(
     draws: int = 200,
     level: Any = 0.95,
     noise_norm: Any = None,
+    of: Any = None,
     **solve_keywords: Any,
 ) -> Band:
     """Propagated noise by simulation, for bounds and for any method. It ignores the bias.
@@ -377,6 +277,7 @@ def bootstrap(
         draws: the number of solutions. `std` is accurate to about 1 / √(2 draws).
         level: as in `propagated_noise`.
         noise_norm: as in `propagated_noise`.
+        of: as in `propagated_noise`.
         solve_keywords: any of those of `solve`.
 
     Example:
@@ -387,4 +288,5 @@ def bootstrap(
         [0.] True
     """
     call, checked_level = _checked("bootstrap", A, b, param, level, noise_norm, solve_keywords)
-    return _reported(_bootstrap(_draws(draws, level), key, call, checked_level))
+    C = as_functionals(of, call.model)
+    return _reported(_bootstrap(_draws(draws, level), key, call, checked_level, C))

@@ -5,6 +5,7 @@ import enum
 import os
 import sys
 import warnings
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -92,8 +93,29 @@ class Solution:
             np.any(self.steps)
         )
         numbers = ", ".join(f"{name}={summary(getattr(self, name))}" for name in names)
+        if (rows := ROWS.get(self)) is not None:
+            numbers += f", {chi2_in_words(self, rows)}"
         x = f"{self.x.dtype}{list(self.x.shape)}"
         return f"Solution(x={x}, {numbers}, status={count_statuses(self.status)})"
+
+
+ROWS: "weakref.WeakKeyDictionary[Solution, Array]" = weakref.WeakKeyDictionary()
+"""The number of data behind a concrete solution whose `sigma` was given, for printing its χ². As a
+field it would change the pytree, which programs stack with stored solutions."""
+
+
+def chi2_in_words(solution: Solution, rows: Array | float) -> str:
+    """χ² over its expected value, m − dof, with a remark if chance cannot explain their gap."""
+    spare = np.maximum(np.asarray(rows, float) - np.asarray(solution.dof), 1)
+    ratio = np.asarray(solution.residual_norm, float) ** 2 / spare
+    # Its cube root is nearly normal (Wilson and Hilferty 1931).
+    far = (abs(np.cbrt(ratio) - 1) > 3.5 * np.sqrt(2 / (9 * spare))) & (abs(ratio - 1) > 0.3)
+    remarks = {
+        " (high: sigma is too small, or the model or λ does not fit)": far & (ratio > 1),
+        " (low: sigma is too large, or the noise is correlated)": far & (ratio < 1),
+    }
+    said = "".join(remark for remark, holds in remarks.items() if np.mean(holds) >= 0.5)
+    return f"chi2/expected={summary(ratio)}{said}"
 
 
 def as_listed(solution: Solution, several: bool = True) -> Solution:
@@ -102,7 +124,7 @@ def as_listed(solution: Solution, several: bool = True) -> Solution:
     return updated(solution, {k: tuple(v) if several else (v,) for k, v in fields.items()})
 
 
-def summary(values: Array) -> str:
+def summary(values: Array | np.ndarray) -> str:
     """One number, or the range of a batch."""
     if isinstance(values, tuple):
         return f"({', '.join(map(summary, values))})"
@@ -138,10 +160,10 @@ _REMEDIES = {
     "steps.",
     Status.SINGULAR: "the null spaces of A and L meet, so x is the solution of least norm. Use "
     "an L that penalizes what A cannot see, or drop columns from `unpenalized`.",
-    Status.NOT_FINITE: "the result is not finite. Rescale input that overflows {dtype}, and check "
-    "any function that you passed. A penalty or a misfit of your own must be finite at the start, "
-    "with its gradient: pass a start where it is. It must also be bounded below, and never "
-    "negative.",
+    Status.NOT_FINITE: "x or its objective is not finite. Rescale input that overflows {dtype}, "
+    "and check any function that you passed. A penalty or a misfit of your own must be finite at "
+    "the start, with its gradient: pass a start where it is. It must also be bounded below, and "
+    "never negative: add a constant if need be.",
     Status.SUSPECT: "the data contradict the model or the white noise that Auto assumed, so x may "
     "be amplified noise, or only the safer of its candidates. If x cannot be negative, pass "
     'bounds=(0, None). Mask bad data, check A, and pass sigma or sigma="auto" if you have not: '

@@ -14,7 +14,7 @@ from jaxreg._core.arrays import as_array, to_device
 from jaxreg._core.checks import as_count
 from jaxreg._core.linalg import eps
 from jaxreg._core.pytree import is_traced
-from jaxreg._core.solution import Solution
+from jaxreg._core.solution import ROWS, Solution
 from jaxreg._core.types import ArrayInput
 from jaxreg._deconvolve.frame import Frame, FramedOracle
 from jaxreg._operators.base import Operator, Shape
@@ -189,4 +189,7 @@ def deconvolve(
     A = convolution(psf, frame.whole, "valid" if unknown else boundary)
     solution = solve(A, like_b(image), param, **keywords)
     x = frame.cropped(solution.x)
-    return replace(solution, x=x if axis is None else jnp.moveaxis(x, -1, axis))
+    cropped = replace(solution, x=x if axis is None else jnp.moveaxis(x, -1, axis))
+    if solution in ROWS:
+        ROWS[cropped] = ROWS[solution]
+    return cropped

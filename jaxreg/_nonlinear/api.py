@@ -18,7 +18,7 @@ from jaxreg._core.arrays import as_array, result_type, to_device
 from jaxreg._core.checks import as_count
 from jaxreg._core.pytree import is_traced
 from jaxreg._core.sharding import on_one_device, to_host
-from jaxreg._core.solution import Solution, Status, as_listed, warn_about
+from jaxreg._core.solution import ROWS, Solution, Status, as_listed, warn_about
 from jaxreg._core.types import ArrayInput
 from jaxreg._nonlinear.derivative import differentiable
 from jaxreg._nonlinear.forward import OnHost, Traced, require_agreement
@@ -27,6 +27,7 @@ from jaxreg._nonlinear.iterate import Iterate
 from jaxreg._operators.base import Operator
 from jaxreg._operators.kinds import Identity
 from jaxreg._operators.operands import is_operator_like
+from jaxreg._problem.problem import Problem
 from jaxreg._rules.base import Rule
 from jaxreg._solve.arguments import Keywords, prepare
 from jaxreg._solve.call import Call, Data, Offset
@@ -105,17 +106,19 @@ def prepare_nonlinear(
             f"method is {call.given._name}, which minimizes no objective, but each step of "
             "solve_nonlinear has to. Drop method."
         )
-    if call.form is None and not by_rule and x.size**2 <= model.limit and model.affordable:
-        # The parameters of a fit may have any units.
-        model = replace(model, L=model.L or Identity(x.shape), equilibrate=True)
     steps = np.int32(min(as_count(steps, "max_steps"), 2**28))
-    return replace(
-        call,
-        model=model,
-        load=None,
-        nonlinear=fn if isinstance(fn, Traced) else None,
-        most_steps=steps,
-    )
+    call = replace(call, model=model, load=None, most_steps=steps)
+    return replace(in_any_units(call), nonlinear=fn if isinstance(fn, Traced) else None)
+
+
+def in_any_units(call: Call) -> Call:
+    """At a given λ, a small problem may be a fit whose parameters differ in size by any factor."""
+    model, shape = call.model, call.model.forward.in_shape
+    small = model.forward.shape[1] ** 2 <= model.limit and model.affordable
+    if call.form is not None or isinstance(call.data.param, Rule) or not small:
+        return call
+    model = replace(model, L=model.L or Identity(shape), equilibrate=True)
+    return replace(call, model=model, load=None)
 
 
 def _within_bounds(data: Data) -> Array:
@@ -208,6 +211,17 @@ def _require_a_start(fn: Traced | OnHost, call: Call) -> None:
             )
 
 
+@compiled()
+def _rows(call: Call) -> Array:
+    def count(data: Data) -> Array:
+        model = replace(
+            call.model, forward=Identity(call.model.forward.out_shape), **data.noise or {}
+        )
+        return Problem.of(model, data.b).number
+
+    return call.each(count)
+
+
 def _solved(
     forward: Any, b: Any, param: Any, jacobian: Any, keywords: Keywords
 ) -> tuple[Solution, Traced | OnHost]:
@@ -229,6 +243,8 @@ def _solved(
         _require_a_start(fn, call)
     elif jacobian is not None and concrete and call.axes is None:
         require_agreement(fn, _at(fn, solution.x)[1], np.asarray(solution.x), "at the last x")
+    if call.has_chi2:
+        ROWS[solution] = _rows(call)
     warn_about(status, solution.x.dtype)
     return solution, fn
 

@@ -14,10 +14,11 @@ from jax import Array
 
 from jaxreg._compat import loops
 from jaxreg._core import progress
-from jaxreg._core.linalg import divide, eps, norm
+from jaxreg._core.linalg import divide, eps, mean, norm
+from jaxreg._core.pytree import select
 from jaxreg._core.solution import Solution, Status, first_status
 from jaxreg._nonlinear.iterate import Iterate, linearized
-from jaxreg._nonlinear.trials import Trial, advanced, judged, proposed, trying
+from jaxreg._nonlinear.trials import MOST_TRIALS, Trial, advanced, judged, proposed, trying
 from jaxreg._operators.base import Operator
 from jaxreg._problem.problem import Problem
 from jaxreg._rules.base import Rule
@@ -33,7 +34,9 @@ def _at_scheduled_lambda(task: Task, last: Iterate, chosen: Solution) -> tuple[I
     """With the linearization's solution on the way to a rule's choice, and whether it is there."""
     wanted = jnp.atleast_1d(chosen.param)
     # While steps are cut short, x is far from the minimizer, and a smaller λ would be worse.
-    schedule, settled = last.schedule.towards(wanted, task, last.share >= 0.5, last.steps == 0)
+    schedule, settled = last.schedule.towards(
+        wanted, task, last.x, last.share >= 0.5, last.steps == 0
+    )
     found = loops.cond(
         jnp.all(schedule.lam == wanted),
         lambda: chosen,
@@ -52,6 +55,15 @@ def _length(problem: Problem, x: Array, found: Solution, tolerance: Array) -> Ar
     rounding = 30 * tiny * (norm(problem.misfit(0 * z) - now) + norm(problem.b))
     in_x = step / jnp.maximum(variation, tiny * step + tiny**4)
     return jnp.maximum(in_x, divide(norm(now - then), size + rounding / tolerance))
+
+
+def _is_drowned(call: Call, problem: Problem, value: Array) -> Array:
+    """Whether the fit stands on such a baseline that its rounding error spoils the signal."""
+    seen = jnp.ones(value.shape, bool) if problem.model.seen is None else problem.model.seen
+    b, tolerance = jnp.where(seen, call.data.b, 0), call.budget.tolerance
+    ulp, signal = eps(b.dtype) * norm(b), norm(jnp.where(seen, b - mean(b, seen), 0))
+    noise, allowed = norm(jnp.where(seen, b - value, 0)), 2 * jnp.maximum(tolerance, 1e-3)
+    return (40 * ulp > noise) & (ulp > allowed * signal) & (signal > 2 * ulp)
 
 
 def _with_verdict(call: Call, task: Task, at: Iterate, settled: Array) -> Iterate:
@@ -73,6 +85,7 @@ def _with_verdict(call: Call, task: Task, at: Iterate, settled: Array) -> Iterat
     status = first_status(
         (~finite | (found.status == Status.NOISE_TOO_SMALL), found.status),
         (~converged, Status.NOT_CONVERGED),
+        (_is_drowned(call, task.problem, at.value), Status.PRECISION_LIMIT),
         (jnp.all(task.problem.model.blank), Status.SINGULAR),
         (True, found.status),
     )
@@ -92,7 +105,10 @@ def planned(call: Call, last: Iterate, J: Operator) -> tuple[Iterate, Trial]:
         at, settled = last._replace(schedule=schedule, solution=found), jnp.bool_(True)
     if call.shows:
         progress.solved(at.schedule.lam)
-    return _with_verdict(call, task, at, settled), Trial.first(task.problem, at)
+    retreats = (found.status == Status.NOT_FINITE) & (last.steps > 0)
+    retreats &= last.steps < call.most_steps + MOST_TRIALS
+    at = select(retreats, last, _with_verdict(call, task, at, settled))
+    return at._replace(retreats=retreats), Trial.first(task.problem, at)
 
 
 def minimize(

@@ -19,6 +19,8 @@ class Iterate(NamedTuple):
 
     Attributes:
         value: f(x).
+        back: the x before the last step.
+        retreats: the Jacobian is not finite at x, so this step goes half of the way back.
         damping: Marquardt's, relative to the misfit.
         share: that of the last full step which was taken. It is zero if no trial has succeeded.
         error: the least relative length of a full step, since λ settled. It has not fallen for
@@ -28,6 +30,8 @@ class Iterate(NamedTuple):
 
     x: Array
     value: Array
+    back: Array
+    retreats: Array
     schedule: Schedule
     damping: Array
     share: Array
@@ -45,7 +49,9 @@ class Iterate(NamedTuple):
         return cls(
             x,
             value,
-            Schedule.first(zeros, call.data.start.lam),
+            back=x,
+            retreats=jnp.bool_(False),
+            schedule=Schedule.first(zeros, call.data.start.lam),
             damping=one,
             share=one,
             error=jnp.inf * one,

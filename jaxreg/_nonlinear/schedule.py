@@ -20,7 +20,7 @@ from jaxreg._solve.run import Task
 from jaxreg._solvers.proximal.units import Units
 
 _ABOVE = 4
-"""The first λ, over one that is typical of the problem."""
+"""The most that the first λ is, over one that is typical of the problem."""
 
 _STRIDE, _LEAST_STRIDE = math.log(3), 0.01
 
@@ -44,12 +44,16 @@ class Schedule(NamedTuple):
         return cls(lam, zeros + _STRIDE, zeros)
 
     def towards(
-        self, wanted: Array, task: Task, may_fall: Array, is_first: Array
+        self, wanted: Array, task: Task, x: Array, may_fall: Array, is_first: Array
     ) -> tuple["Schedule", Array]:
         """One move towards the rule's choice on this linearization, and whether λ has settled."""
         problem, tiny = task.problem, eps(wanted.dtype)
         typical = Units.of(replace(problem, form=problem.form or Form.of(problem.model))).lam
-        last = jnp.where(self.lam > 0, self.lam, _ABOVE * typical)
+        # A λ at which the penalty outweighs the misfit would drag a good first guess away.
+        misfit, penalties = problem.norms(problem.step_to(x))
+        keeps_guess = jnp.where(penalties > 0, misfit / penalties, jnp.inf)
+        first = jnp.clip(keeps_guess, typical * tiny, _ABOVE * typical)
+        last = jnp.where(self.lam > 0, self.lam, first)
         goal = jnp.clip(jnp.nan_to_num(wanted), typical * tiny, typical / tiny)
         way = jnp.log(goal / last)
         stride = jnp.minimum(self.stride * jnp.where(way * self.heading < 0, 0.5, 1.2), _STRIDE)

@@ -31,7 +31,7 @@ from jaxreg._solvers.base import Offers, Request
 _SHORTFALL = 0.6
 """The share of the promised decrease that may fail to come."""
 
-_MOST_TRIALS = 60
+MOST_TRIALS = 60
 
 
 class Trial(NamedTuple):
@@ -60,7 +60,7 @@ class Trial(NamedTuple):
 
 
 def trying(trial: Trial) -> Array:
-    return ~trial.accepted & (trial.tries < _MOST_TRIALS)
+    return ~trial.accepted & (trial.tries < MOST_TRIALS)
 
 
 def _damps(call: Call) -> bool:
@@ -97,8 +97,9 @@ def proposed(call: Call, at: Iterate, trial: Trial) -> Array:
     full = at.solution.x
     shortened = x = jnp.where(trial.share == 1, full, at.x + trial.share * (full - at.x))
     if _damps(call):
-        damps = ((trial.damping > 0) | (trial.promise > 0)) & ~at.over
+        damps = ((trial.damping > 0) | (trial.promise > 0)) & ~(at.over | at.retreats)
         x = loops.cond(damps, lambda: _damped(call, at, trial), lambda: shortened)
+    x = jnp.where(at.retreats, (at.x + at.back) / 2, x)
     return jnp.where(at.over & (at.solution.status == Status.NOT_CONVERGED), at.x, x)
 
 
@@ -134,7 +135,7 @@ def judged(call: Call, at: Iterate, trial: Trial, x: Array, value: Array) -> Tri
     promise = jnp.where(corrects, trial.promise, jnp.maximum(gain, 0))
     shortfall = fall(_misfit(problem, x, bend), predicted) + corrects * (promise - gain)
     shortfall -= 8 * tiny * (1 + norm(problem.misfit(0 * x)) / unit)  # rounding error
-    accepted = (shortfall <= _SHORTFALL * promise) | at.over
+    accepted = (shortfall <= _SHORTFALL * promise) | at.over | at.retreats
     tried = trial._replace(x=x, value=value, tries=trial.tries + 1, accepted=accepted)
     if not _damps(call):
         whole = promise / (s * (2 - s))  # the objective is about that of a parabola in s
@@ -167,7 +168,9 @@ def advanced(at: Iterate, trial: Trial) -> Iterate:
         steps=steps,
         status=jnp.where(jnp.isfinite(misfit), solution.status, jnp.int32(Status.NOT_FINITE)),
     )
-    share = trial.share * trial.accepted
-    return at._replace(
-        x=x, value=value, damping=trial.damping, share=share, steps=steps, solution=solution
+    moved = at._replace(x=x, value=value, steps=steps, solution=solution)
+    return select(
+        at.retreats,
+        moved._replace(damping=jnp.maximum(10 * at.damping, 1), share=at.share / 2),
+        moved._replace(back=at.x, damping=trial.damping, share=trial.share * trial.accepted),
     )

@@ -176,6 +176,7 @@ class Move(NamedTuple):
         stalled: the fit has come to an end far above the noise. A smaller λ only costs more.
         early: x may jump by right, since it has few modes or the residual is still rather smooth.
             The watch starts afresh.
+        rugged: a penalty is not convex, so that x also jumps from one local minimum to another.
     """
 
     risk: Array
@@ -183,6 +184,7 @@ class Move(NamedTuple):
     gain: Array
     stalled: Array
     early: Array
+    rugged: bool = False
 
 
 def move(before: Candidate, after: Candidate) -> Move:
@@ -202,7 +204,8 @@ def move(before: Candidate, after: Candidate) -> Move:
     early = after.dof < _FEWEST_DOF + 0.5
     stalled = smooth & (gain < 1 + _STALLED) & ~early
     early |= after.rough_share <= _ROUGH
-    return Move(jnp.where(smooth, jnp.inf, risk), strict, gain, stalled, early)
+    rugged = not all(each._is_convex for each in problem.penalties)
+    return Move(jnp.where(smooth, jnp.inf, risk), strict, gain, stalled, early, rugged)
 
 
 class Watch(NamedTuple):
@@ -231,7 +234,7 @@ class Watch(NamedTuple):
         counts = lower & (taken | (move.strict & (strides == 1))) & (risk < jnp.inf)
         most = jnp.where(move.strict, _ALLOWED[1] * self.least, _ALLOWED[0] * self.least)
         fitting = jnp.log(move.gain).astype(risk.dtype) / strides > math.log(_FITTING)
-        most = jnp.where(fitting, _WHILE_FITTING * self.least, most)
+        most = jnp.where(fitting | move.rugged, _WHILE_FITTING * self.least, most)
         unsettles, stalled = counts & ~move.early & (risk > most), lower & taken & move.stalled
         calmer = counts & taken & ~unsettles & ((risk < self.least) | move.early)
         return Watch(

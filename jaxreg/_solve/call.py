@@ -114,6 +114,13 @@ class Call:
         return not (self.data.noise or self.model.learns_noise or self.nonlinear)
 
     @property
+    def has_chi2(self) -> bool:
+        """Whether the misfit is a sum of squares over deviations that the user gave."""
+        given = self.model.sigma is not None or "sigma" in (self.data.noise or ())
+        squares = self.form is None or self.form.likelihood._is_squares
+        return given and squares and not self.model.learns_noise
+
+    @property
     def is_small(self) -> bool:
         """Whether all of the work takes milliseconds, even unoptimized."""
         if self.form is not None:  # its loops are long enough to repay the optimizer

@@ -16,7 +16,7 @@ from jaxreg._core import progress
 from jaxreg._core.checks import as_count
 from jaxreg._core.pytree import is_traced
 from jaxreg._core.sharding import on_one_device, to_host
-from jaxreg._core.solution import Solution, Status, as_listed, warn_about
+from jaxreg._core.solution import ROWS, Solution, Status, as_listed, warn_about
 from jaxreg._core.types import ArrayInput, OperatorInput
 from jaxreg._rules.auto import Auto
 from jaxreg._rules.base import Rule
@@ -99,12 +99,14 @@ def solve(
     """
     plan = Plan(prepare(A, b, param, Keywords.among(locals())))
     call = plan.call
-    solution = _watched(call) if _searches_long(call) else solve_call(plan.first)
+    solution, rows = _watched(call) if _searches_long(call) else _solved(plan.first)
     if not is_traced(solution.status):
         if call.form is not None and call.model.gaps:
             _require_reachable(call)
         if to_host(solution.status).any():
             solution = _with_fallbacks(plan, solution)
+        if rows is not None:
+            ROWS[solution] = rows
         status = to_host(solution.status)
         if np.any(status == Status.NOT_FINITE):
             call.require_finite()
@@ -118,9 +120,9 @@ def _searches_long(call: Call) -> bool:
     return searches and call.method._proximal and on_one_device(call)
 
 
-def _watched(call: Call) -> Solution:
+def _watched(call: Call) -> tuple[Solution, Array | None]:
     with progress.searching():
-        return jax.block_until_ready(solve_call(replace(call, shows=True)))
+        return jax.block_until_ready(_solved(replace(call, shows=True)))
 
 
 @standard
@@ -152,16 +154,24 @@ def solution_layout(call: Call) -> Any:
     return Solution(call.layout(len(call.x_shape)), *[call.layout(0)] * 6)
 
 
-@compiled(layout=solution_layout, is_small=lambda call: call.is_small)
-def solve_call(call: Call) -> Solution:
-    """`solve`, for checked arguments."""
+@compiled(
+    layout=lambda call: (solution_layout(call), call.layout(0)), is_small=lambda call: call.is_small
+)
+def _solved(call: Call) -> tuple[Solution, Array | None]:
+    """With the number of data, if the misfit is a χ²."""
 
-    def one(task: Task) -> Solution:
+    def one(task: Task) -> tuple[Solution, Array | None]:
         solution = run_fixed(task) if call.triangular else run(task)
         solution = replace(solution, x=solution.x.reshape(call.x_shape))
-        return as_listed(solution, solution.param.ndim > 0) if call.listed else solution
+        solution = as_listed(solution, solution.param.ndim > 0) if call.listed else solution
+        return solution, task.problem.number if call.has_chi2 else None
 
     return call.map(one)
+
+
+def solve_call(call: Call) -> Solution:
+    """`solve`, for checked arguments."""
+    return _solved(call)[0]
 
 
 def surrogate(

@@ -82,7 +82,7 @@ class FieldOfExperts(Penalty):
     Example:
         >>> import jaxreg
         >>> jaxreg.penalties.FieldOfExperts().filters.shape
-        (24, 5, 5)
+        (8, 5, 5)
     """
 
     filters: Any = None

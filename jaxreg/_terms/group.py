@@ -41,6 +41,11 @@ class Group(Weighted):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if isinstance(self.groups, list | tuple) and len({np.shape(g) for g in self.groups}) > 1:
+            raise TypeError(
+                "groups holds lists of several lengths. Pass an integer label for each entry, as "
+                "in [0, 0, 1, 1, 1], and not the members of each group."
+            )
         groups = jnp.asarray(self.groups) if is_traced(self.groups) else np.asarray(self.groups)
         if groups.dtype.kind not in "iu":
             raise TypeError(

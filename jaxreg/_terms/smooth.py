@@ -27,7 +27,14 @@ def _require_function(fn: object, user: str, example: str) -> None:
 
 def _scalar_function(fn: Callable[..., Any], user: str, *examples: Any) -> Hoisted:
     """`fn`, with the arrays that it closes over as leaves."""
-    hoisted = hoist(fn, *examples)
+    try:
+        hoisted = hoist(fn, *examples)
+    except TypeError as error:
+        given = "x" if len(examples) == 1 else "the fit and the data"
+        raise TypeError(
+            f"The function of {user} must take {given}, of shape {examples[0].shape}, and be "
+            f"written with jax.numpy. ({str(error).partition(chr(10))[0]})"
+        ) from error
     result = jax.eval_shape(hoisted, *examples)
     is_array = isinstance(result, jax.ShapeDtypeStruct)
     if not is_array or result.shape or not jnp.issubdtype(result.dtype, jnp.floating):

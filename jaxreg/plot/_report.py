@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxreg._analysis.noise_model import departures, in_words
 from jaxreg._analysis.survey import Diagnosis, Survey, posed, survey, usual_rules
+from jaxreg._core.solution import chi2_in_words
 from jaxreg._core.types import ArrayInput
 from jaxreg._nonlinear.api import at_solution
 from jaxreg._solve.call import Call
@@ -84,6 +85,9 @@ def _headline(call: Call, found: Survey) -> tuple[str, str]:
     )
     if call.data.offset is not None:
         facts.append("linearized at the first rule's solution")
+    if call.has_chi2:
+        words = chi2_in_words(found.solutions[0], np.sum(found.residuals.seen))
+        facts.append(words.replace("chi2/expected=", "χ² over its expected value: "))
     if call.data.bounds is not None:
         facts.append("x within bounds")
     if found.sweep is not None and found.diagnosis is None:

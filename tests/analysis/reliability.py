@@ -1,4 +1,4 @@
-"""Prints the table in docs/analysis.md: `python tests/analysis/reliability.py [dtype] [n ...]`."""
+"""Prints the table in docs/accuracy.md: `python tests/analysis/reliability.py [dtype] [n ...]`."""
 
 import sys
 

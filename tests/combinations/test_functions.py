@@ -27,7 +27,9 @@ ARGUMENTS = {
     "compare": (KEY, A, X, 0.01, 8, {"fixed": 0.1}),
     "analysis.bootstrap": (KEY, A, B, 0.1),
     "analysis.error_split": (A, B, X),
-    **dict.fromkeys(["surrogate", "explain", "analysis.posterior"], (A, B, 0.1)),
+    **dict.fromkeys(
+        ["surrogate", "explain", "analysis.posterior", "analysis.confidence"], (A, B, 0.1)
+    ),
     **dict.fromkeys([name for name, row in TABLE.items() if not row['sigma="auto"']], (A,)),
 }
 

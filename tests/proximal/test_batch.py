@@ -73,3 +73,24 @@ def test_the_gradient_of_a_batch_is_that_of_the_active_sets():
     gradient, x = jax.jit(jax.grad(loss, has_aux=True))(B)
     for k in 0, 39:
         assert_allclose(gradient[:, k], np.linalg.pinv(A[:, x[k] != 0]).sum(0), atol=1e-5)
+
+
+@pytest.mark.long
+def test_twins_share_and_near_twins_are_told_apart_as_in_a_single_solve():
+    K = np.exp(-np.linspace(0, 3, 20)[:, None] / np.geomspace(0.05, 5, 30)).astype(np.float32)
+    rng, twins = np.random.default_rng(1), np.float32(A.T)
+    data = K @ (rng.normal(size=(30, 256)) * (rng.random((30, 256)) < 0.2))
+    data = np.float32(data + 0.05 * rng.normal(size=data.shape))
+    twins[:, 1] = twins[:, 0]
+    batch = jax.jit(lambda K, b: jaxreg.solve(K, b, 0.1, penalty=penalties.L1()))
+    shared = batch(twins, data + twins[:, :1]).x
+    assert_allclose(shared[0], shared[1], atol=1e-2)
+    found = batch(K, data)
+    paths = [
+        lars_path(np.float64(K), np.float64(b), method="lasso", alpha_min=0.005 / 20, eps=1e-18)
+        for b in data.T
+    ]
+    exact = np.array([path[2][:, -1] for path in paths]).T
+    errors = np.linalg.norm(np.asarray(found.x) - exact, axis=0) / np.linalg.norm(exact, axis=0)
+    ok = np.asarray(found.status == Status.OK)
+    assert ok.mean() > 0.9 and errors[ok].max() < 0.02

@@ -101,5 +101,9 @@ class Lasso(NamedTuple):
             at = at._replace(values=jnp.where(inside, at.u, c) + change)
         allowed = tolerance * jnp.max(jnp.abs(at.u))
         on = (jnp.abs(change) <= allowed) & (at.signs * at.values >= -allowed)
-        off = jnp.abs(at.values) <= (1 + tolerance) * limit + 4 * eps(c.dtype) * jnp.abs(c)
+        # An entry would join with its excess correlation over its Schur complement. For a column
+        # that the support nearly spans, such as a twin, rounding error alone makes that large.
+        rounding = 2 * eps(c.dtype) * jnp.linalg.norm(self.b)
+        schur = jnp.maximum(jnp.diagonal(at.swept) - 32 * eps(c.dtype), 0)
+        off = jnp.abs(at.values) + rounding <= limit + allowed * schur
         return at, jnp.all(jnp.where(inside, on, off))
