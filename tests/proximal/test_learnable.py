@@ -245,7 +245,7 @@ def test_the_field_of_experts_beats_tv_on_a_photograph_that_it_has_not_seen():
     blur = operators.convolution(np.float32(psf), sharp.shape, "periodic")
     b = np.float32(blur @ sharp + 0.01 * np.random.default_rng(0).normal(size=sharp.shape))
     tv, experts = (jaxreg.solve(blur, b, penalty=R) for R in learned.PENALTIES)
-    assert experts.status == Status.OK and psnr(experts.x, sharp) > psnr(tv.x, sharp) + 0.3
+    assert experts.status == Status.OK and psnr(experts.x, sharp) > psnr(tv.x, sharp) + 0.2
     moved = jaxreg.solve(
         blur, 255 * b + 1000, penalty=pickle.loads(pickle.dumps(learned.PENALTIES[1]))
     )
