@@ -318,7 +318,11 @@ def test_a_move_counts_once_the_residual_is_noise(rough_share, kurtosis, gain, e
     shared |= {"rough_share": jnp.array(rough_share), "kurtosis": kurtosis, "unused": lambda _: 0.5}
     before = SimpleNamespace(z=jnp.zeros(4), misfit=jnp.array(4.0 * gain), **shared)
     after = SimpleNamespace(z=jnp.full(4, 3.0), misfit=jnp.array(4.0), **shared)
-    assert tuple(v.item() for v in guard.move(before, after)) == (*expected, rough_share < 0.3)
+    assert tuple(v.item() for v in guard.move(before, after)) == (
+        *expected,
+        rough_share < 0.3,
+        False,
+    )
 
 
 def test_a_solution_has_blown_up_if_a_far_smaller_one_fits_nearly_as_well():

@@ -285,7 +285,10 @@ class _Scan(_Repeated):
     def __init__(self, call: core.JaxprEqn, compiler: _Compiler) -> None:
         super().__init__(call.params["jaxpr"], compiler)
         self._whole = compiler.whole(call)
-        self._fixed, self._carried = call.params["num_consts"], call.params["num_carry"]
+        if "ft_in" in call.params:  # newer JAX
+            self._fixed, self._carried, _ = map(len, call.params["ft_in"].unpack())
+        else:
+            self._fixed, self._carried = call.params["num_consts"], call.params["num_carry"]
         self._order = range(call.params["length"])[:: -1 if call.params["reverse"] else 1]
         self._stacked: list[Any] = [v.aval for v in call.outvars[self._carried :]]
         self._is_compiled = not all(isinstance(aval.dtype, np.dtype) for aval in self._stacked)

@@ -184,7 +184,7 @@ class Move(NamedTuple):
     gain: Array
     stalled: Array
     early: Array
-    rugged: bool = False
+    rugged: Array | bool = False
 
 
 def move(before: Candidate, after: Candidate) -> Move:
@@ -205,7 +205,7 @@ def move(before: Candidate, after: Candidate) -> Move:
     stalled = smooth & (gain < 1 + _STALLED) & ~early
     early |= after.rough_share <= _ROUGH
     rugged = not all(each._is_convex for each in problem.penalties)
-    return Move(jnp.where(smooth, jnp.inf, risk), strict, gain, stalled, early, rugged)
+    return Move(jnp.where(smooth, jnp.inf, risk), strict, gain, stalled, early, jnp.bool_(rugged))
 
 
 class Watch(NamedTuple):

@@ -145,7 +145,7 @@ def test_the_parts_of_the_error_and_a_criterion():
 
 
 SPECTRAL = "picard noise_level ill_posedness numerical_rank filter_factors effective_rank"
-SPECTRAL += " resolution noise_model"
+SPECTRAL += " noise_model"
 
 
 @pytest.mark.parametrize("keyword", [{"penalty": TV}, {"likelihood": likelihoods.Huber()}])

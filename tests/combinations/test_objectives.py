@@ -45,6 +45,11 @@ def huber(z, delta):
     return cp.sum(cp.huber(cp.abs(z), delta))
 
 
+def generalized_variation(z):
+    v = cp.Variable(N - 1, complex=z.is_complex())
+    return cp.norm1(D @ z - v) + 2 * cp.norm1(v[1:] - v[:-1])
+
+
 # The keywords, the misfit and the penalty.
 OBJECTIVES = {
     "L1": ({"penalty": penalties.L1()}, squares, cp.norm1),
@@ -52,6 +57,17 @@ OBJECTIVES = {
     "penalties.Huber": ({"penalty": penalties.Huber(2.0, D)}, squares, lambda z: huber(D @ z, 2)),
     "Entropy": ({"penalty": penalties.Entropy(5.0)}, squares, lambda z: cp.sum(cp.kl_div(z, 5))),
     "Custom": ({"penalty": penalties.Custom(jnp.linalg.norm, shrink)}, squares, cp.norm),
+    "Group": (
+        {"penalty": penalties.Group(np.arange(N) // 4)},
+        squares,
+        lambda z: sum(cp.norm(z[i : i + 4]) for i in range(0, N, 4)),
+    ),
+    "TGV": ({"penalty": penalties.TGV()}, squares, generalized_variation),
+    "Smooth": (
+        {"penalty": penalties.Smooth(lambda z: jnp.sqrt(1 + jnp.sum(z * z.conj()).real))},
+        squares,
+        lambda z: cp.norm(cp.hstack([1, z])),
+    ),
     "a list": (
         {"penalty": [penalties.L1(), penalties.Quadratic(D)]},
         squares,
@@ -153,6 +169,7 @@ CHECKS = {
 
 def test_the_tables_are_whole():
     public = {*penalties.__all__, *likelihoods.__all__} - {"Penalty", "Likelihood", "Quadratic"}
+    public -= {"FieldOfExperts"}  # it is for images, and CVXPY cannot give its minimizer
     assert {name.split(".")[-1] for name in TABLE} == public | {"a list"}
     assert set(TABLE) == set(OBJECTIVES) and set(RULE_TABLE) == set(RULES)
     assert all({*row, "keywords"} == {*KEYWORDS, *CHECKS} for row in TABLE.values())
