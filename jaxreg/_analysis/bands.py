@@ -1,14 +1,15 @@
 """The band of one problem: from a decomposition, or from random solutions."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxreg._analysis.common import describe, factorized, path_of, voided
+from jaxreg._analysis.common import describe, factorized, is_concrete, path_of, voided
 from jaxreg._analysis.functionals import learned_factor, modal_factor
 from jaxreg._analysis.sampling import sampler
 from jaxreg._analysis.sweeps import with_threshold
@@ -18,7 +19,7 @@ from jaxreg._core.linalg import adjoint, divide, magnitude, matmul, norm, real_d
 from jaxreg._core.pytree import pytree, select, static
 from jaxreg._core.solution import Solution, Status, as_listed, first_status
 from jaxreg._problem.model import Model
-from jaxreg._problem.problem import Problem
+from jaxreg._problem.problem import Bounds, Problem
 from jaxreg._problem.scale import robust_deviation
 from jaxreg._rules.models import average_models
 from jaxreg._solve.arguments import as_budget
@@ -28,6 +29,8 @@ from jaxreg._solve.run import Task, decide, run
 from jaxreg._solve.solve import AUTO
 from jaxreg._solvers.base import Offers, Request
 from jaxreg.methods import Tikhonov
+
+_WITH_PRIOR = "posterior", "confidence"
 
 _CHANCE = 0.1
 """With this, a few percent of draws from the prior pass for peaked."""
@@ -48,8 +51,8 @@ class Band:
         noise: the standard deviation of one datum, whitened if `sigma` was given, and 1 for
             counts. It is NaN, and so is the band, if the data show no noise floor to estimate.
         status: as in `Solution`.
-        kind: what the band covers: "confidence", "posterior", "approximate posterior" where its
-            samples are not exact, "propagated noise" or "bootstrap". The last two ignore the bias.
+        kind: what the band covers: "confidence" or "posterior", after "approximate" where their
+            samples are not exact; or "propagated noise" or "bootstrap", which ignore the bias.
             For a nonlinear problem it begins with "linearized".
         covariance: that of C x, or None without `of`.
     """
@@ -67,7 +70,17 @@ class Band:
 
     def __repr__(self) -> str:
         kind = {"kind": self.kind} if self.kind else {}
+        if self.covariance is not None and is_concrete(self) and self.x.size <= 8:
+            pairs = zip(np.ravel(self.x), np.ravel(self.std), strict=True)
+            kind["x"] = f"[{', '.join(f'{x:.4g} +- {std:.2g}' for x, std in pairs)}]"
         return describe(self, "std", "level", "param", "noise", "status", **kind)
+
+
+class Doubts(NamedTuple):
+    """What speaks against a band: L x has a peak that no normal draw would, or χ² is too large."""
+
+    peaked: Array
+    unfitted: Array
 
 
 def _from_residual(problem: Problem, solution: Solution) -> Array:
@@ -196,15 +209,15 @@ def _modal(path: Any, p: Array) -> tuple[Array, Array]:
     return path.filter(modes, p) * divide(1, modes.c), 1 / precision
 
 
-def exact(name: str, call: Call, task: Task, level: Array, C: Array | None) -> tuple[Band, Array]:
-    """From a decomposition. The second result is `_contradicts`."""
+def exact(name: str, call: Call, task: Task, level: Array, C: Array | None) -> tuple[Band, Doubts]:
+    """From a decomposition."""
     _require_linear(name, call, task.problem.model)
     task = factorized(task, name)._replace(method=call.given or Tikhonov())
     _, path, choice, solution, valid = decide(task)
     noise, x, prior = (
         voided(_noise(task, solution), valid),
         _image(C, solution.x),
-        name == "posterior",
+        name in _WITH_PRIOR,
     )
     source, covariance = (task.problem.model, path, choice.param, prior), None
     if C is None:
@@ -216,14 +229,14 @@ def exact(name: str, call: Call, task: Task, level: Array, C: Array | None) -> t
     if prior:
         bars = _unbounded(bars, path.health.singular)
     band = _band(name.replace("_", " "), call, replace(solution, x=x), bars, level, noise)
-    return band, _contradicts(task.problem, solution, noise)
+    return band, _doubts(task.problem, solution, noise)
 
 
 def sampled(
     name: str, call: Call, task: Task, level: Array, C: Array | None, key: Array, draws: SampleSize
-) -> tuple[Band, Array]:
+) -> tuple[Band, Doubts]:
     """From random solutions, which share the work on the operator."""
-    method, model, prior = task.method, task.problem.model, name == "posterior"
+    method, model, prior = task.method, task.problem.model, name in _WITH_PRIOR
     if Offers.DIRECT in method._offers(model) and model.affordable:
         task = factorized(task, name)
     task = task._replace(factors=method._factorize(task.problem.model))
@@ -244,24 +257,42 @@ def sampled(
         bars = Spread(bars.std, *_normal_ends(x, bars.std, level), *bars[3:])
     if prior and free:
         bars = _unbounded(bars, solution.status == Status.SINGULAR)
-    kind = "approximate posterior" if prior and not gaussian else name
+    if name == "confidence" and not gaussian:
+        bars = _around_the_mode(bars, x, level, task.problem.bounds if C is None else None)
+    kind = f"approximate {name}" if prior and not gaussian else name
     bars = voided(bars, jnp.isfinite(noise))
     band = _band(kind, call, replace(solution, x=x), bars, level, noise)
-    return band, _contradicts(task.problem, solution, noise)
+    return band, _doubts(task.problem, solution, noise)
 
 
-def _contradicts(problem: Problem, solution: Solution, noise: Array) -> Array:
-    """Whether a Gaussian prior on L x is implausible, for its shape or for its size.
+def _around_the_mode(bars: Spread, x: Array, level: Array, bounds: Bounds | None) -> Spread:
+    """The quantiles' interval, joined with the normal one around x.
 
-    Under that prior, L x has about `dof` independent normal entries, whose largest is seldom above
-    √(2 log(dof / chance)) times their root mean square. And χ² is about m − dof.
+    A bound clips the samples on one side only. That shifts a sum of many entries away from it, and
+    can leave a pinned entry with no spread at all. Such a one gets the least of any free entry.
     """
-    if len(problem.penalties) > 1 or not problem.penalties[0]._is_squares:
-        return jnp.bool_(False)
-    (L,), dof = problem.operators, jnp.maximum(solution.dof, 1)
-    rough = jnp.abs(L.apply(problem.step_to(solution.x).reshape(L.in_shape)))
-    peaked = jnp.max(rough) > norm(rough) * jnp.sqrt(2 * jnp.log(dof / _CHANCE) / rough.size)
+    std = bars.std
+    if bounds is not None:
+        least = jnp.min(jnp.where((x > bounds[0]) & (x < bounds[1]), std, jnp.inf))
+        std = jnp.maximum(std, jnp.where(least < jnp.inf, least, jnp.max(std)))
+    lower, upper = _normal_ends(x, std, level)
+    if not jnp.iscomplexobj(x):
+        lower, upper = jnp.minimum(lower, bars.lower), jnp.maximum(upper, bars.upper)
+    if bounds is not None:
+        lower, upper = jnp.maximum(lower, bounds[0]), jnp.minimum(upper, bounds[1])
+    return bars._replace(std=std, lower=lower, upper=upper)
+
+
+def _doubts(problem: Problem, solution: Solution, noise: Array) -> Doubts:
+    """Under a Gaussian prior, χ² is about m − dof, and L x has about `dof` independent normal
+    entries. Their largest is seldom above √(2 log(dof / chance)) times their root mean square."""
+    dof, sound = jnp.maximum(solution.dof, 1), solution.status == Status.OK
     spare = jnp.maximum(problem.number - dof, 1)
     unfitted = (solution.residual_norm / noise) ** 2 > 2 * spare + 6 * jnp.sqrt(2 * spare)
-    unfitted &= not problem.likelihood._robust
-    return (peaked | unfitted) & (solution.param > 0) & (solution.status == Status.OK)
+    unfitted &= sound & (not problem.likelihood._robust)
+    if len(problem.penalties) > 1 or not problem.penalties[0]._is_squares:
+        return Doubts(jnp.bool_(False), unfitted)
+    (L,) = problem.operators
+    rough = jnp.abs(L.apply(problem.step_to(solution.x).reshape(L.in_shape)))
+    peaked = jnp.max(rough) > norm(rough) * jnp.sqrt(2 * jnp.log(dof / _CHANCE) / rough.size)
+    return Doubts(peaked & sound & (solution.param > 0), unfitted)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._analysis.bands import Band, exact, sampled
+from jaxreg._analysis.bands import Band, Doubts, exact, sampled
 from jaxreg._analysis.common import checked, constant
 from jaxreg._analysis.functionals import as_functionals
 from jaxreg._analysis.tally import SampleSize
@@ -29,6 +29,16 @@ from jaxreg.rules import Discrepancy
 
 _UNDERSMOOTHING = 3
 """The factor by which `confidence` lowers λ. A peak's bias falls faster than the band widens."""
+
+
+_PEAKED = (
+    "The solution contradicts its prior: somewhere the data ask for more than the penalty allows, "
+    "as at a peak or a jump, and the band may miss the truth there. Use analysis.confidence."
+)
+_UNFITTED = (
+    "The solution contradicts its prior or the stated noise: χ² is far above its expected value, "
+    "so the band is too narrow. Check sigma and A, or pass a smaller λ."
+)
 
 
 def _checked(
@@ -89,19 +99,25 @@ def _has_formula(call: Call, model: Model) -> bool:
 
 
 @compiled(
-    static=1, is_small=lambda draws, key, call, *_: call.is_small and _has_formula(call, call.model)
+    static=2,
+    is_small=lambda name, draws, key, call, *_: call.is_small and _has_formula(call, call.model),
 )
 def _posterior(
-    draws: SampleSize, key: Array, call: Call, level: Array, C: Array | None
-) -> tuple[Band, Array]:
-    call, level, C = constant("posterior", (call, level, C))
+    name: str, draws: SampleSize, key: Array, call: Call, level: Array, C: Array | None
+) -> tuple[Band, Doubts]:
+    call, level, C = constant(name, (call, level, C))
 
-    def one(task: Task) -> tuple[Band, Array]:
+    def one(task: Task) -> tuple[Band, Doubts]:
         if _has_formula(call, task.problem.model):
-            return exact("posterior", call, task, level, C)
-        return sampled("posterior", call, task, level, C, key, draws)
+            return exact(name, call, task, level, C)
+        return sampled(name, call, task, level, C, key, draws)
 
     return call.map(one)
+
+
+def _warn_if(doubt: Array, message: str) -> None:
+    if not is_traced(doubt) and np.any(doubt):
+        warn(message)
 
 
 @compiled(static=1)
@@ -191,13 +207,9 @@ def posterior(
     call, checked_level = _checked("posterior", A, b, param, level, noise_norm, solve_keywords)
     _require_minimizer(call)
     key, C = jax.random.key(0) if key is None else key, as_functionals(of, call.model)
-    band, contradicted = _posterior(_draws(draws, level), key, call, checked_level, C)
-    if not is_traced(contradicted) and np.any(contradicted):
-        warn(
-            "The solution contradicts its prior: somewhere the data ask for more than the penalty "
-            "allows, as at a peak or a jump, and the band may miss the truth there. Use "
-            "analysis.confidence."
-        )
+    band, doubts = _posterior("posterior", _draws(draws, level), key, call, checked_level, C)
+    _warn_if(doubts.unfitted, _UNFITTED)
+    _warn_if(doubts.peaked, _PEAKED)
     return _reported(band)
 
 
@@ -245,10 +257,10 @@ def confidence(
         status = jnp.where(offset.status == Status.OK, status, offset.status)
     call, checked_level = _checked("confidence", A, b, lam, level, noise_norm, solve_keywords)
     key = jax.random.key(0) if key is None else key
-    band = _posterior(_draws(draws, level), key, call, checked_level, C)[0]
-    kind = "linearized " * (offset is not None) + "confidence"
+    band, doubts = _posterior("confidence", _draws(draws, level), key, call, checked_level, C)
+    _warn_if(doubts.unfitted, _UNFITTED)
     status = jnp.where(status == Status.OK, band.status, status)
-    return _reported(replace(band, kind=kind, status=status))
+    return _reported(replace(band, status=status))
 
 
 def bootstrap(

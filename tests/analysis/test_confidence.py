@@ -133,9 +133,11 @@ def test_a_bad_of_is_named(of, error, cause):
 def test_the_posterior_warns_of_a_peak_or_too_large_a_lambda_and_not_otherwise():
     smooth, spike = BLUR @ SMOOTH + NOISE, BLUR @ (SMOOTH + 30 * (np.arange(N) == 20)) + NOISE
     analysis.posterior(BLUR, smooth, sigma=0.02)
-    for args in (spike,), (smooth, 100.0):
-        with pytest.warns(RegularizationWarning, match="contradicts its prior.*confidence"):
-            analysis.posterior(BLUR, *args, sigma=0.02)
+    with pytest.warns(RegularizationWarning, match="contradicts its prior"):
+        analysis.posterior(BLUR, spike, 0.3, sigma=0.02)
+    for band in analysis.posterior, analysis.confidence:
+        with pytest.warns(RegularizationWarning, match="χ² is far above"):
+            band(BLUR, smooth, 100.0, sigma=0.02)
 
 
 @LONG
@@ -181,3 +183,18 @@ def test_so_do_deconvolve_solve_nonlinear_and_the_report():
     assert found.partition("chi2")[2] == linear.partition("chi2")[2] != ""
     figure = jaxreg.plot.report(BLUR, B, L=D, sigma=0.2, rules=[jaxreg.rules.GCV()])
     assert any("sigma is too large" in text.get_text() for text in figure.subfigs[0].texts)
+
+
+@LONG
+def test_a_bound_neither_shifts_a_sum_out_of_its_band_nor_leaves_an_entry_without_one():
+    """A decay whose shortest time constants the data cannot see."""
+    constants = np.geomspace(1e-5, 10, 30)
+    A = np.exp(-np.geomspace(1e-3, 10, 50)[:, None] / constants)
+    x = np.exp(-(np.log10(constants / 0.05) ** 2) / 0.2)
+    data = np.random.default_rng(0).normal(A @ x, 0.01, (20, 50))
+    band = functools.partial(analysis.confidence, A, sigma=0.01, bounds=(0, None), draws=100)
+    sums = [band(b, of=np.ones(30)) for b in data]
+    assert sum(bool(s.lower[0] <= x.sum() <= s.upper[0]) for s in sums) >= 18
+    assert f"x=[{sums[0].x[0]:.4g} +- " in repr(sums[0])
+    each = band(data[0])
+    assert each.kind == "approximate confidence" and each.lower.min() == 0 < each.upper.min()
