@@ -47,7 +47,7 @@ def count_gradients(kind, seeds):
     return found
 
 
-def minimizers(name, kinds):
+def minimizers(name, kinds, draws=24):
     rows = [
         [
             method,
@@ -57,7 +57,7 @@ def minimizers(name, kinds):
             n["resolvable"],
             f"{n['ok'] / n['resolvable']:.1%}",
         ]
-        for method, n in _tallied(kinds, 24, count_minimizers)
+        for method, n in _tallied(kinds, draws, count_minimizers)
     ]
     header = ["Method", "Cases", "OK and wrong", "OK, on a flat floor", "Resolvable", "OK of those"]
     return Table(name, header, rows)
@@ -138,8 +138,8 @@ def training():
 def run():
     yield minimizers("promise", convex_cases.kinds(88, SEED))
     yield gradients("promise-gradients", convex_cases.kinds(33, SEED))
-    yield minimizers("promise-further", convex_cases.kinds(21, SEED, further=True))
-    yield gradients("promise-further-gradients", convex_cases.kinds(14, SEED, further=True))
+    yield minimizers("promise-further", convex_cases.kinds(14, SEED, further=True), 8)
+    yield gradients("promise-further-gradients", convex_cases.kinds(7, SEED, further=True))
     with jax.enable_x64(False):
         table = training()
     yield table

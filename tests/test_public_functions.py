@@ -47,6 +47,7 @@ DIFFERENTIABLE = {
 CONSTANT = {
     "gsvd": lambda A, b: jaxreg.gsvd(A, like(difference(12), A)).c,
     "bootstrap": lambda A, b: analysis.bootstrap(KEY, A, b, 0.1).std,
+    "confidence": lambda A, b: analysis.confidence(A, b, 0.3, of=like(MATRIX[:3], A)).covariance,
     "error_split": lambda A, b: analysis.error_split(A, b, like(X, A), params=like(GRID, A)).total,
     "filter_factors": lambda A, b: analysis.filter_factors(A, b).factors,
     "ill_posedness": lambda A, b: analysis.ill_posedness(A).rate,
