@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._compat.compile import by_size, compiled, is_eager
+from jaxreg._compat.sequential import in_turn
 from jaxreg._compat.settings import standard
 from jaxreg._core import progress
 from jaxreg._core.arrays import as_array, result_type, to_device
@@ -129,14 +130,17 @@ def _finished(call: Call, solution: Solution) -> Solution:
     return as_listed(solution, solution.param.ndim > 0) if call.listed else solution
 
 
+def _minimized(call: Call) -> Solution:
+    x, fn = _within_bounds(call.data), call.nonlinear
+    return minimize(call, fn, Iterate.first(call, x, fn(x)))
+
+
 @compiled(layout=solution_layout, is_small=lambda call: call.is_small and call.nonlinear.dense)
 def nonlinear_call(call: Call) -> Solution:
     """`solve_nonlinear`, for checked arguments and functions in JAX."""
 
     def one(data: Data) -> Solution:
-        fixed = lax.stop_gradient(call.alone(data))
-        x, fn = _within_bounds(fixed.data), fixed.nonlinear
-        solution = minimize(fixed, fn, Iterate.first(fixed, x, fn(x)))
+        solution = in_turn(_minimized, lax.stop_gradient(call.alone(data)))
         return _finished(call, differentiable(solution, replace(call.alone(data), shows=False)))
 
     return call.each(one)
