@@ -84,16 +84,17 @@ def against_lsqr():
     for _ in range(2):
         (a, first), (b, second) = ((k, np.log(error(with_scipy(k)))) for k in trials[-2:])
         trials.append(round(b + (b - a) * (np.log(error(ours.x)) - second) / (second - first)))
-    both = jax.jit(jax.value_and_grad(loss, (0, 1), has_aux=True))
+    jitted, both = jax.jit(solve), jax.jit(jax.value_and_grad(loss, (0, 1), has_aux=True))
     calls = {
-        "fixed λ": lambda: solve(*photo.args, lam),
+        "fixed λ": lambda: jitted(*photo.args, lam),
         "SciPy `lsqr`, to the same error": lambda: with_scipy(trials[-1]),
-        "`Auto`": lambda: solve(*photo.args, rules.Auto()),
+        "`Auto`": lambda: jitted(*photo.args, rules.Auto()),
+        "the same, without `jit`": lambda: solve(*photo.args, rules.Auto()),
         "fixed λ, with the gradient in b and the PSF": lambda: both(*photo.args, lam),
     }
     times = best_times(calls, repeats=2)
-    steps = ours.steps, trials[-1], "", ""
-    errors = *(f"{error(x):.1e}" for x in (ours.x, with_scipy(trials[-1]))), "", ""
+    steps = ours.steps, trials[-1], "", "", ""
+    errors = *(f"{error(x):.1e}" for x in (ours.x, with_scipy(trials[-1]))), "", "", ""
     rows = [
         [name, f"{t:.2f}", f"{t / times['fixed λ']:.1f}", *rest]
         for (name, t), *rest in zip(times.items(), steps, errors, strict=True)
@@ -124,13 +125,13 @@ def memory(lam):
 
 
 def routes():
-    calls, names = {}, {}
+    calls, names, jitted = {}, {}, jax.jit(jaxreg.solve)
     for side in 16, 24, 32, 48, 64:
         A, b = (
             operators.convolution(gaussian(2, 1.0), (side, side)),
             jnp.asarray(Photograph().x[:side, :side]),
         )
-        calls[side] = lambda A=A, b=b: jaxreg.solve(A, b, 0.1)
+        calls[side] = lambda A=A, b=b: jitted(A, b, 0.1)
         names[side] = "iterative" if "conjugate" in jaxreg.explain(A, b, 0.1) else "SVD"
     rows = [[f"{side}²", names[side], f"{1e3 * t:.0f}"] for side, t in best_times(calls).items()]
     return Table("routes", ["Image", "Route", "Time (ms)"], rows)

@@ -34,6 +34,9 @@ _TO_COMPILE, _TO_OPTIMIZE, _TO_START = 4e-4, 1.5e-3, 2e-2
 """For each operation without the optimizer and with it, and for any program at all."""
 _PER_OPERATION, _PER_ENTRY, _PER_CALL = 3e-6, 5e-10, 8e-5
 """Lost in one operation of NumPy's and on each of its entries, and in calling compiled code."""
+_UNFUSED = 0.7
+"""The share of NumPy's loss that remains in a stretch that is compiled by itself. It can neither
+fuse with its neighbours nor reuse their memory, as it would if its whole loop were compiled."""
 
 _WEIGHTS = {"gather": 20, "scatter": 40, "scatter-add": 40} | dict.fromkeys(
     ("broadcast_in_dim", "dynamic_slice", "fft", "reshape", "slice", "squeeze", "transpose"), 0
@@ -58,7 +61,7 @@ class _Compiler:
     """What the parts of one program share.
 
     Attributes:
-        lost: the seconds that Python has cost so far, whatever the sizes of the arrays.
+        lost: the seconds so far that only compiling a whole loop would have saved.
     """
 
     def __init__(self, quick: Options, optimizes: bool) -> None:
@@ -145,6 +148,7 @@ class _Stretch:
     def __call__(self, *args: Any) -> Values:
         self.credit -= self.loss
         if self.credit < 0:
+            self._compiler.lost += _UNFUSED * self.loss
             return self._compiled(*args)
         self._compiler.lost += _PER_OPERATION * self.size
         values = dict(zip(self.inputs, map(_on_host, args), strict=True))
@@ -230,7 +234,7 @@ def _is_control(operation: Operation) -> bool:
 
 
 class _Repeated:
-    """A body that runs many times. Its account is for the time that Python takes in it."""
+    """A body that runs many times. Its account is for the time lost by running it in parts."""
 
     def __init__(self, body: Any, compiler: _Compiler) -> None:
         self._jaxpr, self._compiler = body, compiler
