@@ -133,6 +133,8 @@ def test_a_bad_of_is_named(of, error, cause):
 def test_the_posterior_warns_of_a_peak_or_too_large_a_lambda_and_not_otherwise():
     smooth, spike = BLUR @ SMOOTH + NOISE, BLUR @ (SMOOTH + 30 * (np.arange(N) == 20)) + NOISE
     analysis.posterior(BLUR, smooth, sigma=0.02)
+    with pytest.warns(RegularizationWarning, match="contradicts its prior.*confidence"):
+        analysis.posterior(BLUR, spike, sigma=0.02)
     with pytest.warns(RegularizationWarning, match="contradicts its prior"):
         analysis.posterior(BLUR, spike, 0.3, sigma=0.02)
     for band in analysis.posterior, analysis.confidence:
