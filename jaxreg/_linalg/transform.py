@@ -28,11 +28,27 @@ class Transform:
         """Along all other axes."""
         return replace(self, axes=tuple(other for other in self.axes if other != axis))
 
+    @property
+    def _halved(self) -> int | None:
+        return self.axes[-1] if self.name == "FFT" and self.is_real and self.axes else None
+
     def kept(self, values: Array) -> Array:
         """Of values at all frequencies, those at the frequencies that `forward` gives."""
-        if not (self.name == "FFT" and self.is_real and self.axes):
+        if (axis := self._halved) is None:
             return values
-        return lax.slice_in_dim(values, 0, self.shape[self.axes[-1]] // 2 + 1, axis=self.axes[-1])
+        return lax.slice_in_dim(values, 0, self.shape[axis] // 2 + 1, axis=axis)
+
+    def kept_from(self, other: "Transform", coefficients: Array) -> Array:
+        """Of the FFT along all axes, the half that this one keeps, from that which `other` does."""
+        if (axis := other._halved) == self._halved:
+            return coefficients
+        if axis is not None:  # A real array has conjugate coefficients at opposite frequencies.
+            opposite = lax.slice_in_dim(coefficients, 1, (self.shape[axis] + 1) // 2, axis=axis)
+            opposite = jnp.flip(opposite).conj()
+            for across in set(range(opposite.ndim)) - {axis}:
+                opposite = jnp.roll(opposite, 1, across)
+            coefficients = jnp.concatenate([coefficients, opposite], axis)
+        return self.kept(coefficients)
 
     def forward(self, x: Array) -> Array:
         if not self.axes:

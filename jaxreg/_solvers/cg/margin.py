@@ -8,29 +8,32 @@ keeps the outputs that are not data. By Woodbury's formula (as in Reeves 2005) i
 The margin is one strip for each axis. An FFT along a strip splits its S into small Toeplitz
 matrices, and the sum of the strips' inverses stands for S⁻¹.
 
-A photograph then takes 10 to 20 steps. It takes hundreds without this preconditioner, which is not
-used if the strips would hold over 64 numbers a pixel.
+A photograph then takes 10 to 20 steps. It takes hundreds without this preconditioner.
 """
 
 import math
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 from scipy.fft import next_fast_len
 
-from jaxreg._compat import loops
 from jaxreg._compat.settings import traced_once
-from jaxreg._core.linalg import abs2, adjoint, divide, eps, magnitude, matmul, real_dtype
+from jaxreg._core.linalg import abs2, divide, eps, magnitude, real_dtype
 from jaxreg._core.pytree import pytree, static
+from jaxreg._linalg.toeplitz import ToeplitzInverse
 from jaxreg._linalg.transform import Transform
 from jaxreg._operators import kinds, structure
 from jaxreg._operators.base import Operator, Shape
 from jaxreg._operators.boundary import pad, resized
 from jaxreg._operators.convolution_routes import transform
 
-_MOST_ENTRIES = 64
-"""For each point of the grid, in the blocks of a strip. Any strip may have a million in all."""
+_MOST_ENTRIES, _FEW_ENTRIES = 1024, 2**24
+"""In the blocks of a strip: for each point of the grid, or else in all. The time to invert them
+grows with their entries, and here equals that of a solve."""
+
+_FEW_POINTS = 2**14
+"""Up to here, the size of the grid hardly matters to the time of a step."""
 
 
 def unweighted(A: Operator) -> Operator:
@@ -41,9 +44,17 @@ def unweighted(A: Operator) -> Operator:
 
 
 def _grid(A: kinds.ValidConvolution) -> Shape:
-    """A quick size for the FFT, with a gap so that the penalty hardly ties opposite edges."""
-    sizes = zip(A.in_shape, A.psf.shape, strict=True)
-    return tuple(n if n == 1 else next_fast_len(n + max(k // 4, 2), real=True) for n, k in sizes)
+    """A quick size for the FFT, with a gap so that the penalty hardly ties opposite edges.
+
+    A wide gap saves up to a quarter of the steps, so it may add no more than that to each.
+    """
+
+    def with_gaps(gaps: list[int]) -> Shape:
+        sizes = zip(A.in_shape, gaps, strict=True)
+        return tuple(n if n == 1 else next_fast_len(n + gap, real=True) for n, gap in sizes)
+
+    wide, narrow = with_gaps([max(k // 4, 2) for k in A.psf.shape]), with_gaps([1] * A.psf.ndim)
+    return wide if math.prod(wide) <= max(4 / 3 * math.prod(narrow), _FEW_POINTS) else narrow
 
 
 def has_margin(A: Operator) -> bool:
@@ -54,7 +65,7 @@ def has_margin(A: Operator) -> bool:
     grid = _grid(A)
     points = math.prod(grid)
     entries = max((g - m) ** 2 * (points // g) for g, m in zip(grid, A.out_shape, strict=True))
-    return entries <= max(_MOST_ENTRIES * points, 2**20)
+    return entries <= max(_MOST_ENTRIES * points, _FEW_ENTRIES)
 
 
 @pytree
@@ -80,13 +91,6 @@ class Margin:
         fft = Transform.of("FFT", grid, dtype)
         return cls(transfer * divide(1, level**0.5), penalty, valid.out_shape, fft)
 
-    def _lags(self, values: Array, axis: int) -> Array:
-        """The first columns of the blocks of the strip across `axis`, for the circulant with these
-        eigenvalues."""
-        along, width = self.fft.beside(axis), values.shape[axis] - self.seen[axis]
-        lags = jnp.fft.ifft(jnp.moveaxis(along.kept(values), axis, -1))[..., :width]
-        return lags.real if along.is_real and not along.axes else lags
-
     @traced_once
     def at(self, p: Array, used: Array) -> "MarginFilter":
         """The inverse for this weight, or if it is not `used` a multiple of the identity."""
@@ -100,40 +104,13 @@ class Margin:
             if n > m:
                 # The floor keeps S positive definite after rounding.
                 floor = (16 + n - m) * eps(p.dtype) * jnp.max(stopped, axis, keepdims=True)
-                strips[axis] = _inverted(self._lags(stopped + floor, axis))
-                traces = strips[axis] * _toeplitz(self._lags(abs2(passed), axis)).conj()
-                largest += jnp.max(jnp.abs(jnp.sum(traces, (-2, -1))))
+                symbol, power = (
+                    jnp.moveaxis(self.fft.beside(axis).kept(values), axis, -1)
+                    for values in (stopped + floor, abs2(passed))
+                )
+                strips[axis], forms = ToeplitzInverse.of(jnp.fft.ifft(symbol)[..., : n - m], n)
+                largest += jnp.max(jnp.mean(power * forms, -1))  # a block's trace bounds its norm
         return MarginFilter(self.fft.kept(gain), self.fft.kept(passed), strips, largest, self.fft)
-
-
-def _toeplitz(lags: Array) -> Array:
-    n = lags.shape[-1]
-    # Rows that are one shorter than the period of a sequence show it one place further each.
-    period = jnp.concatenate([lags.conj(), lags[..., :1], jnp.flip(lags[..., 1:], -1)], -1)
-    rows = jnp.tile(period, n)[..., : n * (2 * n - 1)].reshape(*lags.shape, 2 * n - 1)
-    return rows[..., :n]
-
-
-def _inverted(lags: Array) -> Array:
-    """The inverses of the Hermitian Toeplitz matrices with these first columns, by Levinson (1947).
-
-    Each is Σ aₖ aₖᴴ / eₖ over the prediction-error filters aₖ and their errors eₖ, and so stays
-    positive definite after rounding. All matrices take each step together.
-    """
-    first, tiny = (jnp.arange(lags.shape[-1]) == 0) * jnp.ones_like(lags), eps(lags.dtype)
-
-    def step(last: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], Array]:
-        forward, backward, error = last
-        shifted = pad(backward, lags.ndim - 1, 1, -1)
-        reflection = jnp.sum(lags.conj() * shifted, -1, keepdims=True) / error
-        reflection /= jnp.maximum(jnp.abs(reflection) * (1 + tiny), 1)
-        following = forward - reflection.conj() * shifted, shifted - reflection * forward
-        remaining = jnp.maximum(error * (1 - abs2(reflection)), tiny * lags[..., :1].real)
-        return (*following, remaining), backward * lax.rsqrt(error)
-
-    start = first, first, lags[..., :1].real
-    root = jnp.moveaxis(loops.scan(step, start, None, length=lags.shape[-1])[1], 0, -1)
-    return matmul(root, adjoint(root))
 
 
 @pytree
@@ -142,22 +119,22 @@ class MarginFilter:
 
     gain: Array
     passed: Array
-    strips: dict[int, Array]
+    strips: dict[int, ToeplitzInverse]
     largest: Array
     fft: Transform = static()
 
     def _on_strip(self, y: Array, axis: int) -> Array:
-        blocks, along = self.strips[axis], self.fft.beside(axis)
-        seen = y.shape[axis] - blocks.shape[-1]
-        strip = lax.slice_in_dim(y, seen, None, axis=axis)
-        coefficients = matmul(blocks, jnp.moveaxis(along.forward(strip), axis, -1)[..., None])
-        return pad(along.backward(jnp.moveaxis(coefficients[..., 0], -1, axis)), axis, seen, 0)
+        """A strip's S⁻¹, from coefficients to coefficients. Only `axis` leaves the frequencies."""
+        inverse, along = self.strips[axis], self.fft.beside(axis)
+        seen = self.fft.shape[axis] - inverse.skew.shape[-1]
+        lines = jnp.fft.ifft(jnp.moveaxis(along.kept_from(self.fft, y), axis, -1))
+        lines = jnp.fft.fft(pad(inverse(lines[..., seen:]), y.ndim - 1, seen, 0))
+        return self.fft.kept_from(along, jnp.moveaxis(lines, -1, axis))
 
     @traced_once
     def __call__(self, r: Array) -> Array:
-        fft = self.fft
-        coefficients = fft.forward(resized(r, fft.shape))
-        y = fft.backward(self.passed * coefficients)
+        coefficients = self.fft.forward(resized(r, self.fft.shape))
+        y = self.passed * coefficients
         missing = sum((self._on_strip(y, axis) for axis in self.strips), jnp.zeros_like(y))
-        coefficients = self.gain * coefficients + self.passed.conj() * fft.forward(missing)
-        return resized(fft.backward(coefficients), r.shape)
+        coefficients = self.gain * coefficients + self.passed.conj() * missing
+        return resized(self.fft.backward(coefficients), r.shape)

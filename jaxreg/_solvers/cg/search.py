@@ -145,8 +145,10 @@ def project(
             earlier = jax.tree.map(
                 lambda old, new: old.at[last.rounds].set(new * last.settled), earlier, notes.modes
             )
+        # Cleared in place: XLA would hold the blank spaces beside these, or any constant zeros.
+        spaces = jax.tree.map(lambda old: jnp.where(last.seed < 0, old, 0), last.spaces)
         fresh = blank._replace(
-            earlier=earlier, rounds=last.rounds + last.settled, seed=last.seed + 1
+            spaces=spaces, earlier=earlier, rounds=last.rounds + last.settled, seed=last.seed + 1
         )
         start = jnp.where(last.used < capacity, top, jnp.minimum(notes.choice + 8, top))
         found = refine(enlarge, review, has_room, fresh, notes._replace(shift=start))

@@ -15,30 +15,24 @@ from jaxreg._compat import loops
 from jaxreg._compat.settings import traced_once
 from jaxreg._core.autodiff import change
 from jaxreg._core.linalg import abs2, adjoint, divide, eps, matmul, norm
-from jaxreg._linalg.krylov_basis import combine, inner, row, zeros
+from jaxreg._linalg.krylov_basis import combine, row, zeros
 from jaxreg._solvers.base import Budget
 from jaxreg._solvers.cg.normal import Normal
 from jaxreg._solvers.cg.solver import Calibration, minimizer, solve_loosely
 from jaxreg._spectral.basis import Basis
 from jaxreg._spectral.dense import DenseBasis, gsvd_basis, svd_basis
 
-_BLOCK = 4
-"""The vectors of a basis that are read together. It divides every capacity."""
-
 
 def _split(Q: Array, count: Array, w: Array, passes: int) -> tuple[Array, Array]:
     """The coefficients of w in Q, and the rest of it. Only the first `count` vectors are read."""
-    blocks = (count + _BLOCK - 1) // _BLOCK
 
     def subtract(trip: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
-        (coefficients, w), at = last, trip % blocks
-        block = row(Q.reshape(-1, _BLOCK, *w.shape), at)
-        part = inner(block, w)
-        return coefficients.at[at].add(part), w - combine(block, part)
+        (coefficients, w), at = last, trip % count
+        q = row(Q, at)  # one at a time, since XLA would copy a block of them for a matrix product
+        part = jnp.sum(q.conj() * w)
+        return coefficients.at[at].add(part), w - part * q
 
-    start = jnp.zeros((len(Q) // _BLOCK, _BLOCK), w.dtype), w
-    coefficients, rest = loops.fori_loop(jnp.int32(0), passes * blocks, subtract, start)
-    return coefficients.ravel(), rest
+    return loops.fori_loop(jnp.int32(0), passes * count, subtract, (jnp.zeros(len(Q), w.dtype), w))
 
 
 @traced_once

@@ -1,0 +1,70 @@
+"""The inverses of many Hermitian positive definite Toeplitz matrices T, each held as one vector.
+
+With T a = e (1, 0, …, 0) and a₀ = 1, let C be the circulant and S the skew-circulant matrix whose
+first column is a. Then (Ammar and Gader 1991)
+
+    T⁻¹ = (C Sᴴ + Cᴴ S) / 2e,
+
+and a product with it takes six FFTs of the length of a.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxreg._compat import loops
+from jaxreg._core.linalg import abs2, eps
+from jaxreg._core.pytree import pytree
+
+
+def _levinson(lags: Array) -> tuple[Array, Array]:
+    """a and e for the matrices with these first columns (Levinson 1947), all in step.
+
+    No reflection reaches 1, so that they describe a positive definite matrix after rounding too.
+    """
+    lags, tiny = jnp.moveaxis(lags, -1, 0), eps(lags.dtype)  # a step then moves whole rows
+
+    def step(_: Array, last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        forward, backward, error = last
+        shifted = jnp.concatenate([jnp.zeros_like(backward[:1]), backward[:-1]])
+        reflection = jnp.sum(lags.conj() * shifted, 0, keepdims=True) / error
+        reflection /= jnp.maximum(jnp.abs(reflection) * (1 + tiny), 1)
+        remaining = jnp.maximum(error * (1 - abs2(reflection)), tiny * lags[:1].real)
+        return forward - reflection.conj() * shifted, shifted - reflection * forward, remaining
+
+    first = jnp.concatenate([jnp.ones_like(lags[:1]), jnp.zeros_like(lags[1:])])
+    a, _, e = loops.fori_loop(1, len(lags), step, (first, first, lags[:1].real))
+    return jnp.moveaxis(a, 0, -1), jnp.moveaxis(e, 0, -1)
+
+
+def _twist(like: Array) -> Array:
+    """The diagonal matrix that makes a skew-circulant matrix circulant."""
+    n = like.shape[-1]
+    return lax.broadcast(np.exp(1j * np.pi * np.arange(n) / n).astype(like.dtype), like.shape[:-1])
+
+
+@pytree
+class ToeplitzInverse:
+    """The eigenvalues of C and of S, over √(2e), along the last axis."""
+
+    circulant: Array
+    skew: Array
+
+    @classmethod
+    def of(cls, lags: Array, size: int) -> tuple["ToeplitzInverse", Array]:
+        """For the first columns `lags`. Also wᴴT⁻¹w for the waves w of an FFT of this `size`."""
+        a, e = _levinson(lags)
+        a *= lax.rsqrt(2 * e)
+        n = a.shape[-1]
+        slope = lax.broadcast(n - 2 * np.arange(n, dtype=e.dtype), a.shape[:-1])
+        waves = jnp.fft.fft(jnp.stack([a, slope * a]), size)  # Musicus (1985)
+        inverse = cls(*jnp.fft.fft(jnp.stack([a, _twist(a) * a])))
+        return inverse, 2 * (waves[0].conj() * waves[1]).real
+
+    def __call__(self, v: Array) -> Array:
+        """T⁻¹v, for a complex v."""
+        twist, C, S = _twist(v), self.circulant, self.skew
+        twisted = jnp.fft.fft(twist * v)
+        both = jnp.fft.ifft(jnp.stack([S.conj() * twisted, S * twisted])) * twist.conj()[None]
+        first, second = jnp.fft.fft(both)
+        return jnp.fft.ifft(C * first + C.conj() * second)
