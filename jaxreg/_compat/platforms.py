@@ -21,6 +21,9 @@ T = TypeVar("T")
 
 _STRIDE = 8
 
+_MOST_TERMS = 256
+"""A running sum of more would round too much."""
+
 
 @functools.partial(jax.jit, static_argnums=2)
 @standard
@@ -52,6 +55,30 @@ def segment_sum(values: Array, segments: ArrayLike, count: int) -> Array:
         cpu=lambda: jax.ops.segment_sum(values, segments, count),
         default=lambda: _sorted_sum(values, segments, count),
     )
+
+
+@jax.jit
+@standard
+def gathered_sums(weights: Array, indices: Array, x: Array) -> Array:
+    """Σⱼ weights[j] · x[indices[j]], for indices that are in range.
+
+    A CPU writes out all the terms before it sums them, which for a batch of x takes five times as
+    long as a loop over j. A GPU fuses the sum, and would launch kernels for each j.
+    """
+
+    def terms(weights: Array, indices: Array) -> Array:
+        return weights * x.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def at_once() -> Array:
+        return terms(weights.T, indices.T).sum(1)
+
+    def in_steps() -> Array:
+        zeros = jnp.zeros(weights.shape[1], jnp.result_type(weights, x))
+        return loops.scan(lambda sums, row: (sums + terms(*row), None), zeros, (weights, indices))[0]
+
+    if len(weights) > min(weights.shape[1], _MOST_TERMS):
+        return at_once()
+    return lax.platform_dependent(cpu=in_steps, default=at_once)
 
 
 def inner_loop(go_on: Callable[[T], ArrayLike], step: Callable[[T], T], start: T) -> T:

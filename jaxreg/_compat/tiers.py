@@ -131,13 +131,13 @@ class _Stretch:
         self._operations, self._compiled = operations, compiler.lazily(self._traced, types.values())
         self._rules = [_rule(operation.call) for operation in operations]
         self._unread = _unread_after([(op.operands, op.results) for op in operations], outputs)
-        entries = [
-            _WEIGHTS.get(call.primitive.name, 1) * _entries(call)
+        visits = [
+            (_WEIGHTS.get(call.primitive.name, 1), _entries(call))
             for (call, _, _), rule in zip(operations, self._rules, strict=True)
             if rule is not None
         ]
-        self.size, self.loss = len(operations), _PER_ENTRY * sum(entries)
-        self.credit = compiler.price(self.size) * (max(entries, default=0) <= _MOST_ENTRIES)
+        self.size, self.loss = len(operations), _PER_ENTRY * sum(w * n for w, n in visits)
+        self.credit = compiler.price(self.size) * all(n <= _MOST_ENTRIES for w, n in visits if w)
 
     def _traced(self, *args: Any) -> Values:
         values = dict(zip(self.inputs, args, strict=True))

@@ -15,9 +15,9 @@ from jax.custom_batching import sequential_vmap
 
 from jaxreg._compat import loops
 from jaxreg._compat.batches import anywhere
-from jaxreg._compat.settings import standard
+from jaxreg._compat.settings import standard, traced_once
 from jaxreg._core.lapack import solve_triangular
-from jaxreg._core.linalg import abs2, divide, eps, magnitude, matmul
+from jaxreg._core.linalg import abs2, divide, eps, magnitude, matmul, zeros_like_result
 from jaxreg._core.pytree import select
 from jaxreg._noise.evidence import Hypothesis, ModalData, Score, WhitenedFit, score
 from jaxreg._noise.model import (
@@ -70,6 +70,7 @@ def _predicted(data: ModalData, fit: WhitenedFit, rest: Array) -> Array:
     return matmul(data.U, solve_triangular(T, gain * fit.beta)).reshape(data.b.shape)
 
 
+@traced_once
 def _suggested(data: ModalData, hypothesis: Hypothesis) -> Trials:
     """More outliers, fewer outliers and another law for the deviation, from the residuals."""
     noise, fit = hypothesis.noise, WhitenedFit.of(data, hypothesis.noise)
@@ -161,9 +162,13 @@ def _tempered(data: ModalData, noise: Noise, found: Score) -> Learned:
 @sequential_vmap  # most draws need one round of a few hypotheses, and in lockstep all would wait
 @standard
 def _search(data: ModalData, start: tuple[Hypothesis, Score]) -> Learned:
+    nothing = zeros_like_result(_suggested, data, start[0])
+
     def step(state: tuple) -> tuple:
-        (hypothesis, held), stride, rounds = state
-        parts = _suggested(data, hypothesis), _neighbours(hypothesis, stride)
+        (hypothesis, held), stride, rounds, moved = state
+        # A hypothesis that has stayed would only suggest again what it has beaten.
+        suggested = loops.cond(moved, lambda: _suggested(data, hypothesis), lambda: nothing)
+        parts = suggested, _neighbours(hypothesis, stride)
         trials = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
         skipped = held._replace(cost=jnp.full_like(held.cost, jnp.inf))
 
@@ -174,9 +179,9 @@ def _search(data: ModalData, start: tuple[Hypothesis, Score]) -> Learned:
         better = rival[1].cost < held.cost - 0.25
         finer = jnp.where(jnp.any(hypothesis.noise.partial != 0), stride / 2, 0)
         best = select(better, rival, (hypothesis, held))
-        return best, jnp.where(better, stride, finer), rounds + 1
+        return best, jnp.where(better, stride, finer), rounds + 1, better
 
-    state = start, jnp.asarray(4, data.gamma.dtype), 0
+    state = start, jnp.asarray(4, data.gamma.dtype), 0, jnp.bool_(True)
     (hypothesis, found), *_ = loops.while_loop(
         lambda s: (s[1] >= 1) & (s[2] < _ROUNDS), step, state
     )

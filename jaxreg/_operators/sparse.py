@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxreg._compat.cache import jit
+from jaxreg._compat.platforms import gathered_sums
 from jaxreg._compat.settings import standard
 from jaxreg._core.arrays import as_array, to_device
 from jaxreg._core.pytree import is_traced, pytree, static
@@ -43,11 +44,22 @@ class _Chunks:
     def weights(self, values: Array) -> Array:
         return jnp.take(values, self.slots, mode="fill", fill_value=0)
 
+    def filled(self, values: Array) -> "_Filled":
+        return _Filled(self.rows, self.columns.T, self.weights(values).T)
+
+
+@pytree
+class _Filled:
+    """Chunks with their values, by place in the chunk and then by chunk."""
+
+    rows: Array
+    columns: Array
+    weights: Array
+
     @standard
-    def multiply(self, weights: Array, x: Array, shape: Shape) -> Array:
-        read = jnp.ravel(x).at[self.columns]
-        terms = weights * read.get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return jax.ops.segment_sum(terms.sum(1), self.rows, int(np.prod(shape))).reshape(shape)
+    def multiply(self, x: Array, shape: Shape) -> Array:
+        sums = gathered_sums(self.weights, self.columns, jnp.ravel(x))
+        return jax.ops.segment_sum(sums, self.rows, int(np.prod(shape))).reshape(shape)
 
 
 @pytree
@@ -60,7 +72,6 @@ class Sparse(Operator):
     in_shape: Shape = static()
     out_shape: Shape = static()
 
-    _stores_entries = True
     _stores_entries = True
 
     @classmethod
@@ -86,14 +97,14 @@ class Sparse(Operator):
         return self.values.dtype
 
     def apply(self, x: Array) -> Array:
-        return self.by_row.multiply(self.by_row.weights(self.values), x, self.out_shape)
+        return self.by_row.filled(self.values).multiply(x, self.out_shape)
 
     def adjoint(self, y: Array) -> Array:
-        return self.by_column.multiply(self.by_column.weights(self.values).conj(), y, self.in_shape)
+        return self.by_column.filled(self.values.conj()).multiply(y, self.in_shape)
 
     def prepared(self) -> Operator:
-        weights = self.by_row.weights(self.values), self.by_column.weights(self.values).conj()
-        return _LaidOut(*weights, self.by_row, self.by_column, self.in_shape, self.out_shape)
+        both = self.by_row.filled(self.values), self.by_column.filled(self.values.conj())
+        return _LaidOut(*both, self.in_shape, self.out_shape)
 
     def _dense(self, dtype: DTypeLike) -> Array:
         entries = self.by_row.rows[:, None], self.by_row.columns
@@ -105,22 +116,27 @@ class Sparse(Operator):
 class _LaidOut(Operator):
     """A sparse matrix with its values already copied into the chunks of both directions."""
 
-    row_weights: Array
-    column_weights: Array
-    by_row: _Chunks
-    by_column: _Chunks
+    by_row: _Filled
+    by_column: _Filled
     in_shape: Shape = static()
     out_shape: Shape = static()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for side in "row", "column":  # Format 2 has the weights beside the chunks.
+            if (weights := state.pop(f"{side}_weights", None)) is not None:
+                chunks = state[f"by_{side}"]
+                state[f"by_{side}"] = _Filled(chunks.rows, chunks.columns.T, weights.T)
+        vars(self).update(state)
+
     @property
     def dtype(self) -> np.dtype:
-        return self.row_weights.dtype
+        return self.by_row.weights.dtype
 
     def apply(self, x: Array) -> Array:
-        return self.by_row.multiply(self.row_weights, x, self.out_shape)
+        return self.by_row.multiply(x, self.out_shape)
 
     def adjoint(self, y: Array) -> Array:
-        return self.by_column.multiply(self.column_weights, y, self.in_shape)
+        return self.by_column.multiply(y, self.in_shape)
 
 
 @pytree
@@ -133,7 +149,6 @@ class Scattered(Operator):
     in_shape: Shape = static()
     out_shape: Shape = static()
 
-    _stores_entries = True
     _stores_entries = True
 
     @property
