@@ -89,6 +89,12 @@ def test_stored_operators():
             assert relative(now, then) < 1e-12, name
 
 
+def test_a_stored_sparse_operator_that_was_prepared():
+    stored = load("db3c3e9/prepared_sparse")
+    assert_allclose(stored @ np.array([1.0, 2, 3]), record.SPARSE @ [1, 2, 3])
+    assert_allclose(stored.T @ np.array([1.0, 2]), record.SPARSE.T @ [1, 2])
+
+
 def test_stored_options_equal_new_ones():
     stored = load("db3c3e9/options")
     for name, new in record.every_option().items():

@@ -74,7 +74,9 @@ def gathered_sums(weights: Array, indices: Array, x: Array) -> Array:
 
     def in_steps() -> Array:
         zeros = jnp.zeros(weights.shape[1], jnp.result_type(weights, x))
-        return loops.scan(lambda sums, row: (sums + terms(*row), None), zeros, (weights, indices))[0]
+        return loops.scan(lambda sums, row: (sums + terms(*row), None), zeros, (weights, indices))[
+            0
+        ]
 
     if len(weights) > min(weights.shape[1], _MOST_TERMS):
         return at_once()

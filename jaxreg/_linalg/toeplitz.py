@@ -45,10 +45,10 @@ def _twist(like: Array) -> Array:
 
 @pytree
 class ToeplitzInverse:
-    """The eigenvalues of C and of S, over √(2e), along the last axis."""
+    """The eigenvalues of C and Cᴴ, and of Sᴴ and S, over √(2e) and along the last axis."""
 
-    circulant: Array
-    skew: Array
+    circulants: Array
+    skews: Array
 
     @classmethod
     def of(cls, lags: Array, size: int) -> tuple["ToeplitzInverse", Array]:
@@ -58,13 +58,13 @@ class ToeplitzInverse:
         n = a.shape[-1]
         slope = lax.broadcast(n - 2 * np.arange(n, dtype=e.dtype), a.shape[:-1])
         waves = jnp.fft.fft(jnp.stack([a, slope * a]), size)  # Musicus (1985)
-        inverse = cls(*jnp.fft.fft(jnp.stack([a, _twist(a) * a])))
+        C, S = jnp.fft.fft(jnp.stack([a, _twist(a) * a]))
+        inverse = cls(jnp.stack([C, C.conj()]), jnp.stack([S.conj(), S]))
         return inverse, 2 * (waves[0].conj() * waves[1]).real
 
     def __call__(self, v: Array) -> Array:
         """T⁻¹v, for a complex v."""
-        twist, C, S = _twist(v), self.circulant, self.skew
-        twisted = jnp.fft.fft(twist * v)
-        both = jnp.fft.ifft(jnp.stack([S.conj() * twisted, S * twisted])) * twist.conj()[None]
-        first, second = jnp.fft.fft(both)
-        return jnp.fft.ifft(C * first + C.conj() * second)
+        twist = _twist(v)
+        both = jnp.fft.ifft(self.skews * jnp.fft.fft(twist * v)[None]) * twist.conj()[None]
+        first, second = self.circulants * jnp.fft.fft(both)
+        return jnp.fft.ifft(first + second)

@@ -8,6 +8,7 @@ from jax.scipy.fft import dctn, idctn
 from jax.typing import DTypeLike
 
 from jaxreg._operators.base import Shape
+from jaxreg._operators.boundary import pad
 from jaxreg._operators.operands import by_parts, is_complex
 
 
@@ -43,11 +44,13 @@ class Transform:
         if (axis := other._halved) == self._halved:
             return coefficients
         if axis is not None:  # A real array has conjugate coefficients at opposite frequencies.
-            opposite = lax.slice_in_dim(coefficients, 1, (self.shape[axis] + 1) // 2, axis=axis)
-            opposite = jnp.flip(opposite).conj()
-            for across in set(range(opposite.ndim)) - {axis}:
-                opposite = jnp.roll(opposite, 1, across)
-            coefficients = jnp.concatenate([coefficients, opposite], axis)
+            size, half = self.shape[axis], coefficients.shape[axis]
+            opposite = jnp.flip(pad(coefficients, axis, -1, size - 2 * half + 1)).conj()
+            # XLA fuses pads, and would give each roll and concatenation a kernel.
+            for across, n in enumerate(self.shape):
+                if across != axis:
+                    opposite = pad(opposite, across, 1, -1) + pad(opposite, across, 1 - n, n - 1)
+            coefficients = pad(coefficients, axis, 0, size - half) + pad(opposite, axis, half, 0)
         return self.kept(coefficients)
 
     def forward(self, x: Array) -> Array:

@@ -25,6 +25,7 @@ X = np.array([1.0, 1, 1, 3, 3, 3, 2, 2])
 NOISE = 0.2 * np.cos(np.arange(12) ** 2)
 B = A @ X + NOISE
 D = np.diff(np.eye(8), axis=0)
+SPARSE = np.array([[2.0, 0, 1], [0, 0, 3]])
 
 
 # Pickles name these functions, so they must stay here.
@@ -150,6 +151,7 @@ def record(release):
     stored = {
         "operators": {k: (v, jax.device_get(products(v))) for k, v in every_operator().items()},
         "options": {k: (v, np.array(jaxreg.solve(A, B, **v).x)) for k, v in every_option().items()},
+        "prepared_sparse": operators.as_operator(scipy.sparse.csr_array(SPARSE)).prepared(),
         "results": every_result(),
         "regressors": [jaxreg.sklearn.Regressor(rules.GCV()).fit(A, B), lasso.fit(A, B)],
         "decomposition": jaxreg.decompose(A[:3, :2]),

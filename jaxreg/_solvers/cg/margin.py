@@ -126,7 +126,7 @@ class MarginFilter:
     def _on_strip(self, y: Array, axis: int) -> Array:
         """A strip's S⁻¹, from coefficients to coefficients. Only `axis` leaves the frequencies."""
         inverse, along = self.strips[axis], self.fft.beside(axis)
-        seen = self.fft.shape[axis] - inverse.skew.shape[-1]
+        seen = self.fft.shape[axis] - inverse.skews.shape[-1]
         lines = jnp.fft.ifft(jnp.moveaxis(along.kept_from(self.fft, y), axis, -1))
         lines = jnp.fft.fft(pad(inverse(lines[..., seen:]), y.ndim - 1, seen, 0))
         return self.fft.kept_from(along, jnp.moveaxis(lines, -1, axis))

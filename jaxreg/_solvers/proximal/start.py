@@ -9,16 +9,24 @@ Douglas and Rachford's method finds a point in both of these sets, or else near 
 were tuned on TV and ℓ1 problems of 64 and 64² unknowns, after a change of 0.5% in λ.
 """
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._compat import loops
+from jaxreg._core.linalg import divide
 from jaxreg._linalg.cg import descend
 from jaxreg._solvers.proximal.solver import Solver
-from jaxreg._solvers.proximal.terms import Splitting, State, add
+from jaxreg._solvers.proximal.terms import Splitting, State, add, length
 
 _FOR_ADMM, _FOR_NEWTON = (30, 5), (3000, 2)
 """A factor on ρ, and the rounds. K x counts as at a kink within y / ρ, which must exceed the error
 of x. Newton's is far smaller."""
+
+
+def _balanced(cold: Array, z: Array, y: Array) -> Array:
+    """The ρ at which z and y / ρ are equally long. ADMM would take many windows to find it."""
+    ratio = divide(length(y), length(z))
+    return jnp.where(ratio > 0, jnp.clip(ratio, cold / 100, cold * 100), cold)
 
 
 def resumed(solver: Solver, terms: Splitting, x: Array) -> State:
@@ -52,4 +60,5 @@ def resumed(solver: Solver, terms: Splitting, x: Array) -> State:
 
     u = loops.fori_loop(0, rounds, step, state.y)
     z = [split.prox(Kx + v / r, r) for split, Kx, v, r in zip(splits, state.z, u, rho, strict=True)]
-    return state._replace(z=z, y=subgradients(u))
+    y = subgradients(u)
+    return state._replace(z=z, y=y, rho=list(map(_balanced, state.rho, z, y)))
