@@ -190,6 +190,9 @@ def test_a_measured_bead_is_hollow_or_suspect():
         stack, psf = np.float32(bead["stack"]), np.float32(bead["psf"] / bead["psf"].sum())
     with pytest.warns(RegularizationWarning, match=r"SUSPECT.*bounds"):
         jaxreg.deconvolve(stack, psf, boundary="periodic")
+    middle = np.s_[16:48, 16:48, 16:48]  # As in the whole, the margin is seven eighths of x.
+    with pytest.warns(RegularizationWarning, match=r"SUSPECT.*bounds"):
+        jaxreg.deconvolve(stack[middle], psf[middle] / psf[middle].sum())
     counts = likelihoods.Poisson(200)
     line = jaxreg.deconvolve(stack, psf, boundary="periodic", likelihood=counts).x[25, 31]
     assert line[32] < 0.3 * line.max()

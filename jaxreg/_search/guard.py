@@ -283,14 +283,18 @@ def has_blown_up(problem: Problem, solution: Solution) -> Array:
     if jnp.iscomplexobj(problem.b) or problem.bounds is not None:
         return found
 
-    # A few columns show the kernel's signs, however A is given.
+    # A few columns show the kernel's signs, however A is given. They lie along the diagonal of x.
     x, A = solution.x.ravel(), model.A
-    spikes = lax.iota(np.int32, x.size) % -(-x.size // 3) == x.size // 6
+    places = [np.minimum(n // 6 + -(-n // 3) * np.arange(3), n - 1) for n in A.in_shape]
+    spikes = jnp.isin(lax.iota(np.int32, x.size), np.int32(np.ravel_multi_index(places, A.in_shape)))
     kernel = A.apply(spikes.astype(x.dtype).reshape(A.in_shape))
     nonnegative = (_negative_share(kernel) < _STRAY) & (_negative_share(problem.b) < _STRAY)
+    # Where the data barely see x, as in a margin, it stays smooth, and that may be most of it.
+    seen = jnp.maximum(A.adjoint(jnp.ones_like(kernel)).ravel(), 0)
+    negative = jnp.maximum(_negative_share(x), _negative_share(x * divide(seen, jnp.max(seen))))
     changes = total(((x[1:] < 0) != (x[:-1] < 0)).astype(x.dtype))
     oscillates = changes > jnp.clip(_SIGN_CHANGES * solution.dof, _FEWEST_DOF, _MANY_CHANGES)
-    return found | (nonnegative & oscillates & (_negative_share(x) > _NEGATIVE))
+    return found | (nonnegative & oscillates & (negative > _NEGATIVE))
 
 
 # Among finished solutions, one has blown up if a far smaller one explains the data nearly as well.
