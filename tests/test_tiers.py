@@ -54,6 +54,18 @@ CASES = {
     "a batch of gathers": (jax.vmap(lambda v, i: lax.dynamic_slice(v, (i,), (2,))), X, WILD[3:]),
     "scatters": (lambda x, i: [x.at[i].add(1.0, mode=m) for m in ("clip", "drop")], X, WILD),
     "a batch of scatters": (jax.vmap(lambda v, i: v.at[i].set(9.0)), X, WILD[3:]),
+    "one window for a batch": (
+        jax.vmap(
+            lambda v, i: [
+                (at.get(mode=m), at.set(9.0, mode=m), at.add(v[0], mode=m))
+                for at in (v.at[k] for k in i)
+                for m in ("clip", "fill")
+            ],
+            (1, None),
+        ),
+        X,
+        WILD,
+    ),
     "a loop": (halving, X[0, 0]),
     "a batch of loops": (jax.vmap(halving), X[0]),
     "a scan": (lambda x: lax.scan(lambda s, v: (s + v, s * v), x[0], x, reverse=True), X),

@@ -154,7 +154,10 @@ def _updated(x: np.ndarray, update: np.ndarray, *starts: Any) -> np.ndarray:
 
 
 def _places(whole: Shape, indices: np.ndarray, numbers: Any, shape: Shape) -> tuple[Any, Any]:
-    """Where in an array each entry of the windows lies, and whether its window was in bounds."""
+    """Where in an array each entry of the windows lies, and whether its window was in bounds.
+
+    A single window, which is what `vmap` makes of a dynamic slice, is a slice again.
+    """
     window_axes, collapsed, indexed, batched, batches = numbers
     grid, starts = np.indices(shape, sparse=True), np.expand_dims(indices, window_axes)
     places: list[Any] = [0] * len(whole)
@@ -162,6 +165,11 @@ def _places(whole: Shape, indices: np.ndarray, numbers: Any, shape: Shape) -> tu
     spanned = [d for d in range(len(whole)) if d not in (*collapsed, *batched)]
     for d, axis in zip(spanned, window_axes, strict=True):
         places[d], sizes[d] = grid[axis], shape[axis]
+    if indices.ndim == 1:
+        wanted = dict(zip(indexed, map(int, indices), strict=True))
+        window = _window(whole, [wanted.get(d, 0) for d in range(len(whole))], tuple(sizes))
+        inside = np.bool_(all(window[d].start == start for d, start in wanted.items()))
+        return tuple(w if d in spanned else w.start for d, w in enumerate(window)), inside
     others = [axis for axis in range(len(shape)) if axis not in window_axes]
     for d, batch in zip(batched, batches, strict=True):
         places[d] = grid[others[batch]]
@@ -181,8 +189,13 @@ def _gathered(x: np.ndarray, indices: np.ndarray, shape: Shape, params: Any) -> 
 
 def _scattered(x: Any, indices: np.ndarray, values: np.ndarray, adds: bool, params: Any) -> Any:
     places, inside = _places(x.shape, indices, params["dimension_numbers"], values.shape)
-    kept = np.broadcast_to(inside | (params["mode"] == lax.GatherScatterMode.CLIP), values.shape)
-    x, at = np.array(x), tuple(np.broadcast_to(place, kept.shape)[kept] for place in places)
+    x, kept = np.array(x), inside | (params["mode"] == lax.GatherScatterMode.CLIP)
+    if indices.ndim == 1:
+        if kept:
+            x[places] = x[places] + values if adds else values
+        return x
+    kept = np.broadcast_to(kept, values.shape)
+    at = tuple(np.broadcast_to(place, kept.shape)[kept] for place in places)
     if adds:
         np.add.at(x, at, values[kept])
     else:

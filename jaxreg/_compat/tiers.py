@@ -43,6 +43,9 @@ _WEIGHTS = {"gather": 20, "scatter": 40, "scatter-add": 40} | dict.fromkeys(
 )
 """How an entry counts, where NumPy is slow, makes only a view, or is as quick as XLA."""
 
+_AS_SLICES = {"gather": "dynamic_slice", "scatter": "dynamic_update_slice"}
+"""What these amount to if they have only one window."""
+
 _IN_LIBRARIES = "cholesky", "dot_general", "eigh", "lu", "qr", "svd", "triangular_solve"
 """These have nothing for the optimizer to do."""
 
@@ -132,7 +135,7 @@ class _Stretch:
         self._rules = [_rule(operation.call) for operation in operations]
         self._unread = _unread_after([(op.operands, op.results) for op in operations], outputs)
         visits = [
-            (_WEIGHTS.get(call.primitive.name, 1), _entries(call))
+            _visits(call)
             for (call, _, _), rule in zip(operations, self._rules, strict=True)
             if rule is not None
         ]
@@ -179,12 +182,15 @@ def _rule(call: core.JaxprEqn) -> Callable[..., Any] | None:
         return None
 
 
-def _entries(call: core.JaxprEqn) -> int:
-    """Those that an operation visits."""
-    sizes = [v.aval.size for v in (*call.invars, *call.outvars)]  # type: ignore[attr-defined]
-    if call.primitive.name.startswith("scatter"):
-        return sizes[2] + sizes[0] // 40
-    return sizes[-1] if call.primitive.name == "gather" else max(sizes)
+def _visits(call: core.JaxprEqn) -> tuple[int, int]:
+    """How much each entry of an operation counts, and the entries that it visits."""
+    avals: list[Any] = [v.aval for v in (*call.invars, *call.outvars)]
+    name, sizes = call.primitive.name, [aval.size for aval in avals]
+    if name in _AS_SLICES and avals[1].ndim == 1:
+        name = _AS_SLICES[name]
+    if name.startswith("scatter"):
+        return _WEIGHTS.get(name, 1), sizes[2] + sizes[0] // 40
+    return _WEIGHTS.get(name, 1), sizes[-1] if name == "gather" else max(sizes)
 
 
 def _unread_after(

@@ -286,7 +286,9 @@ def has_blown_up(problem: Problem, solution: Solution) -> Array:
     # A few columns show the kernel's signs, however A is given. They lie along the diagonal of x.
     x, A = solution.x.ravel(), model.A
     places = [np.minimum(n // 6 + -(-n // 3) * np.arange(3), n - 1) for n in A.in_shape]
-    spikes = jnp.isin(lax.iota(np.int32, x.size), np.int32(np.ravel_multi_index(places, A.in_shape)))
+    spikes = jnp.isin(
+        lax.iota(np.int32, x.size), np.int32(np.ravel_multi_index(places, A.in_shape))
+    )
     kernel = A.apply(spikes.astype(x.dtype).reshape(A.in_shape))
     nonnegative = (_negative_share(kernel) < _STRAY) & (_negative_share(problem.b) < _STRAY)
     # Where the data barely see x, as in a margin, it stays smooth, and that may be most of it.
