@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxreg._compat import loops
 from jaxreg._compat.settings import traced_once
@@ -21,6 +21,7 @@ from jaxreg._search.refine import has_enough_probes, is_above_the_noise, next_sh
 from jaxreg._solvers.base import Budget
 from jaxreg._solvers.cg.normal import Normal
 from jaxreg._solvers.cg.rational import Count, RationalProjection, loosened, sides_of, small_problem
+from jaxreg._solvers.cg.solver import solve_loosely
 from jaxreg._solvers.cg.space import Space
 from jaxreg._spectral.spectrum import Measure, Wrt
 
@@ -53,8 +54,20 @@ def _enlarged(
 ) -> RationalProjection:
     """With one more solution in each space."""
     at, sides = normal.at(2**shift), sides_of(problem, len(last.spaces.data) - 1, last.seed)
-    spaces, steps, reach, met = jax.vmap(Space.extended, (0, None, 0, 0, None, None, None))(
-        last.spaces, at, last.bases, sides, last.used, last.known, loosened(budget)
+    budget, inverse = loosened(budget), at.inverse(last.known.variant)
+    y, residuals, energies = jax.vmap(Space.best, (0, None, 0, 0, None))(
+        last.spaces, at, last.bases, sides, budget
+    )
+
+    def solve(start: tuple[Array, Array]) -> tuple[Array, Array, Array, Array]:
+        it, met = solve_loosely(at, last.known, budget, *start, inverse)
+        return it.x, it.steps, it.inverse_trace, met
+
+    # A large problem has one probe, and gains nothing by solving for it in step with the data.
+    starts = residuals, energies
+    rest, steps, reach, met = lax.map(solve, starts) if len(sides) <= 2 else jax.vmap(solve)(starts)
+    spaces = jax.vmap(Space.extended, (0, None, 0, None, 0, 0))(
+        last.spaces, at, sides, last.used, y, rest
     )
     larger = last._replace(
         spaces=spaces,

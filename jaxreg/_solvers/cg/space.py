@@ -18,7 +18,7 @@ from jaxreg._core.linalg import abs2, adjoint, divide, eps, matmul, norm
 from jaxreg._linalg.krylov_basis import combine, row, zeros
 from jaxreg._solvers.base import Budget
 from jaxreg._solvers.cg.normal import Normal
-from jaxreg._solvers.cg.solver import Calibration, minimizer, solve_loosely
+from jaxreg._solvers.cg.solver import Calibration, minimizer
 from jaxreg._spectral.basis import Basis
 from jaxreg._spectral.dense import DenseBasis, gsvd_basis, svd_basis
 
@@ -80,19 +80,11 @@ class Space(NamedTuple):
         )
         return gsvd_basis(B * a, (self.R + unused) * l, infinite=highest * normal.unit)
 
-    def extended(
-        self,
-        normal: Normal,
-        basis: Basis,
-        b: Array,
-        index: Array,
-        known: Calibration,
-        budget: Budget,
-    ) -> tuple["Space", Array, Array, Array]:
-        """With the solution at normal.p, which starts from the best in the space.
-
-        Also returns the steps of that solve, its `reach`, and whether it converged.
-        """
+    def best(
+        self, normal: Normal, basis: Basis, b: Array, budget: Budget
+    ) -> tuple[Array, Array, Array]:
+        """The coefficients of the best solution at normal.p, its residual in the normal equations,
+        and the energy against which a solve for the rest should measure its error."""
         modes = basis.modes
         weight = (normal.p * normal.unit / modes.scale) ** 2 * modes.s2
         y = basis.synthesize(divide(modes.c, modes.c**2 + weight) * basis.analyze(self.data))
@@ -100,10 +92,11 @@ class Space(NamedTuple):
         residual, misfit, rough = normal.residual(combine(self.V, y), b)
         # A rule weighs the residual against the penalty, and so needs the digits of the smaller.
         floor = (16 * eps(b.dtype) / budget.tolerance) ** 2 * jnp.sum(abs2(b))
-        energy = jnp.minimum(misfit, normal.p**2 * rough) + floor
-        it, met = solve_loosely(normal, known, budget, residual, energy)
+        return y, residual, jnp.minimum(misfit, normal.p**2 * rough) + floor
 
-        V, coefficients = _appended(self.V, index, it.x)
+    def extended(self, normal: Normal, b: Array, index: Array, y: Array, rest: Array) -> "Space":
+        """With the solution V y + rest."""
+        V, coefficients = _appended(self.V, index, rest)
         v = lax.dynamic_index_in_dim(V, index, keepdims=False)
         U, column = _appended(self.U, index, normal.fit(v))
         W, R = self.W, self.R
@@ -113,8 +106,7 @@ class Space(NamedTuple):
         beta, outside = _split(U, index + 1, b, passes=1)
         data = jnp.append(beta, norm(outside))
         C = self.C.at[index].set(y.at[index].set(0) + coefficients)
-        grown = Space(V, U, W, self.B.at[:, index].set(column), R, C, data)
-        return grown, it.steps, it.inverse_trace, met
+        return Space(V, U, W, self.B.at[:, index].set(column), R, C, data)
 
     def with_derivative(
         self, normal: Normal, b: Array, weights: Array, known: Calibration, budget: Budget
