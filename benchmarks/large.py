@@ -56,19 +56,22 @@ def travel_times(n):
     x = np.outer(*np.sin(np.outer([5, 9], np.linspace(0, 1, side))))
     A = operators.as_operator(M) @ operators.identity(x.shape)
     b = noisy(M @ x.ravel())
-    return lambda: jaxreg.solve(A, b, L=operators.gradient(x.shape))
+    solve = jax.jit(lambda A, b: jaxreg.solve(A, b, L=operators.gradient(x.shape)))
+    return lambda: solve(A, b)
 
 
 def sizes():
-    pairs = {
-        ("`deconvolve`, 64³ with a 64³ PSF", "100 Richardson–Lucy steps"): stack(),
-        ("sparse, 10⁵ unknowns", "10⁴ unknowns"): (travel_times(10**4), travel_times(10**5)),
+    yardstick, call = stack()
+    (least,) = best_times({0: yardstick}, repeats=3, processor=True).values()
+    sparse = best_times({n: travel_times(n) for n in (10**5, 10**4)}, repeats=3, processor=True)
+    cases = {
+        ("`deconvolve`, 64³ with a 64³ PSF, first call", "100 Richardson–Lucy steps"): (
+            first_call(call, processor=True),
+            least,
+        ),
+        ("sparse, 10⁵ unknowns, under `jit`", "10⁴ unknowns"): sparse.values(),
     }
-    rows = []
-    for (name, other), calls in pairs.items():
-        (least,) = best_times({0: calls[0]}, repeats=1, processor=True).values()
-        time = first_call(calls[1], processor=True)  # compiling is little of it
-        rows.append([name, f"{time:.1f}", other, f"{time / least:.0f}"])
+    rows = [[name, f"{t:.1f}", other, f"{t / t0:.0f}"] for (name, other), (t, t0) in cases.items()]
     return Table("large", ["With `Auto`", "Processor time (s)", "Against", "Over it"], rows)
 
 

@@ -10,6 +10,10 @@ from support import METHODS, add_noise, central_difference, classic, difference,
 
 import jaxreg
 from jaxreg import RegularizationWarning, Status, operators, rules
+from jaxreg._compat.settings import standard
+from jaxreg._problem.model import Model
+from jaxreg._problem.problem import Problem
+from jaxreg._search.guard import has_blown_up
 
 N, DRAWS = 64, 40
 TIMES, DECAY_TIMES = np.linspace(0.01, 5, N), np.geomspace(0.02, 3, N)
@@ -238,3 +242,14 @@ def test_spare_rows_with_white_noise_raise_no_suspicion_on_a_projection(keywords
     solve = jax.jit(lambda b: jaxreg.solve(operator, b, **keywords).status)
     for b in add_noise(A @ np.sin(np.linspace(0, 3, 20)), 0.01, draws=5)[0]:
         assert solve(b) == Status.OK
+
+
+@pytest.mark.parametrize(("amplitude", "expected"), [(6, True), (1.5, False)])
+def test_a_smooth_margin_does_not_hide_a_blow_up(amplitude, expected):
+    """The margin is three quarters of x. At a width of 48, flat indices would all lie in it."""
+    bell = np.exp(-0.5 * (np.arange(-12, 13) / 1.5) ** 2)
+    A = operators.convolution(np.outer(bell, bell), (48, 48), "valid")
+    x = 1 + np.pad(amplitude * np.resize([1.0, -1], (24, 24)), 12)
+    problem = Problem.of(Model(A), jax.numpy.ones((24, 24)))
+    solution = jaxreg.Solution(x, 1.0, 1.0, 1.0, 500.0, 0, Status.OK)
+    assert jax.jit(standard(has_blown_up))(problem, solution) == expected

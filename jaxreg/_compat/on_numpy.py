@@ -161,14 +161,14 @@ def _places(whole: Shape, indices: np.ndarray, numbers: Any, shape: Shape) -> tu
     window_axes, collapsed, indexed, batched, batches = numbers
     grid, starts = np.indices(shape, sparse=True), np.expand_dims(indices, window_axes)
     places: list[Any] = [0] * len(whole)
-    sizes, inside = [1] * len(whole), np.True_
+    sizes, inside = [1] * len(whole), np.array(True)
     spanned = [d for d in range(len(whole)) if d not in (*collapsed, *batched)]
     for d, axis in zip(spanned, window_axes, strict=True):
         places[d], sizes[d] = grid[axis], shape[axis]
     if indices.ndim == 1:
         wanted = dict(zip(indexed, map(int, indices), strict=True))
         window = _window(whole, [wanted.get(d, 0) for d in range(len(whole))], tuple(sizes))
-        inside = np.bool_(all(window[d].start == start for d, start in wanted.items()))
+        inside = np.array(all(window[d].start == start for d, start in wanted.items()))
         return tuple(w if d in spanned else w.start for d, w in enumerate(window)), inside
     others = [axis for axis in range(len(shape)) if axis not in window_axes]
     for d, batch in zip(batched, batches, strict=True):

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.ndimage
 import scipy.signal
 from support import normal, relative, stacked
 
@@ -64,3 +65,16 @@ def test_a_masked_solve_takes_few_steps_and_says_when_it_is_singular():
         assert solution.status == Status.OK and solution.steps < most
         assert relative(solution.x.ravel(), expected) < 2e-3
     assert solve(np.float32(0), seen).status == Status.SINGULAR
+
+
+@pytest.mark.long
+def test_a_psf_as_wide_as_the_image_takes_few_steps():
+    rng, k = np.random.default_rng(0), 160
+    psf, x = rng.random((k, k)) ** 30, rng.random((2 * k - 1,) * 2).cumsum(0)
+    psf /= psf.sum()
+    b, L = scipy.signal.fftconvolve(x, psf, "valid"), operators.gradient(x.shape)
+    solution = jaxreg.solve(operators.convolution(psf, x.shape, "valid"), b, 0.01, L=L)
+    assert solution.status == Status.OK and solution.steps < 150  # thousands without a margin
+    x = np.asarray(solution.x)
+    pull = scipy.signal.correlate(b - scipy.signal.fftconvolve(x, psf, "valid"), psf)
+    assert relative(-1e-4 * scipy.ndimage.laplace(x), pull) < 1e-3

@@ -218,3 +218,14 @@ def test_pylops():
     assert_allclose(backward(on_host, x[:2]), M.T @ x[:2])
     with pytest.raises(TypeError, match="no rmatvec"):
         as_operator(pylops.FunctionOperator(lambda x: np.asarray(x), 3))
+
+
+@pytest.mark.parametrize("shape", [(300, 40), (3, 2000)], ids=["short rows", "long rows"])
+def test_sparse_products_of_a_batch_and_their_transposes(shape):
+    rng = np.random.default_rng(0)
+    dense = rng.normal(size=shape) * (rng.random(shape) < 0.3)
+    A, X, y = as_operator(scipy.sparse.csr_array(dense)), rng.random((4, shape[1])), dense[:, 0]
+    for form in A, A.prepared():
+        assert_allclose(jax.vmap(form.apply)(X), X @ dense.T, atol=1e-12)
+        assert_allclose(jax.linear_transpose(form.apply, X[0])(y)[0], y @ dense, atol=1e-12)
+        assert_allclose(form.adjoint(y), y @ dense, atol=1e-12)
