@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxreg._compat import loops
 from jaxreg._core.linalg import abs2, eps
 from jaxreg._core.pytree import pytree
+from jaxreg._operators.boundary import pad
 
 
 def _levinson(lags: Array) -> tuple[Array, Array]:
@@ -22,19 +23,21 @@ def _levinson(lags: Array) -> tuple[Array, Array]:
 
     No reflection reaches 1, so that they describe a positive definite matrix after rounding too.
     """
-    lags, tiny = jnp.moveaxis(lags, -1, 0), eps(lags.dtype)  # a step then moves whole rows
+    variance, tiny = lags[..., :1].real, eps(lags.dtype)
+    row = jnp.moveaxis(lags.conj() / variance, -1, 0)  # with this axis first, a step is contiguous
 
     def step(_: Array, last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         forward, backward, error = last
-        shifted = jnp.concatenate([jnp.zeros_like(backward[:1]), backward[:-1]])
-        reflection = jnp.sum(lags.conj() * shifted, 0, keepdims=True) / error
+        reflection = jnp.sum(row * backward, 0, keepdims=True) / error
         reflection /= jnp.maximum(jnp.abs(reflection) * (1 + tiny), 1)
-        remaining = jnp.maximum(error * (1 - abs2(reflection)), tiny * lags[:1].real)
-        return forward - reflection.conj() * shifted, shifted - reflection * forward, remaining
+        remaining = jnp.maximum(error * (1 - abs2(reflection)), tiny)
+        delayed = pad((backward - reflection * forward)[:-1], 0, 1, 0)
+        return forward - reflection.conj() * backward, delayed, remaining
 
-    first = jnp.concatenate([jnp.ones_like(lags[:1]), jnp.zeros_like(lags[1:])])
-    a, _, e = loops.fori_loop(1, len(lags), step, (first, first, lags[:1].real))
-    return jnp.moveaxis(a, 0, -1), jnp.moveaxis(e, 0, -1)
+    index = lax.broadcasted_iota(np.int32, row.shape, 0)
+    first, second = ((index == k) * jnp.ones_like(row) for k in (0, 1))
+    a, _, e = loops.fori_loop(1, len(row), step, (first, second, jnp.ones_like(row[:1].real)))
+    return jnp.moveaxis(a, 0, -1), jnp.moveaxis(e, 0, -1) * variance
 
 
 def _twist(like: Array) -> Array:
@@ -63,8 +66,8 @@ class ToeplitzInverse:
         return inverse, 2 * (waves[0].conj() * waves[1]).real
 
     def __call__(self, v: Array) -> Array:
-        """T⁻¹v, for a complex v."""
-        twist = _twist(v)
+        """T⁻¹v, as a complex array."""
+        twist = _twist(self.skews[0])
         both = jnp.fft.ifft(self.skews * jnp.fft.fft(twist * v)[None]) * twist.conj()[None]
         first, second = self.circulants * jnp.fft.fft(both)
         return jnp.fft.ifft(first + second)

@@ -8,7 +8,6 @@ from jax.scipy.fft import dctn, idctn
 from jax.typing import DTypeLike
 
 from jaxreg._operators.base import Shape
-from jaxreg._operators.boundary import pad
 from jaxreg._operators.operands import by_parts, is_complex
 
 
@@ -29,29 +28,11 @@ class Transform:
         """Along all other axes."""
         return replace(self, axes=tuple(other for other in self.axes if other != axis))
 
-    @property
-    def _halved(self) -> int | None:
-        return self.axes[-1] if self.name == "FFT" and self.is_real and self.axes else None
-
     def kept(self, values: Array) -> Array:
         """Of values at all frequencies, those at the frequencies that `forward` gives."""
-        if (axis := self._halved) is None:
+        if not (self.name == "FFT" and self.is_real and self.axes):
             return values
-        return lax.slice_in_dim(values, 0, self.shape[axis] // 2 + 1, axis=axis)
-
-    def kept_from(self, other: "Transform", coefficients: Array) -> Array:
-        """Of the FFT along all axes, the half that this one keeps, from that which `other` does."""
-        if (axis := other._halved) == self._halved:
-            return coefficients
-        if axis is not None:  # A real array has conjugate coefficients at opposite frequencies.
-            size, half = self.shape[axis], coefficients.shape[axis]
-            opposite = jnp.flip(pad(coefficients, axis, -1, size - 2 * half + 1)).conj()
-            # XLA fuses pads, and would give each roll and concatenation a kernel.
-            for across, n in enumerate(self.shape):
-                if across != axis:
-                    opposite = pad(opposite, across, 1, -1) + pad(opposite, across, 1 - n, n - 1)
-            coefficients = pad(coefficients, axis, 0, size - half) + pad(opposite, axis, half, 0)
-        return self.kept(coefficients)
+        return lax.slice_in_dim(values, 0, self.shape[self.axes[-1]] // 2 + 1, axis=self.axes[-1])
 
     def forward(self, x: Array) -> Array:
         if not self.axes:

@@ -154,7 +154,8 @@ def squared(values: Array) -> Array:
 def unit_mean(values: Array) -> Array:
     """The magnitudes, scaled to mean 1."""
     values = jnp.abs(values) * (1 / magnitude(values))
-    return jnp.where(jnp.any(values > 0), divide(values, jnp.mean(values)), 1)
+    mean = jnp.mean(values)
+    return jnp.where(mean > 0, divide(values, mean), 1)
 
 
 def rms_column_norm(A: Structure, dtype: DTypeLike) -> Array:

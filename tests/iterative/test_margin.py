@@ -78,3 +78,13 @@ def test_a_psf_as_wide_as_the_image_takes_few_steps():
     x = np.asarray(solution.x)
     pull = scipy.signal.correlate(b - scipy.signal.fftconvolve(x, psf, "valid"), psf)
     assert relative(-1e-4 * scipy.ndimage.laplace(x), pull) < 1e-3
+
+
+@pytest.mark.long
+def test_rounding_does_not_derail_it_at_a_tiny_weight():
+    rng = np.random.default_rng(0)
+    psf, b = np.float32(rng.random((5, 5)) / 12), np.float32(rng.normal(size=(96, 96)))
+    A = operators.convolution(psf, (100, 100), "valid")
+    solution = jax.jit(jaxreg.solve)(A, b, 1e-5, L=operators.gradient(A.in_shape))
+    assert solution.status in (Status.OK, Status.PRECISION_LIMIT) and solution.steps < 200
+    assert relative(scipy.signal.convolve(solution.x, psf, "valid"), b) < 1e-3

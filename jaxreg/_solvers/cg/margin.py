@@ -14,19 +14,18 @@ A photograph then takes 10 to 20 steps. It takes hundreds without this precondit
 import math
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 from scipy.fft import next_fast_len
 
 from jaxreg._compat.settings import traced_once
-from jaxreg._core.linalg import abs2, divide, eps, magnitude, real_dtype
+from jaxreg._core.linalg import abs2, divide, eps, norm, real_dtype
 from jaxreg._core.pytree import pytree, static
 from jaxreg._linalg.toeplitz import ToeplitzInverse
 from jaxreg._linalg.transform import Transform
 from jaxreg._operators import kinds, structure
 from jaxreg._operators.base import Operator, Shape
 from jaxreg._operators.boundary import pad, resized
-from jaxreg._operators.convolution_routes import transform
 
 _MOST_ENTRIES, _FEW_ENTRIES = 1024, 2**24
 """In the blocks of a strip: for each point of the grid, or else in all. The time to invert them
@@ -46,7 +45,7 @@ def unweighted(A: Operator) -> Operator:
 def _grid(A: kinds.ValidConvolution) -> Shape:
     """A quick size for the FFT, with a gap so that the penalty hardly ties opposite edges.
 
-    A wide gap saves up to a quarter of the steps, so it may add no more than that to each.
+    A wide gap saves up to a quarter of the steps, so it may make each a third dearer.
     """
 
     def with_gaps(gaps: list[int]) -> Shape:
@@ -82,14 +81,14 @@ class Margin:
         valid = unweighted(A)
         assert isinstance(valid, kinds.ValidConvolution)
         grid, psf = _grid(valid), valid.psf.astype(dtype)
-        psf = jnp.pad(psf * (1 / magnitude(psf)), [(0, k - 1) for k in psf.shape])
-        transfer = transform(psf, grid, half=False)  # centred on the last entry of the PSF
         # The columns of A have unit size on average, those in the margin included.
-        level = jnp.mean(abs2(transfer)) * (A.shape[0] / A.shape[1])
+        psf *= divide((A.shape[1] / A.shape[0]) ** 0.5, norm(psf))
+        # Output i reads x from i on, so this is a correlation with the mirrored PSF.
+        transfer = jnp.fft.fftn(jnp.flip(psf).conj(), grid).conj()
         penalty = structure.symbol_at(L, structure.Frequencies(valid.in_shape, grid, True, dtype))
         penalty = jnp.ones(grid, real_dtype(dtype)) if penalty is None else penalty
         fft = Transform.of("FFT", grid, dtype)
-        return cls(transfer * divide(1, level**0.5), penalty, valid.out_shape, fft)
+        return cls(transfer, penalty, valid.out_shape, fft)
 
     @traced_once
     def at(self, p: Array, used: Array) -> "MarginFilter":
@@ -109,7 +108,7 @@ class Margin:
                     for values in (stopped + floor, abs2(passed))
                 )
                 strips[axis], forms = ToeplitzInverse.of(jnp.fft.ifft(symbol)[..., : n - m], n)
-                largest += jnp.max(jnp.mean(power * forms, -1))  # a block's trace bounds its norm
+                largest += jnp.max(jnp.sum(power * forms, -1)) / n  # a trace bounds the norm
         return MarginFilter(self.fft.kept(gain), self.fft.kept(passed), strips, largest, self.fft)
 
 
@@ -124,17 +123,18 @@ class MarginFilter:
     fft: Transform = static()
 
     def _on_strip(self, y: Array, axis: int) -> Array:
-        """A strip's S⁻¹, from coefficients to coefficients. Only `axis` leaves the frequencies."""
         inverse, along = self.strips[axis], self.fft.beside(axis)
-        seen = self.fft.shape[axis] - inverse.skews.shape[-1]
-        lines = jnp.fft.ifft(jnp.moveaxis(along.kept_from(self.fft, y), axis, -1))
-        lines = jnp.fft.fft(pad(inverse(lines[..., seen:]), y.ndim - 1, seen, 0))
-        return self.fft.kept_from(along, jnp.moveaxis(lines, -1, axis))
+        seen = y.shape[axis] - inverse.skews.shape[-1]
+        strip = lax.slice_in_dim(y, seen, None, axis=axis)
+        coefficients = inverse(jnp.moveaxis(along.forward(strip), axis, -1))
+        strip = along.backward(jnp.moveaxis(coefficients, -1, axis))
+        return pad(strip.real if along.is_real else strip, axis, seen, 0)
 
     @traced_once
     def __call__(self, r: Array) -> Array:
-        coefficients = self.fft.forward(resized(r, self.fft.shape))
-        y = self.passed * coefficients
+        fft = self.fft
+        coefficients = fft.forward(resized(r, fft.shape))
+        y = fft.backward(self.passed * coefficients)
         missing = sum((self._on_strip(y, axis) for axis in self.strips), jnp.zeros_like(y))
-        coefficients = self.gain * coefficients + self.passed.conj() * missing
-        return resized(self.fft.backward(coefficients), r.shape)
+        coefficients = self.gain * coefficients + self.passed.conj() * fft.forward(missing)
+        return resized(fft.backward(coefficients), r.shape)

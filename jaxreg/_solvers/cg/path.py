@@ -93,11 +93,12 @@ class CGPath(Path):
             x = jnp.where(
                 finite, divide(start.reshape(x.shape) * (self.factors.a / size), self._fading(p)), 0
             )
-        if steps is None:
+        if start is not None and steps is None:
             # From a start that is worse than none, x would lose digits by cancellation.
             _, misfit, penalty = normal.residual(x, b / size)
             useful = misfit + normal.p**2 * penalty <= jnp.sum(abs2(b / size))
             x = jnp.where(useful & ~known.singular, x, 0)
+        if steps is None:
             solved = solve(normal, known, self.budget, b / size, 0, x)
         else:
             solved = Refined(x, steps, jnp.bool_(True), jnp.bool_(True))
