@@ -127,7 +127,8 @@ def cost_table(draws=100):
         solve = jax.jit(functools.partial(jaxreg.solve, **keywords))
         calls = {"one": functools.partial(solve, p.A, B[:, 0])}
         calls["all"] = functools.partial(solve, p.A, B)
-        first, times = first_call(calls["one"]), best_times(calls, 1 if "sigma" in keywords else 15)
+        first = first_call(calls["one"], processor=True)
+        times = best_times(calls, 5 if "sigma" in keywords else 15, processor=True)
         rows.append([name, f"{first:.1f} s", *(f"{1e3 * t:,.0f} ms" for t in times.values())])
     return Table("rules-cost", ["", "First call, under `jit`", "One b", f"{draws} columns"], rows)
 

@@ -43,7 +43,7 @@ def test_a_near_start_saves_most_steps_and_a_useless_one_does_no_harm(name):
     cold, earlier = solve(1.005 * lam), solve(lam)
     warm = solve(1.005 * lam, start=earlier)
     # ADMM has to watch x for some windows, however near it starts.
-    assert (2.5 if name == "ADMM" else 3) * warm.steps <= cold.steps
+    assert (2.5 if name == "ADMM" else 3) * int(warm.steps) <= int(cold.steps)
     useless = [earlier.x * factor for factor in (np.nan, -1e12, -1.0)]
     for found in warm, *(solve(1.005 * lam, start=x) for x in useless):
         assert found.status == Status.OK and relative(found.x, cold.x) < 5e-3
