@@ -58,9 +58,10 @@ class ToeplitzInverse:
         """For the first columns `lags`. Also wᴴT⁻¹w for the waves w of an FFT of this `size`."""
         a, e = _levinson(lags)
         a *= lax.rsqrt(2 * e)
+        # The k-th diagonal of T⁻¹ sums to Σⱼ (n − k − 2j) aⱼ₊ₖ āⱼ / e, whose FFT is wanted.
         n = a.shape[-1]
         slope = lax.broadcast(n - 2 * np.arange(n, dtype=e.dtype), a.shape[:-1])
-        waves = jnp.fft.fft(jnp.stack([a, slope * a]), size)  # Musicus (1985)
+        waves = jnp.fft.fft(jnp.stack([a, slope * a]), size)
         C, S = jnp.fft.fft(jnp.stack([a, _twist(a) * a]))
         inverse = cls(jnp.stack([C, C.conj()]), jnp.stack([S.conj(), S]))
         return inverse, 2 * (waves[0].conj() * waves[1]).real
