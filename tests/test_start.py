@@ -50,6 +50,13 @@ def test_a_near_start_saves_most_steps_and_a_useless_one_does_no_harm(name):
 
 
 @LONG
+def test_a_start_at_a_flat_solution_does_not_stall():
+    solve = posed("ADMM")[0]
+    cold, warm = solve(30.15), solve(30.15, start=solve(30.0))
+    assert warm.status == Status.OK and warm.steps <= cold.steps
+
+
+@LONG
 @pytest.mark.parametrize(
     "rule", [rules.Auto(), rules.Discrepancy(0.4)], ids=["Auto", "Discrepancy"]
 )

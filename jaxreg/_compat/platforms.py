@@ -57,13 +57,14 @@ def segment_sum(values: Array, segments: ArrayLike, count: int) -> Array:
     )
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="transposed")
 @standard
-def gathered_sums(weights: Array, indices: Array, x: Array) -> Array:
+def gathered_sums(weights: Array, indices: Array, x: Array, transposed: bool = False) -> Array:
     """Σⱼ weights[j] · x[indices[j]], for indices that are in range.
 
     A CPU writes out all the terms before it sums them, which for a batch of x takes five times as
     long as a loop over j. A GPU fuses the sum, and would launch kernels for each j.
+    If the arrays have only just been `transposed`, the loop would cost a copy of each.
     """
 
     def terms(weights: Array, indices: Array) -> Array:
@@ -74,11 +75,10 @@ def gathered_sums(weights: Array, indices: Array, x: Array) -> Array:
 
     def in_steps() -> Array:
         zeros = jnp.zeros(weights.shape[1], jnp.result_type(weights, x))
-        return loops.scan(lambda sums, row: (sums + terms(*row), None), zeros, (weights, indices))[
-            0
-        ]
+        rows = weights, indices
+        return loops.scan(lambda sums, row: (sums + terms(*row), None), zeros, rows)[0]
 
-    if len(weights) > min(weights.shape[1], _MOST_TERMS):
+    if transposed or len(weights) > min(weights.shape[1], _MOST_TERMS):
         return at_once()
     return lax.platform_dependent(cpu=in_steps, default=at_once)
 

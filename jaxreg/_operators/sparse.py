@@ -57,8 +57,8 @@ class _Filled:
     weights: Array
 
     @standard
-    def multiply(self, x: Array, shape: Shape) -> Array:
-        sums = gathered_sums(self.weights, self.columns, jnp.ravel(x))
+    def multiply(self, x: Array, shape: Shape, once: bool = False) -> Array:
+        sums = gathered_sums(self.weights, self.columns, jnp.ravel(x), transposed=once)
         return jax.ops.segment_sum(sums, self.rows, int(np.prod(shape))).reshape(shape)
 
 
@@ -97,10 +97,10 @@ class Sparse(Operator):
         return self.values.dtype
 
     def apply(self, x: Array) -> Array:
-        return self.by_row.filled(self.values).multiply(x, self.out_shape)
+        return self.by_row.filled(self.values).multiply(x, self.out_shape, once=True)
 
     def adjoint(self, y: Array) -> Array:
-        return self.by_column.filled(self.values.conj()).multiply(y, self.in_shape)
+        return self.by_column.filled(self.values.conj()).multiply(y, self.in_shape, once=True)
 
     def prepared(self) -> Operator:
         both = self.by_row.filled(self.values), self.by_column.filled(self.values.conj())

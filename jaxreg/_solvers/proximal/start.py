@@ -24,9 +24,12 @@ of x. Newton's is far smaller."""
 
 
 def _balanced(cold: Array, z: Array, y: Array) -> Array:
-    """The ρ at which z and y / ρ are equally long. ADMM would take many windows to find it."""
+    """The ρ at which z and y / ρ are equally long. ADMM would take many windows to find it.
+
+    Where nearly all is at a kink, z vanishes, and a ρ above the `cold` one would stall.
+    """
     ratio = divide(length(y), length(z))
-    return jnp.where(ratio > 0, jnp.clip(ratio, cold / 100, cold * 100), cold)
+    return jnp.where(ratio > 0, jnp.clip(ratio, cold / 100, cold), cold)
 
 
 def resumed(solver: Solver, terms: Splitting, x: Array) -> State:
